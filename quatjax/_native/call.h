@@ -43,7 +43,7 @@ class Operand {
     int64_t size, stride;
   };
 
-  int64_t offset(int64_t index) const {
+  __attribute__((noinline, pure)) int64_t offset(int64_t index) const {
     int64_t bytes = 0;
     for (const Axis& axis : axes_) {
       bytes += index % axis.size * axis.stride;

@@ -272,18 +272,20 @@ F top_eigenvalue(const F (&e)[3][3]) {
   const F det = dot(e[0], cofactors[0]);
 
   // The largest root of x^3 - squares x^2 + minors x - det^2 is the top singular value squared.
-  const F third = squares * (1.0 / 3), spread = max(third * third - minors * (1.0 / 3), 1e-20 * minors);
-  const F radius = sqrt(spread);
-  const F h = (third * (third * third - 0.5 * minors) + 0.5 * det * det) / (spread * radius);
-  const F t = sqrt(min(max(0.5 + 0.5 * h, 0), 1));
-  // A Chebyshev fit of 2 cos(2 arccos(t) / 3), good to 1e-8.
-  constexpr double kFit[] = {-0.001252090679, 0.0073082392635, -0.020475016861,
-                             0.039200642045, -0.063850824366, 0.10655870172,
-                             -0.22218898554, 1.1546993228, 1.0000000075};
-  F root = kFit[0];
-  FOR(i, 8) root = root * t + kFit[i + 1];
-  const F x = third + radius * root, top = sqrt(x), ratio = det / top;
-  F value = top + sqrt(max((minors - ratio * ratio) / x + 2 * ratio, 0));
+  // Latency is the cost here, so each division runs beside a square root, not after it.
+  const F third = squares * (1.0 / 3);
+  const F spread = max(third * third - minors * (1.0 / 3), 1e-20 * minors), radius = sqrt(spread);
+  const F skew = (third * (third * third - 0.5 * minors) + 0.5 * det * det) / (2 * spread * spread);
+  const F tt = min(max(0.5 + skew * radius, 0), 1), t = sqrt(tt);
+  // A Chebyshev fit of 2 cos(2 arccos(t) / 3), good to 1e-8, in its even and odd parts.
+  constexpr double kEven[] = {-0.001252090679, -0.020475016861, -0.063850824366, -0.22218898554,
+                              1.0000000075};
+  constexpr double kOdd[] = {0.0073082392635, 0.039200642045, 0.10655870172, 1.1546993228};
+  F even = kEven[0], odd = kOdd[0];
+  FOR(i, 4) even = even * tt + kEven[i + 1];
+  FOR(i, 3) odd = odd * tt + kOdd[i + 1];
+  const F x = (third + radius * even) + (radius * odd) * t, top = sqrt(x), inverse = 1 / x;
+  F value = top + sqrt(max(((minors - det * det * inverse) + 2 * det * top) * inverse, 0));
 
   const F excess = value * value - squares, slope = value * excess - 2 * det;
   const F step = (0.25 * excess * excess - 2 * value * det - minors) / slope;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <type_traits>
 
 #include "simd.h"
 
@@ -38,14 +39,22 @@ void store_items(void* result, int64_t first, int count, const F* lanes) {
   if (!result) return;
   T* out = static_cast<T*>(result) + first * Size;
   int lane = 0;
-  if constexpr (Size >= 4 && sizeof(T) == sizeof(typename F::Scalar)) {
+  if constexpr (std::is_floating_point_v<T> && (Size == 1 || Size >= 4)) {
     for (; lane + 4 <= count; lane += 4) {
-      QJ_UNROLL for (int next = 0; next < Size; next += 4) {
+      auto four = [&](int i) QJ_LAMBDA {
+        Vector<typename F::Scalar, 4> values;
+        std::memcpy(&values, lanes[i].at(lane), sizeof values);
+        return __builtin_convertvector(values, Vector<T, 4>);
+      };
+      Vector<T, 4> rows[4] = {four(0)};
+      if constexpr (Size == 1) std::memcpy(out + lane, rows, sizeof *rows);
+      QJ_UNROLL for (int next = 0; Size > 1 && next < Size; next += 4) {
         const int i = std::min(next, Size - 4);
-        Vector<T, 4> rows[4];
-        QJ_UNROLL for (int k = 0; k < 4; ++k) std::memcpy(rows + k, lanes[i + k].at(lane), sizeof *rows);
+        QJ_UNROLL for (int k = 0; k < 4; ++k) rows[k] = four(i + k);
         transpose(rows);
-        QJ_UNROLL for (int k = 0; k < 4; ++k) std::memcpy(out + (lane + k) * Size + i, rows + k, sizeof *rows);
+        QJ_UNROLL for (int k = 0; k < 4; ++k) {
+          std::memcpy(out + (lane + k) * Size + i, rows + k, sizeof *rows);
+        }
       }
     }
   }
