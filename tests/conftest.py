@@ -25,6 +25,7 @@ os.environ.setdefault("XLA_FLAGS", QUICK)
 EXHAUSTIVE = (
     r"gpu-layout.*f64",
     r"(known|coincident|collinear|mpmath|many|options).*gpu-layout",
+    r"shared_target_with.*(jax|gpu-layout)",
     r"every_geometry\[(jax-f64|gpu-layout-f32)-(3-1|3-2|3-3|3-4096|2-2|4-3)\]",
     r"(known|coincident|many|shared_target).*jax-f64",
     r"test_derivatives.*\[jax-[24]d?\]",

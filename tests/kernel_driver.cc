@@ -57,7 +57,9 @@ std::vector<T> repeated(const std::vector<T>& item, int64_t count) {
 }
 
 template <class T>
-void check(int64_t items, int64_t n, int64_t d, bool shared, bool weighted, bool masked) {
+void check(int64_t items, int64_t n, int64_t d, int flags) {
+  // 1 shares the target, weights and mask between items, and 8 the target alone.
+  const bool shared = flags & 1, weighted = flags & 2, masked = flags & 4, one_target = flags & 9;
   std::mt19937 random(n);
   std::vector<T> target(n * d), weights(weighted * n, 2), none;
   std::vector<uint8_t> mask(masked * n, 1);
@@ -69,10 +71,11 @@ void check(int64_t items, int64_t n, int64_t d, bool shared, bool weighted, bool
     for (size_t i = k; i + 1 < k + d; i += 2) std::swap(mobile[i], mobile[i + 1]), mobile[i] *= -1;
   }
   const int64_t copies = shared ? 1 : items, step = shared ? 0 : n, pair = d == 4 ? 8 : 2 * d - 2;
-  target = repeated(target, copies), weights = repeated(weights, copies);
+  target = repeated(target, one_target ? 1 : items), weights = repeated(weights, copies);
   mask = repeated(mask, copies);
   auto sets = [&](Run<T>&& run) -> Run<T>& {
-    return run.with(mobile, n * d).with(target, step * d).with(weights, step).with(mask, step);
+    run.with(mobile, n * d).with(target, one_target ? 0 : n * d);
+    return run.with(weights, step).with(mask, step);
   };
 
   Sizes everything = {1, d * d, d, 1, pair, 1, 1, -1, 1, d, d, 1, 1, d * d}, rmsd(14);
@@ -106,12 +109,13 @@ void check(int64_t items, int64_t n, int64_t d, bool shared, bool weighted, bool
 }  // namespace
 
 int main() {
-  const int64_t sizes[][2] = {{1, 1}, {3, 2}, {17, 3}, {67, 1}, {67, 7}, {35, 67}, {2, 4099}, {1, 65539}};
+  const int64_t sizes[][2] = {{1, 1},  {3, 2},   {17, 3},   {67, 1},
+                              {67, 7}, {65, 67}, {2, 4099}, {1, 65539}};
   for (auto [items, length] : sizes) {
     for (int64_t dimension : {2, 3, 4}) {
-      for (int flags = 0; flags < 8; flags += length > 100 ? 7 : 1) {
-        check<float>(items, length, dimension, flags & 1, flags & 2, flags & 4);
-        check<double>(items, length, dimension, flags & 1, flags & 2, flags & 4);
+      for (int flags = 0; flags < 15; flags += length > 100 ? 7 : 1 + (flags > 7)) {
+        check<float>(items, length, dimension, flags);
+        check<double>(items, length, dimension, flags);
       }
     }
   }

@@ -66,6 +66,35 @@ def test_shared_target(rng, dtype, weighted):
         assert_rmsd(rmsd, fit.gap, reference, np.finfo(dtype).eps)
 
 
+@pytest.mark.parametrize("own", ["weights", "mask", "both"])
+def test_shared_target_with_weights_for_each_item(rng, dtype, own):
+    shape = 70, 13
+    weights = (10 ** rng.uniform(-6, 2, shape)).astype(dtype) if own != "mask" else None
+    mask = (rng.random(shape) < 0.7) | (np.arange(13) == 5) if own != "weights" else None
+    kept = np.ones(shape, bool) if mask is None else mask
+    kept[:, 0] = mask is None
+    for frame, target in zip(*hard_pairs(rng, 13, 3, dtype, most=20)):
+        mobile = (frame @ rotations(rng, 70)).astype(dtype)
+        reference = Reference(mobile, target, kept * (1 if weights is None else weights))
+        for padding in (0, 1e30, np.nan):
+            x = np.where(kept[..., None], mobile, np.nan)
+            y = np.where(kept.any(0)[:, None], target, dtype(padding))
+            fit = qj.align(x, y, weights=weights, mask=mask)
+            assert_rmsd(fit.rmsd, fit.gap, reference, np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("length", [214, 4097])
+def test_shared_target_with_rigid_copies_near_and_far(rng, length):
+    # On a lattice, rounding errors repeat rather than cancel.
+    target = (0.1 * rng.integers(-3, 4, (length, 3))).astype(np.float32)
+    shifts = np.append(0, np.geomspace(0.1, 1000, 66))[rng.permutation(67), None, None]
+    mobile = (np.roll(target, 1, -1) + shifts).astype(np.float32)
+    fit, rmsd = qj.align(mobile, target), np.asarray(qj.rmsd(mobile, target))
+    assert_rmsd(rmsd, fit.gap, assert_contract(fit, mobile, target), np.finfo(np.float32).eps)
+    mobile[::2] = np.nan
+    np.testing.assert_array_equal(qj.rmsd(mobile, target)[1::2], rmsd[1::2])
+
+
 @pytest.mark.parametrize("length", [30_000, 1_000_000])
 def test_many_points(rng, dtype, length):
     target = 50 / 3**0.5 * rng.normal(size=(length, 3))

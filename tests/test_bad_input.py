@@ -85,6 +85,20 @@ def test_bad_items_spoil_only_themselves(backend, rng, mode, options):
         assert (fit.rmsd[empty], fit.scale[empty], fit.gap[empty]) == (0, 1, 0)
 
 
+def test_bad_items_in_a_long_batch_with_one_target(rng, dtype):
+    mobile, (target, *_) = problem(rng, "3d", 70, 9, dtype)
+    weights, mask = rng.uniform(1, 2, (70, 9)).astype(dtype), np.ones((70, 9), bool)
+    mask[0, 0] = False
+    rmsd = jax.jit(lambda x, w, mask: qj.rmsd(x, target, weights=w, mask=mask))
+    expected = np.array(rmsd(mobile, weights, mask))
+    mobile[0, 0], weights[0, 0] = np.nan, -1
+    weights[1, 1], weights[2, 8], weights[3, 3], mobile[4, 8, 2] = -1e-9, -1e-9, np.inf, np.inf
+    mask[5], mobile[5], weights[6] = False, np.nan, 0
+    expected[1:5], expected[5:7] = np.nan, 0
+    np.testing.assert_array_equal(rmsd(mobile, weights, mask), expected)
+    np.testing.assert_array_equal(rmsd(mobile[[0] * 70], weights[6], mask[0]), 0)
+
+
 @pytest.mark.parametrize(("mode", "options"), MODES, ids=str)
 def test_empty_batch(rng, mode, options):
     mobile, target = problem(rng, mode, 0, 5)

@@ -1,7 +1,7 @@
 // Fits blocks of point sets while they are in cache: sums, solve and, where needed, residuals.
 #include <optional>
 
-#include "point_sums.h"
+#include "shared_target.h"
 #include "solver.h"
 
 namespace quatjax {
@@ -34,32 +34,40 @@ class FitPoints {
     std::optional<SharedTarget<T, D>> shared;
     // The converted copy is up to four times an item's size: worth it only for a long batch.
     if (call.items >= 64 && !split && call.options[kFit] && call.options[kCenter] &&
-        call.operands[1].shared() && call.operands[2].shared() && call.operands[3].shared()) {
-      if (shared.emplace(PointPair<T, D>(call, 0, length)).empty()) shared.reset();
+        call.operands[kTarget].shared()) {
+      if (!shared.emplace(call, length).usable()) shared.reset();
     }
-    const int64_t block = std::clamp<int64_t>((1 << 18) / (length * D * sizeof(T)), 1, F::kCount);
-    const int64_t grain = block * std::max<int64_t>(1, kGrain / ((length + 16) * block));
+    const int64_t block = std::clamp<int64_t>((1 << 17) / (length * D * sizeof(T)), 1, F::kCount);
+    const int64_t least = shared ? 2 * block : block;
+    const int64_t grain = least * std::max<int64_t>(1, kGrain / ((length + 16) * least));
     const int64_t piece = call.threads.page_grain(call.items, grain);
     call.threads.for_each(call.items, split ? call.items : piece, [&](int64_t begin, int64_t end) {
-      FitPoints fitter(call, shared ? &*shared : nullptr, split ? &call.threads : nullptr);
-      for (int64_t first = begin; first < end; first += block) {
-        fitter.first_ = first, fitter.count_ = std::min(block, end - first);
-        call.options[kFit] ? fitter.fit() : fitter.measure();
+      // The two halves of a piece go side by side: memory serves two streams faster than one.
+      const int64_t half = ((end - begin - 1) / (2 * block) + 1) * block;
+      FitPoints front(call, shared ? &*shared : nullptr, split ? &call.threads : nullptr);
+      FitPoints back = front;
+      for (int64_t first = begin; first < begin + half; first += block) {
+        front.first_ = first, back.first_ = first + half;
+        front.count_ = std::min(block, end - first);
+        back.count_ = std::clamp<int64_t>(end - back.first_, 0, block);
+        if (shared) shared->sum(front.lanes(0, front.count_), back.lanes(0, back.count_));
+        for (FitPoints* fitter : {&front, &back}) {
+          if (fitter->count_) call.options[kFit] ? fitter->fit() : fitter->measure();
+        }
       }
     });
   }
 
  private:
   static constexpr bool kFloat64 = sizeof(T) == 8;
-  // How far sums about a pivot may exceed those about the centroid before too many digits cancel.
-  static constexpr double kMostCancellation = kFloat64 ? 4 : 64;
 
   FitPoints(const Call& call, const SharedTarget<T, D>* shared, const Threads* threads)
       : call_(call), shared_(shared), threads_(threads), center_(call.options[kCenter]) {
     for (size_t i = 0; i < call.results.size(); ++i) wanted_ |= (call.results[i] != nullptr) << i;
-    for (int lane = 0; shared && lane < F::kCount; ++lane) {
-      sums_[lane] = shared->own_sums, origins_[lane].y = shared->origin;
-    }
+    if (!constant_target()) return;
+    std::fill_n(sums_, F::kCount, shared->sums());
+    std::fill_n(origins_, F::kCount, Origins{{}, shared->origin()});
+    centre_target();
   }
 
   PointPair<T, D> pair(int lane) const { return {call_, first_ + lane, call_.options[kLength]}; }
@@ -79,73 +87,90 @@ class FitPoints {
     }
   }
 
-  const T* mobile(int lane) const { return call_.operands[0].item<T>(first_ + lane); }
+  bool constant_target() const { return shared_ && shared_->constant(); }
 
-  // Each pivot is read just before its item, when the prefetches have brought it in.
-  __attribute__((noinline)) void sum(int begin, int end, bool from_pivots) {
-    if (shared_) {
-      auto item = [&](int i) QJ_LAMBDA {
-        const T* points = mobile(begin + i);
-        if (from_pivots) origins_[begin + i].x = shared_->pivot(points);
-        return points;
-      };
-      return shared_->sums(end - begin, item, origins_ + begin, sums_ + begin);
-    }
-    for (int lane = begin; lane < end; ++lane) {
-      const PointPair<T, D> points = pair(lane);
-      if (from_pivots && center_) origins_[lane] = points.pivots();
-      sums_[lane] = points.sums(origins_[lane], threads_);
-    }
+  typename SharedTarget<T, D>::Block lanes(int first, int count) {
+    return {first_ + first, count, true, origins_ + first, sums_ + first};
+  }
+
+  __attribute__((noinline)) void sum_alone(int lane, bool from_pivots) {
+    const PointPair<T, D> points = pair(lane);
+    if (from_pivots && center_) origins_[lane] = points.pivots();
+    sums_[lane] = points.sums(origins_[lane], threads_);
   }
 
   void sum_from_centroid(int lane) {
     origins_[lane].x += sums_[lane].x / sums_[lane].weight;
-    if (!shared_) origins_[lane].y += sums_[lane].y / sums_[lane].weight;
-    sum(lane, lane + 1, false);
+    if (constant_target()) {
+      auto alone = lanes(lane, 1);
+      alone.choose_origins = false;
+      return shared_->sum(alone, alone);
+    }
+    origins_[lane].y += sums_[lane].y / sums_[lane].weight;
+    sum_alone(lane, false);
+  }
+
+  // Returns the sum of squares about the origin, and fills in the sum, the mean and the sum of
+  // squares about that mean.
+  template <class Sums, class Squares>
+  QJ_INLINE F centre(const Sums& sums, const Squares& squares, F (&sum)[D], F (&mean)[D], F& centred) {
+    F each[D], raw = 0, shift = 0;
+    gather(sum, sums), gather(each, squares);
+    const F centring = center_ ? inverse_weight_ : 0;
+    QJ_UNROLL for (int i = 0; i < D; ++i) {
+      mean[i] = sum[i] * centring;
+      raw = raw + each[i], shift = shift + sum[i] * mean[i];
+    }
+    centred = max(raw - shift, 0);
+    return raw;
+  }
+
+  void centre_target() {
+    F y[D];
+    for (int lane = 0; lane < F::kCount; ++lane) weight_[lane] = sums_[lane].weight;
+    inverse_weight_ = F::where(weight_ <= 0, 0, 1 / weight_);
+    raw_y_ = centre([&](int lane) { return sums_[lane].y; },
+                    [&](int lane) { return sums_[lane].yy; }, y, mean_y_, squares_y_);
   }
 
   // Returns the lanes in which centring cancelled too much.
   F::Mask centre_sums() {
-    F x[D], y[D], xx[D], yy[D], column[D];
-    for (int lane = 0; lane < F::kCount; ++lane) weight_[lane] = sums_[lane].weight;
-    gather(x, [&](int lane) { return sums_[lane].x; });
-    gather(y, [&](int lane) { return sums_[lane].y; });
-    gather(xx, [&](int lane) { return sums_[lane].xx; });
-    gather(yy, [&](int lane) { return sums_[lane].yy; });
-    inverse_weight_ = F::where(weight_ <= 0, 0, 1 / weight_);
-    const F centring = center_ ? inverse_weight_ : 0;
-    F raw_x = 0, raw_y = 0, shift_x = 0, shift_y = 0;
-    QJ_UNROLL for (int i = 0; i < D; ++i) {
-      mean_x_[i] = x[i] * centring, mean_y_[i] = y[i] * centring;
-      raw_x = raw_x + xx[i], shift_x = shift_x + x[i] * mean_x_[i];
-      raw_y = raw_y + yy[i], shift_y = shift_y + y[i] * mean_y_[i];
-    }
-    squares_x_ = max(raw_x - shift_x, 0), squares_y_ = max(raw_y - shift_y, 0);
+    if (!constant_target()) centre_target();
+    F x[D], column[D];
+    const F raw_x = centre([&](int lane) { return sums_[lane].x; },
+                           [&](int lane) { return sums_[lane].xx; }, x, mean_x_, squares_x_);
     // Zero for an item that is finite throughout, else NaN.
-    poison_ = 0 * (raw_x + raw_y + weight_);
+    poison_ = 0 * (raw_x + raw_y_ + weight_);
     QJ_UNROLL for (int j = 0; j < D; ++j) {
       gather(column, [&](int lane) { return sums_[lane].xy[j]; });
       QJ_UNROLL for (int i = 0; i < D; ++i) {
         covariance_[i][j] = column[i] - x[i] * mean_y_[j] + poison_;
       }
     }
-    return min(squares_x_ * kMostCancellation - raw_x, squares_y_ * kMostCancellation - raw_y) < 0;
+    constexpr double kMost = kMostCancellation<T>;
+    return min(squares_x_ * kMost - raw_x, squares_y_ * kMost - raw_y_) < 0;
+  }
+
+  // With a shared target the first sums are already there.
+  void reduce() {
+    for (int lane = 0; !shared_ && lane < count_; ++lane) sum_alone(lane, true);
+    // The shared origin may be far from the points that an item keeps, so it starts afresh. A pivot
+    // of tiny weight can lie so far out that the first centroid is itself too rough.
+    for (int attempt = shared_ && !constant_target() ? -1 : 0;; ++attempt) {
+      const F::Mask cancelled = centre_sums();
+      if (attempt == 2 || !cancelled.any()) return;
+      for (int lane = 0; lane < count_; ++lane) {
+        if (cancelled[lane]) attempt < 0 ? sum_alone(lane, true) : sum_from_centroid(lane);
+      }
+    }
   }
 
   // A mirror image negates every axis in 3D and the last one otherwise.
-  bool mirrors(int axis) const { return call_.options[kMirror] && (D == 3 || axis == D - 1); }
+  static bool mirrors(int axis) { return D == 3 || axis == D - 1; }
 
   void fit() {
-    sum(0, count_, true);
-    // A pivot of tiny weight can lie so far out that the first centroid is itself too rough.
-    for (int attempt = 0;; ++attempt) {
-      const F::Mask cancelled = centre_sums();
-      if (attempt == 2 || !cancelled.any()) break;
-      for (int lane = 0; lane < count_; ++lane) {
-        if (cancelled[lane]) sum_from_centroid(lane);
-      }
-    }
-    for (int i = 0; i < D * D; ++i) {
+    reduce();
+    for (int i = 0; call_.options[kMirror] && i < D * D; ++i) {
       if (mirrors(i / D)) covariance_[i / D][i % D] = -covariance_[i / D][i % D];
     }
 
@@ -161,7 +186,7 @@ class FitPoints {
     // From double sums this difference keeps all the digits of float32, but half those of float64.
     F squares = squares_y_ + scale * (scale * squares_x_ - 2 * best.score);
     if (!rmsd_only) {
-      for (int i = 0; i < D * D; ++i) {
+      for (int i = 0; call_.options[kMirror] && i < D * D; ++i) {
         if (mirrors(i % D)) best.rotation[i / D][i % D] = -best.rotation[i / D][i % D];
       }
       if (kFloat64 && call_.results[kRmsd]) sum_residuals(best, scale, squares);
@@ -234,7 +259,7 @@ class FitPoints {
 
   Origins origins_[F::kCount] = {};
   PointSums<D> sums_[F::kCount] = {};
-  F weight_, inverse_weight_, poison_, mean_x_[D], mean_y_[D], squares_x_, squares_y_;
+  F weight_, inverse_weight_, poison_, mean_x_[D], mean_y_[D], squares_x_, squares_y_, raw_y_;
   F covariance_[D][D];
 };
 

@@ -3,12 +3,16 @@
 // lanes hold the next point's coordinates; no result reads them.
 #pragma once
 
-#include <type_traits>
-
 #include "call.h"
 #include "simd.h"
 
 namespace quatjax {
+
+enum PointOperand { kMobile, kTarget, kWeights, kMask };
+
+// How far sums about an origin may exceed those about the centroid before too many digits cancel.
+template <class T>
+constexpr double kMostCancellation = sizeof(T) == 8 ? 4 : 128;
 
 template <class T, class Leaf>
 QJ_INLINE auto sum_points(int64_t length, const Threads* threads, const Leaf& leaf) {
@@ -45,10 +49,10 @@ struct PointPair {
   int64_t length;
 
   QJ_INLINE PointPair(const Call& call, int64_t item, int64_t length)
-      : mobile(call.operands[0].item<T>(item)),
-        target(call.operands[1].item<T>(item)),
-        weights(call.operands[2].item<T>(item)),
-        mask(call.operands[3].item<uint8_t>(item)),
+      : mobile(call.operands[kMobile].item<T>(item)),
+        target(call.operands[kTarget].item<T>(item)),
+        weights(call.operands[kWeights].item<T>(item)),
+        mask(call.operands[kMask].item<uint8_t>(item)),
         length(length) {}
 
   bool counts(int64_t k) const { return (!mask || mask[k]) && (!weights || weights[k] != 0); }
@@ -65,7 +69,6 @@ struct PointPair {
   // A masked-out point arrives as zeros, and weigh(v) multiplies v by the point's weight.
   template <bool Weighted, bool Masked, class Body>
   QJ_INLINE double visit(int64_t begin, int64_t end, Origins from, const Body& body) const {
-    alignas(32) static constexpr Bits4 kKeep[2] = {{0, 0, 0, 0}, {-1, -1, -1, -1}};
     Double4 total = {};
     Bits4 negative = {};
     int64_t kept = Masked ? 0 : end - begin;
@@ -73,7 +76,7 @@ struct PointPair {
       Double4 w = Weighted ? splat(weights[k]) : Double4{};
       x -= from.x, y -= from.y;
       if constexpr (Masked) {
-        const Bits4 bits = kKeep[mask[k] != 0];
+        const Bits4 bits = mask_bits(mask[k]);
         x = keep(x, bits), y = keep(y, bits), w = keep(w, bits), kept += mask[k] != 0;
       }
       if constexpr (Weighted) total += w, negative |= (Bits4)(w + 0.0);
@@ -137,82 +140,6 @@ struct PointPair {
       return Residuals{sum_first<D>(squares), weight};
     });
   }
-};
-
-// A target, weights and mask that the whole batch shares, centred and converted once.
-template <class T, int D>
-class SharedTarget {
- public:
-  explicit SharedTarget(PointPair<T, D> pair) {
-    pair.mobile = pair.target;
-    const Origins pivots = pair.pivots();
-    const PointSums<D> rough = pair.sums(pivots, nullptr);
-    origin = rough.weight > 0 ? pivots.y + rough.y / rough.weight : pivots.y;
-    own_sums = pair.sums({origin, origin}, nullptr);
-    for (int64_t k = 0; k < pair.length; ++k) {
-      if (pair.mask && !pair.mask[k]) continue;
-      for (int j = 0; j < D; ++j) points_.push_back(pair.target[k * D + j] - origin[j]);
-      if (pair.weights) weights_.push_back(pair.weights[k]);
-      if (pair.mask) offsets_.push_back(k * D);
-    }
-    length_ = points_.size() / D;
-    while (pivot_ + 1 < pair.length && !pair.counts(pivot_)) ++pivot_;
-  }
-
-  bool empty() const { return length_ == 0; }
-  QJ_INLINE Double4 pivot(const T* mobile) const { return load_exactly<D>(mobile + pivot_ * D); }
-
-  // Fills in the sums that involve the mobile points. The others are in `own_sums`.
-  template <class Mobile>
-  QJ_INLINE void sums(int count, const Mobile& mobile, const Origins* from, PointSums<D>* out) const {
-    auto each = [&](auto weighted, auto masked) QJ_LAMBDA {
-      for (int i = 0; i < count; ++i) {
-        const T* points = mobile(i);
-        const auto sums = sum_points<T>(length_, nullptr, [&](int64_t begin, int64_t end) QJ_LAMBDA {
-          return leaf<weighted, masked>(points, from[i].x, begin, end);
-        });
-        out[i].x = sums.x, out[i].xx = sums.xx;
-        QJ_UNROLL for (int j = 0; j < D; ++j) out[i].xy[j] = sums.xy[j];
-      }
-    };
-    const std::true_type yes;
-    const std::false_type no;
-    if (weights_.empty()) return offsets_.empty() ? each(no, no) : each(no, yes);
-    offsets_.empty() ? each(yes, no) : each(yes, yes);
-  }
-
-  PointSums<D> own_sums;
-  Double4 origin;
-
- private:
-  template <bool Weighted, bool Masked>
-  QJ_INLINE PointSums<D> leaf(const T* mobile, Double4 from, int64_t begin, int64_t end) const {
-    const double *points = points_.data(), *weights = weights_.data();
-    const int64_t* offsets = offsets_.data();
-    auto at = [&](int64_t k) QJ_LAMBDA { return mobile + (Masked ? offsets[k] : k * D); };
-    auto add = [&](PointSums<D>& sums, int64_t k, Double4 x) QJ_LAMBDA {
-      x -= from;
-      const Double4 wx = Weighted ? x * weights[k] : x;
-      sums.x += wx, sums.xx += wx * x;
-      QJ_UNROLL for (int j = 0; j < D; ++j) sums.xy[j] += wx * points[k * D + j];
-    };
-    // Two sets of sums, because each addition waits for the one before it.
-    PointSums<D> even = {}, odd = {};
-    int64_t k = begin;
-    for (; k + 2 < end; k += 2) {
-      prefetch(at(k));
-      add(even, k, load4(at(k)));
-      add(odd, k + 1, load4(at(k + 1)));
-    }
-    if (k + 1 < end) add(even, k, load4(at(k)));
-    add(odd, end - 1, load_exactly<D>(at(end - 1)));
-    even += odd;
-    return even;
-  }
-
-  std::vector<double> points_, weights_;
-  std::vector<int64_t> offsets_;
-  int64_t length_, pivot_ = 0;
 };
 
 }  // namespace quatjax

@@ -46,8 +46,9 @@ using Bits4 = decltype(Double4{} < Double4{});
 // Far enough ahead to cover the latency of memory and the solve of a block, in bytes.
 constexpr uintptr_t kPrefetchDistance = 3072;
 
-QJ_INLINE void prefetch(const void* p) {
-  __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<uintptr_t>(p) + kPrefetchDistance));
+QJ_INLINE void prefetch(const void* p, uintptr_t further = 0) {
+  const uintptr_t address = reinterpret_cast<uintptr_t>(p) + kPrefetchDistance + further;
+  __builtin_prefetch(reinterpret_cast<void*>(address));
 }
 
 constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
@@ -75,6 +76,23 @@ QJ_INLINE Double4 splat(double x) { return Double4{x, x, x, x}; }
 QJ_INLINE Double4 keep(Double4 v, Bits4 bits) { return (Double4)((Bits4)v & bits); }
 QJ_INLINE Double4 swap_pairs(Double4 v) { return QJ_SHUFFLE(v, v, 1, 0, 3, 2); }
 QJ_INLINE Double4 swap_halves(Double4 v) { return QJ_SHUFFLE(v, v, 2, 3, 0, 1); }
+
+// From a table, because a branch on a mask is hard to predict.
+QJ_INLINE Bits4 mask_bits(uint8_t flag) {
+  alignas(32) static constexpr Bits4 kBits[2] = {{0, 0, 0, 0}, {-1, -1, -1, -1}};
+  return kBits[flag != 0];
+}
+
+// Whether a comparison of vectors holds in any lane.
+template <class Bits>
+QJ_INLINE bool any(Bits bits) {
+#if defined(__AVX2__)
+  if constexpr (sizeof(Bits) == 32) return _mm256_movemask_ps((__m256)bits);
+#endif
+  auto merged = bits[0];
+  QJ_UNROLL for (size_t i = 1; i < sizeof bits / sizeof merged; ++i) merged |= bits[i];
+  return merged;
+}
 
 template <int Count = 4>
 QJ_INLINE double sum_first(Double4 v) {
@@ -147,9 +165,7 @@ struct Lanes {
     QJ_INLINE bool any() const {
       auto merged = part[0];
       QJ_UNROLL for (auto p : part) merged |= p;
-      auto bits = merged[0];
-      QJ_UNROLL for (int i = 1; i < kWidth; ++i) bits |= merged[i];
-      return bits;
+      return quatjax::any(merged);
     }
   };
 
