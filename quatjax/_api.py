@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, Literal, overload
 
 import jax
@@ -24,21 +25,30 @@ PointsAndFrames = tuple[ArrayLike, ArrayLike]
 _FIELDS = tuple(field.name for field in dataclasses.fields(Alignment))
 
 
-@functools.partial(jax.jit, static_argnums=(len(Problem._fields), len(Problem._fields) + 1))
-def _compute(*arguments: Any) -> Any:
-    *arrays, options, job = arguments
-    mode, problem = MODES[options.mode], _inputs.harmonised(Problem(*arrays), options.mode)
-    if job == "align":
-        fields = mode.align(problem, options, _FIELDS)
-        return Alignment(*(fields[name] for name in _FIELDS))
-    if job == "rmsd":
-        return mode.align(problem, options, ("rmsd",))["rmsd"]
-    return getattr(mode, job)(problem, options)
+@functools.cache
+def _program(job: str, options: Options) -> Callable[..., Any]:
+    """One function for each choice, since static arguments cost a small call a tenth of its time."""
+    mode = MODES[options.mode]
+
+    def compute(*arrays: Any) -> Any:
+        problem = _inputs.harmonised(Problem(*arrays), options.mode)
+        if job == "align":
+            fields = mode.align(problem, options, _FIELDS)
+            return Alignment(*(fields[name] for name in _FIELDS))
+        if job == "rmsd":
+            return mode.align(problem, options, ("rmsd",))["rmsd"]
+        return getattr(mode, job)(problem, options)
+
+    return jax.jit(compute)
 
 
 def run(job: str, problem: Problem, options: Options) -> Any:
+    # Even an argument that is None adds to the cost of a call.
+    plain = problem.weights is None and problem.mask is None and problem.t is None
     return launch(
-        _compute, problem, lambda: _inputs.item_ranks(problem, options.mode), options, job
+        _program(job, options),
+        problem[:2] if plain else problem,
+        lambda: _inputs.item_ranks(problem, options.mode),
     )
 
 

@@ -20,7 +20,7 @@ def _runs_natively(arrays: Sequence[Any]) -> bool:
             return False
         if isinstance(array, jax.Array) and [d.platform for d in array.devices()] != ["cpu"]:
             return False
-    default = jax.config.values["jax_default_device"] or jax.default_backend()
+    default = getattr(jax.config, "jax_default_device", None) or jax.default_backend()
     on_cpu = getattr(default, "platform", default) == "cpu"
     return on_cpu and jax.sharding.get_abstract_mesh().empty and native.backend() == "native"
 
@@ -40,7 +40,7 @@ def launch(
         return function(*arguments, *static)
     if largest >= SMALLEST_BYTES and _runs_natively(arguments):
         ranks = item_ranks() if callable(item_ranks) else item_ranks
-        lent = [i for i, rank in enumerate(ranks) if can_borrow(arguments[i], rank)]
+        lent = [i for i, (x, rank) in enumerate(zip(arguments, ranks)) if can_borrow(x, rank)]
         arguments = [borrow(x) if i in lent else x for i, x in enumerate(arguments)]
     result = function(*arguments, *static)
     # XLA may read a NumPy array in place, and the caller is free to overwrite it once we return.
