@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from quatjax._cli.errors import Refusal
-from quatjax._cli.staging import extension
+from quatjax._cli.staging import extension, known_format
 from quatjax._extras import require
 
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
@@ -16,8 +15,7 @@ _MOST_PIXELS = 1000
 def check(path: Path) -> None:
     """Fails before the work rather than after it."""
     require("matplotlib")
-    if extension(path) not in _FORMATS:
-        raise Refusal(f"--plot {path} is of an unknown type; expected .{', .'.join(_FORMATS)}")
+    known_format(extension(path), _FORMATS, f"--plot {path}")
 
 
 def _axes(title: str, size: tuple[float, float]) -> Any:

@@ -45,13 +45,12 @@ def _with_times(job: Job, function: Callable[[Array], Array]) -> Iterator[tuple[
         yield values[:count], times.pop(0)
 
 
-def _rounded(values: np.ndarray, decimals: int) -> Iterator[float]:
-    return map(float, values.astype(np.float64).round(decimals))
+def _rounded(values: np.ndarray, decimals: int) -> list[float]:
+    return values.astype(np.float64).round(decimals).tolist()
 
 
 def rmsd(job: Job, path: Path, plot: Path | None) -> None:
-    weights = job.weights("--select"), job.weights("--measure")
-    constants = jax.device_put((tuple(job.reference(measured=True)), weights))
+    constants = jax.device_put((tuple(job.reference(measured=True)), job.weights()))
     parts = _with_times(job, lambda frames: _rmsd(frames, *constants))
     values, times = map(np.concatenate, zip(*parts))
     rows = zip(job.frames, _rounded(times, 4), _rounded(values, 6))
@@ -65,7 +64,7 @@ def rmsd(job: Job, path: Path, plot: Path | None) -> None:
 def superpose(job: Job, path: Path, plot: Path | None) -> None:
     trajectory = job.trajectory
     topology = trajectory.need_topology("PDB output") if extension(path) == "pdb" else None
-    constants = jax.device_put((job.reference(measured=False).fitted, job.weights("--select")))
+    constants = jax.device_put((job.reference(measured=False).fitted, job.fitting_weights()))
     frames = _with_times(job, lambda frames: _moved(frames, *constants, trajectory.atoms))
     shape = len(job.frames), trajectory.atoms, 3
     writers.write_frames(path, frames, shape, topology, job.scratch)
@@ -75,7 +74,7 @@ def rmsf(job: Job, path: Path, plot: Path | None) -> None:
     fitted, measured = job.selection
     # Atoms that are only measured take no part in the fit, so any value serves for them.
     padding = (0, len(job.selection.atoms) - len(fitted))
-    weights, reference = job.weights("--select"), None
+    weights, reference = job.fitting_weights(), None
     if job.arguments.ref or job.arguments.ref_frame is not None:
         reference = np.pad(job.reference(measured=False).fitted, (padding, (0, 0)), "edge")
     values = qj.trajectory.stream_rmsf(
@@ -112,7 +111,7 @@ def pairwise(job: Job, path: Path, plot: Path | None) -> None:
     for chunk in job.chunks():
         frames[start : start + len(chunk.xyz)] = chunk.xyz
         start += len(chunk.xyz)
-    weights = job.weights("--select"), job.weights("--measure")
+    weights = job.weights()
 
     def block(rows: slice, columns: slice) -> np.ndarray:
         if job.selection.same:

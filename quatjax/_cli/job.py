@@ -67,9 +67,17 @@ class Job:
             fitted, fitted if measure is None else trajectory.select("--measure", measure)
         )
 
-    def weights(self, option: str) -> np.ndarray | None:
-        atoms = self.selection.fitted if option == "--select" else self.selection.measured
-        return self.trajectory.masses(option, atoms) if self.arguments.weights else None
+    def fitting_weights(self) -> np.ndarray | None:
+        if not self.arguments.weights:
+            return None
+        return self.trajectory.masses("--select", self.selection.fitted)
+
+    def weights(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """For the atoms to fit, and for those to measure."""
+        fitting = self.fitting_weights()
+        if fitting is None or self.selection.same:
+            return fitting, fitting
+        return fitting, self.trajectory.masses("--measure", self.selection.measured)
 
     def chunks(self) -> Iterator[Chunk]:
         chunks = self._read(self.trajectory.pieces(self.frames))

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -12,7 +13,7 @@ from typing import Any, NoReturn
 from quatjax._cli import charts, commands, output, writers
 from quatjax._cli.errors import Refusal
 from quatjax._cli.job import Job
-from quatjax._cli.staging import extension
+from quatjax._cli.staging import extension, known_format
 
 # Each command's summary, and its help for -o.
 _COMMANDS = {
@@ -71,8 +72,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def _run(arguments: argparse.Namespace) -> None:
     target, formats = arguments.output, _BINARY_OUTPUTS.get(arguments.command)
-    if formats and extension(target) not in formats:
-        raise Refusal(f"-o {target} is of an unknown type; expected .{', .'.join(formats)}")
+    if formats:
+        known_format(extension(target), formats, f"-o {target}")
     if arguments.plot:
         charts.check(arguments.plot)
     inputs = [path for path in (*arguments.files, arguments.top, arguments.ref) if path]
@@ -89,6 +90,8 @@ def _interrupt(*_: Any) -> NoReturn:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
+    # Searching JAX's modules for garbage, now and at exit, would take half a second.
+    gc.freeze()
     # A scheduler's kill gets the same clean-up as Ctrl-C.
     before = signal.signal(signal.SIGTERM, _interrupt)
     try:

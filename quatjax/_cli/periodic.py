@@ -61,15 +61,21 @@ class Tree:
         position[self.atoms] = np.arange(len(self.atoms))
         self._wanted = position[wanted]
         self._parents = np.append(0, position[parents[self.atoms[1:]]])
+        self._branches = np.flatnonzero(self._parents != np.arange(len(self.atoms)) - 1)
         self._ends = np.arange(len(self.atoms)) + np.array(counts)[self.atoms]
 
     def whole(self, xyz: np.ndarray, boxes: np.ndarray) -> np.ndarray:
         """The wanted atoms, from the positions `(frames, len(atoms), 3)` of the tree's."""
-        links, result = xyz - xyz.take(self._parents, 1), xyz.take(self._wanted, 1)
-        frames = np.flatnonzero(are_periodic(boxes))
+        result, frames = xyz.take(self._wanted, 1), np.flatnonzero(are_periodic(boxes))
+        # Most atoms follow their parent, which spares a gather.
+        links = np.zeros_like(xyz)
+        np.subtract(xyz[:, 1:], xyz[:, :-1], out=links[:, 1:])
+        links[:, self._branches] = xyz[:, self._branches] - xyz[:, self._parents[self._branches]]
         height = 1 / np.linalg.norm(np.linalg.inv(boxes[frames]), axis=-2).max(-1)
-        longest = np.abs(links).reshape(len(xyz), -1).max(1)[frames]
+        longest = np.maximum(links.max((1, 2)), -links.min((1, 2)))[frames]
         frames = frames[2 * 3**0.5 * longest > height]
+        if not len(frames):
+            return result
         counts = _crossings(links[frames], boxes[frames])
         # A link moves all its descendants, which follow it in one run.
         frame, link, axis = np.nonzero(counts)

@@ -19,11 +19,16 @@ def extension(path: Path) -> str:
     return _ALIASES.get(name, name)
 
 
-def input_format(path: Path, known: Collection[str]) -> str:
-    name = extension(Path(path.stem) if extension(path) == "gz" else path)
+def known_format(name: str, known: Collection[str], what: object) -> str:
     if name not in known:
-        raise Refusal(f"{path} is of an unknown type here; expected .{', .'.join(known)}")
+        raise Refusal(f"{what} is of an unknown type here; expected .{', .'.join(known)}")
     return name
+
+
+def input_format(path: Path, known: Collection[str]) -> str:
+    return known_format(
+        extension(Path(path.stem) if extension(path) == "gz" else path), known, path
+    )
 
 
 def ascii_path(path: Path, scratch: Path) -> Path:

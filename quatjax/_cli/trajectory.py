@@ -21,7 +21,7 @@ class Trajectory:
         self.atoms = readers[0].atoms if topology is None else topology.n_atoms
         self.chunk_size = max(1, _CHUNK_BYTES // (12 * self.atoms))
         self._open_file = 0
-        self._trees: dict[bytes, Any] = {}
+        self._tree: Any = None
         for reader in readers:
             if reader.atoms != self.atoms:
                 other = origin if topology is None else f"the topology {origin}"
@@ -61,7 +61,7 @@ class Trajectory:
         return chunk
 
     def _read(self, reader: Reader, frames: range, atoms: np.ndarray) -> Chunk:
-        tree = self._trees.get(atoms.tobytes())
+        tree = self._tree
         chunk = self._checked(reader, frames, atoms if tree is None else tree.atoms)
         if tree is not None:
             return chunk._replace(xyz=tree.whole(chunk.xyz, chunk.boxes))
@@ -75,7 +75,7 @@ class Trajectory:
             return chunk
         topology = self.need_topology("making molecules whole (skip it with --no-whole)")
         xyz, _, box = self._checked(reader, frames[boxed[0] :][:1], np.arange(self.atoms))
-        self._trees[atoms.tobytes()] = periodic.joining(topology, xyz[0], box[0], atoms)
+        self._tree = periodic.joining(topology, xyz[0], box[0], atoms)
         return self._read(reader, frames, atoms)
 
     def pieces(self, frames: range) -> Iterator[Piece]:
@@ -90,6 +90,7 @@ class Trajectory:
             frames = range(rest.start - reader.length, rest.stop - reader.length, rest.step)
 
     def read(self, piece: Piece, atoms: np.ndarray) -> Chunk:
+        """`atoms` must be the same in every call, since the tree that joins them is kept."""
         file, frames = piece
         if file != self._open_file:
             self.close()
