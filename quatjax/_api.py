@@ -27,7 +27,7 @@ _FIELDS = tuple(field.name for field in dataclasses.fields(Alignment))
 
 @functools.cache
 def _program(job: str, options: Options) -> Callable[..., Any]:
-    """One function for each choice, since static arguments cost a small call a tenth of its time."""
+    """One function for each choice, since static arguments would slow a small call."""
     mode = MODES[options.mode]
 
     def compute(*arrays: Any) -> Any:

@@ -7,12 +7,16 @@ import numpy as np
 from quatjax import _inputs, quaternion
 from quatjax._alignment import Alignment
 from quatjax._api import align, rmsd
-from quatjax._extras import require
 from quatjax._inputs import ArrayLike
 
 __all__ = ["overlay", "quaternion_ball", "triads"]
 
-_pyplot = require("matplotlib.pyplot")
+try:
+    from matplotlib import pyplot as _pyplot
+except ImportError as error:
+    raise ImportError(
+        f'quatjax.plot needs matplotlib ({error}); in the source folder, run: pip install ".[plot]"'
+    ) from error
 
 
 def _axes_3d(ax: Any) -> Any:

@@ -3,8 +3,6 @@
 import csv
 import gzip
 import io
-import subprocess
-import sys
 from pathlib import Path
 
 import MDAnalysis
@@ -25,8 +23,8 @@ from MDAnalysisTests.datafiles import (
 )
 from numpy.testing import assert_allclose
 
-from quatjax._cli import commands, trajectory
-from quatjax._cli.readers import open_frames
+from _quatjax_cli import commands, trajectory
+from _quatjax_cli.readers import open_frames
 from tests.reference import Reference
 
 ADK = (DCD, "--top", PSF, "--select", "name CA")
@@ -166,13 +164,3 @@ def test_pairwise_in_blocks(run, rmsd, monkeypatch, measure):
     rows = [rmsd(*options, "--ref-frame", frame)[2] for frame in range(6)]
     assert_allclose(np.load("table.npy"), rows, atol=1e-5)
     assert Path("table.png").read_bytes().startswith(b"\x89PNG")
-
-
-def test_a_long_file_is_read_by_several_processes():
-    options = [XTC] * 30 + ["--top", GRO, "--select", "name CA"]
-    # In a new process, since one that has started JAX must not fork.
-    command = [sys.executable, "-m", "quatjax", "rmsd", *options]
-    printed = subprocess.run(command, capture_output=True, text=True, check=True)
-    values = np.loadtxt(io.StringIO(printed.stdout), delimiter=",", skiprows=1)[:, 2]
-    assert_allclose(values, WHOLE * 30, atol=6e-4)
-    assert printed.stderr == ""

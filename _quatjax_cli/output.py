@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from quatjax._cli.errors import Refusal
+from _quatjax_cli.errors import Refusal
 
 
 def _check(target: Path, others: Iterable[tuple[Path, str]]) -> None:

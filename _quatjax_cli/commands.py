@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 import quatjax as qj
-from quatjax._cli import charts, output, writers
-from quatjax._cli.job import Job, progress
-from quatjax._cli.staging import extension
+from _quatjax_cli import charts, output, writers
+from _quatjax_cli.job import Job, progress
+from _quatjax_cli.staging import extension
 from quatjax._trajectory.chunks import map_chunks
 
 _BLOCK = 2048

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from quatjax._cli.errors import Refusal, quietly
-from quatjax._cli.readers import Chunk, Reader
+from _quatjax_cli.errors import Refusal, quietly
+from _quatjax_cli.readers import Chunk, Reader
 
 _CHUNK_BYTES = 1 << 23
 # The number of a file, and frames of it.
@@ -68,7 +68,7 @@ class Trajectory:
         if not (self._whole and chunk.boxes.any()):
             return chunk
         # SciPy's graphs are slow to import, and many files have no box.
-        from quatjax._cli import periodic
+        from _quatjax_cli import periodic
 
         boxed = np.flatnonzero(periodic.are_periodic(chunk.boxes))
         if not len(boxed):

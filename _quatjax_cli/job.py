@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from quatjax._cli import workers
-from quatjax._cli.errors import Refusal
-from quatjax._cli.readers import Chunk, open_frames, open_topology
-from quatjax._cli.trajectory import Selection, Trajectory
-from quatjax._extras import require
+from _quatjax_cli import workers
+from _quatjax_cli.errors import Refusal
+from _quatjax_cli.extras import require
+from _quatjax_cli.readers import Chunk, open_frames, open_topology
+from _quatjax_cli.trajectory import Selection, Trajectory
 
 _FEWEST_SHARED_CHUNKS = 16
 
@@ -51,6 +51,8 @@ class Job:
             self.title = f"{arguments.measure}, after fitting {arguments.select}"
         self._read = stack.enter_context(self._reading())
         stack.callback(self.trajectory.close)
+        self._pieces = list(self.trajectory.pieces(self.frames))
+        self._under_way: Iterator[Chunk] | None = self._read(self._pieces)
 
     def _reading(self) -> contextlib.AbstractContextManager[Any]:
         trajectory, atoms = self.trajectory, self.selection.atoms
@@ -59,7 +61,8 @@ class Job:
         # Sending most of a frame between processes costs more than reading it uncompressed.
         pays = trajectory.readers[0].compressed or 2 * len(atoms) < trajectory.atoms
         long = len(self.frames) > _FEWEST_SHARED_CHUNKS * trajectory.chunk_size
-        return workers.mapping(functools.partial(trajectory.read, atoms=atoms), pays and long)
+        read = functools.partial(trajectory.read, atoms=atoms)
+        return workers.mapping(read, pays and long, 12 * len(atoms) * self.chunk_size, self.scratch)
 
     def _select(self, trajectory: Trajectory, measure: str | None) -> Selection:
         fitted = trajectory.select("--select", self.arguments.select)
@@ -80,7 +83,7 @@ class Job:
         return fitting, self.trajectory.masses("--measure", self.selection.measured)
 
     def chunks(self) -> Iterator[Chunk]:
-        chunks = self._read(self.trajectory.pieces(self.frames))
+        chunks, self._under_way = self._under_way or self._read(self._pieces), None
         return progress(chunks, len(self.frames), "frames", lambda chunk: len(chunk.xyz))
 
     def reference(self, measured: bool) -> Selection:

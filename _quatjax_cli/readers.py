@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from quatjax._cli.errors import Refusal, quietly
-from quatjax._cli.staging import input_format, staged
-from quatjax._extras import require
+from _quatjax_cli.errors import Refusal, quietly
+from _quatjax_cli.extras import require
+from _quatjax_cli.staging import input_format, staged
 
 STREAMED = {
     "xtc": "XTCTrajectoryFile",

@@ -6,14 +6,14 @@ import gc
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from quatjax._cli import charts, commands, output, writers
-from quatjax._cli.errors import Refusal
-from quatjax._cli.job import Job
-from quatjax._cli.staging import extension, known_format
+from _quatjax_cli import charts, output, writers
+from _quatjax_cli.errors import Refusal
+from _quatjax_cli.job import Job
+from _quatjax_cli.staging import extension, known_format
 
 # Each command's summary, and its help for -o.
 _COMMANDS = {
@@ -70,6 +70,34 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+@contextlib.contextmanager
+def _without_collector() -> Iterator[None]:
+    """Searching modules and topologies for garbage, also at exit, would take half a second."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+@contextlib.contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """An exception raised while jaxlib sets itself up can crash the process."""
+    held: list[int] = []
+    before = {
+        number: signal.signal(number, lambda number, _: held.append(number))
+        for number in (signal.SIGINT, signal.SIGTERM)
+    }
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+    if held:
+        signal.raise_signal(held[0])
+
+
 def _run(arguments: argparse.Namespace) -> None:
     target, formats = arguments.output, _BINARY_OUTPUTS.get(arguments.command)
     if formats:
@@ -81,7 +109,12 @@ def _run(arguments: argparse.Namespace) -> None:
         output.drafts(None if target == Path("-") else target, arguments.plot, inputs) as paths,
         contextlib.ExitStack() as stack,
     ):
-        getattr(commands, arguments.command)(Job(arguments, stack), *paths)
+        with _without_collector():
+            job = Job(arguments, stack)
+            # Last, so that the job's readers work while JAX loads.
+            with _interrupts_held():
+                from _quatjax_cli import commands
+        getattr(commands, arguments.command)(job, *paths)
 
 
 def _interrupt(*_: Any) -> NoReturn:
@@ -90,8 +123,6 @@ def _interrupt(*_: Any) -> NoReturn:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
-    # Searching JAX's modules for garbage, now and at exit, would take half a second.
-    gc.freeze()
     # A scheduler's kill gets the same clean-up as Ctrl-C.
     before = signal.signal(signal.SIGTERM, _interrupt)
     try:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from quatjax._cli.staging import extension, known_format
-from quatjax._extras import require
+from _quatjax_cli.extras import require
+from _quatjax_cli.staging import extension, known_format
 
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 _MOST_PIXELS = 1000

@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Collection
 from pathlib import Path
 
-from quatjax._cli.errors import Refusal, quietly
+from _quatjax_cli.errors import Refusal, quietly
 
 _ALIASES = {"ent": "pdb", "mmcif": "cif", "pdbx": "cif", "ncdf": "nc", "netcdf": "nc"}
 _ALIASES |= {"parm7": "prmtop", "prm7": "prmtop"}

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from quatjax._cli.errors import Refusal, quietly
-from quatjax._cli.output import check_room
-from quatjax._cli.readers import IN_NANOMETRES, STREAMED, open_frames
-from quatjax._cli.staging import ascii_path, extension
-from quatjax._extras import require
+from _quatjax_cli.errors import Refusal, quietly
+from _quatjax_cli.extras import require
+from _quatjax_cli.output import check_room
+from _quatjax_cli.readers import IN_NANOMETRES, STREAMED, open_frames
+from _quatjax_cli.staging import ascii_path, extension
 
 FORMATS = (*STREAMED, "pdb", "npy")
 _FAILURE = "cannot write the whole output; is the disk full?"

@@ -1,1 +1,0 @@
-"""The `quatjax` command. Lengths are in ångström and times in picoseconds throughout."""
