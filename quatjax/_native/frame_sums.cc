@@ -63,7 +63,7 @@ QJ_INLINE void add_arcs(const Quaternions& d, Double4 weight, Sums<Count>& sums)
   sums.value[0] += weight * angle * angle;
   if constexpr (Count > 1) {
     const Double4 inverse = sine > 0 ? 1 / sine : Double4{};
-    const Double4 across = sine > 0 ? 0.5 * angle * cosine * inverse : splat(1);
+    const Double4 across = sine > 0 ? 0.5 * angle * cosine * inverse : splat(1.0);
     const Double4 pull = weight * (d[0] < 0 ? -angle : angle), bend = weight * (1 - across);
     const Double4 axis[3] = {d[1] * inverse, d[2] * inverse, d[3] * inverse};
     QJ_UNROLL for (int i = 0; i < 3; ++i) {
@@ -97,7 +97,7 @@ struct Frames {
       read(mobile, p);
       divide(t, p);
     }
-    if (whole && !weights) return splat(1);
+    if (whole && !weights) return splat(1.0);
     auto weight = [&](int i) QJ_LAMBDA { return !present(i) ? 0.0 : weights ? weights[k + i] : 1; };
     const Double4 w = whole ? load4(weights + k) : Double4{weight(0), weight(1), weight(2), weight(3)};
     return w < 0 ? splat(kNaN) : w;

@@ -176,31 +176,35 @@ class SharedTarget {
       return item.mobile + (Flags & kMasked && !kOwnMask ? offsets[k] : k * D);
     };
     TwoSums two = {};
-    auto add = [&](int e, const Item& item, int64_t k, Double4 x) QJ_LAMBDA {
+    // Returns the weighted point.
+    auto add_squares = [&](int e, const Item& item, int64_t k, Double4 x) QJ_LAMBDA {
       if constexpr (Flags & kShifted) x -= item.origin;
       // A 1 in the last lane makes the same products sum the weights and the target.
-      if constexpr (Flags & kOwn) x = QJ_SHUFFLE(x, splat(1), 0, 1, 2, 7);
+      if constexpr (Flags & kOwn) x = with_last_one(x);
+      if constexpr (kOwnMask) x = keep(x, mask_bits(item.mask[k]));
       Double4 wx = x;
-      if constexpr (Flags & kWeighted) wx *= splat(Flags & kOwn ? item.weights[k] : weights[k]);
-      if constexpr (kOwnMask) {
-        const Bits4 bits = mask_bits(item.mask[k]);
-        x = keep(x, bits), wx = keep(wx, bits);
+      if constexpr (Flags & kWeighted) {
+        wx *= Flags & kOwn ? splat(item.weights[k]) : splat(weights[k]);
       }
+      if constexpr (kOwnMask && Flags & kWeighted) wx = keep(wx, mask_bits(item.mask[k]));
       two.x[e] += Flags & kOwn ? wx * squares[k] : wx, two.xx[e] += wx * x;
-      QJ_UNROLL for (int j = 0; j < D; ++j) two.xy[e][j] += wx * points[k * D + j];
+      return wx;
     };
-    auto add_both = [&](int64_t k) QJ_LAMBDA {
-      add(0, a, k, load4(at(a, k))), add(1, b, k, load4(at(b, k)));
+    auto add = [&](int64_t k, Double4 of_a, Double4 of_b) QJ_LAMBDA {
+      of_a = add_squares(0, a, k, of_a), of_b = add_squares(1, b, k, of_b);
+      QJ_UNROLL for (int j = 0; j < D; ++j) {
+        two.xy[0][j] += of_a * points[k * D + j], two.xy[1][j] += of_b * points[k * D + j];
+      }
     };
     int64_t k = begin;
     for (; k + 4 < end; k += 4) {
       QJ_UNROLL for (size_t byte = 0; byte < 4 * D * sizeof(T); byte += 64) {
         prefetch(at(a, k), byte), prefetch(at(b, k), byte);
       }
-      QJ_UNROLL for (int i = 0; i < 4; ++i) add_both(k + i);
+      QJ_UNROLL for (int i = 0; i < 4; ++i) add(k + i, load4(at(a, k + i)), load4(at(b, k + i)));
     }
-    for (; k + 1 < end; ++k) add_both(k);
-    add(0, a, k, load_exactly<D>(at(a, k))), add(1, b, k, load_exactly<D>(at(b, k)));
+    for (; k + 1 < end; ++k) add(k, load4(at(a, k)), load4(at(b, k)));
+    add(k, load_exactly<D>(at(a, k)), load_exactly<D>(at(b, k)));
     return two;
   }
 

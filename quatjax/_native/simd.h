@@ -77,10 +77,29 @@ QJ_INLINE Double4 keep(Double4 v, Bits4 bits) { return (Double4)((Bits4)v & bits
 QJ_INLINE Double4 swap_pairs(Double4 v) { return QJ_SHUFFLE(v, v, 1, 0, 3, 2); }
 QJ_INLINE Double4 swap_halves(Double4 v) { return QJ_SHUFFLE(v, v, 2, 3, 0, 1); }
 
-// From a table, because a branch on a mask is hard to predict.
+QJ_INLINE Double4 splat(float x) {
+#if defined(__AVX2__)
+  return _mm256_cvtps_pd(_mm_set1_ps(x));
+#else
+  return splat(double(x));
+#endif
+}
+
+QJ_INLINE Double4 with_last_one(Double4 v) {
+#if defined(__AVX2__)
+  return _mm256_blend_pd(v, splat(1.0), 8);
+#else
+  return Double4{v[0], v[1], v[2], 1};
+#endif
+}
+
+// Without a branch, because a mask is hard to predict.
 QJ_INLINE Bits4 mask_bits(uint8_t flag) {
-  alignas(32) static constexpr Bits4 kBits[2] = {{0, 0, 0, 0}, {-1, -1, -1, -1}};
-  return kBits[flag != 0];
+#if defined(__AVX2__)
+  return ~(Bits4)_mm256_cmpeq_epi8(_mm256_set1_epi8(flag), __m256i{});
+#else
+  return Bits4{} - (flag != 0);
+#endif
 }
 
 // Whether a comparison of vectors holds in any lane.
