@@ -82,7 +82,8 @@ void check(int64_t items, int64_t n, int64_t d, int flags) {
   rmsd[0] = 1;
   auto fit = sets({items, {n, d, 1, 1, 1, 0}}).go(quatjax::fit_points, everything);
   expect_near("rmsd", sets({items, {n, d, 1, 1, 0, 0}}).go(quatjax::fit_points, rmsd)[0].back(), 0);
-  auto turned = Run<T>(items, {d}).with(fit[1], d * d).go(quatjax::nearest_rotation, {pair, d * d, 1, 1});
+  auto turned =
+      Run<T>(items, {d}).with(fit[1], d * d).go(quatjax::nearest_rotation, {pair, d * d, 1, 1});
   expect_near("nearest rotation", turned[1].back(), fit[1].back());
 
   if (d == 3 && shared && n < 10000) {
@@ -103,7 +104,8 @@ void check(int64_t items, int64_t n, int64_t d, int flags) {
   Run<T> move(items, {n, d});
   move.with(mobile, n * d).with(fit[1], d * d).with(fit[2], d).with(fit[3], 1);
   mobile = move.go(quatjax::transform_points, {n * d})[0];
-  expect_near("moved", sets({items, {n, d, 0, 1, 0, 0}}).go(quatjax::fit_points, rmsd)[0].back(), 0);
+  auto unfitted = sets({items, {n, d, 0, 1, 0, 0}}).go(quatjax::fit_points, rmsd);
+  expect_near("moved", unfitted[0].back(), 0);
 }
 
 }  // namespace

@@ -115,7 +115,7 @@ auto sum_pairwise(int64_t begin, int64_t end, int64_t leaf_size, const Leaf& lea
 template <class T>
 constexpr int64_t kLeafSize = sizeof(T) == 4 ? 4096 : 64;
 
-// `sum_pairwise` over [0, length), on `threads` unless that is null. Threads do not change the result.
+// `sum_pairwise` over [0, length), on `threads` unless that is null. The result is the same.
 template <class T, class Leaf>
 __attribute__((noinline)) auto sum_long(int64_t length, const Threads* threads, const Leaf& leaf) {
   if (length <= kGrain) return sum_pairwise(0, length, kLeafSize<T>, leaf);

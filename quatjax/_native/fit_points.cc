@@ -32,7 +32,7 @@ class FitPoints {
     const int64_t length = call.options[kLength];
     const bool split = splits_items(call.threads, call.items, length);
     std::optional<SharedTarget<T, D>> shared;
-    // The converted copy is up to four times an item's size: worth it only for a long batch.
+    // The converted copy is several times an item's size: worth it only for a long batch.
     if (call.items >= 64 && !split && call.options[kFit] && call.options[kCenter] &&
         call.operands[kTarget].shared()) {
       if (!shared.emplace(call, length).usable()) shared.reset();
@@ -113,7 +113,8 @@ class FitPoints {
   // Returns the sum of squares about the origin, and fills in the sum, the mean and the sum of
   // squares about that mean.
   template <class Sums, class Squares>
-  QJ_INLINE F centre(const Sums& sums, const Squares& squares, F (&sum)[D], F (&mean)[D], F& centred) {
+  QJ_INLINE F centre(const Sums& sums, const Squares& squares, F (&sum)[D], F (&mean)[D],
+                     F& centred) {
     F each[D], raw = 0, shift = 0;
     gather(sum, sums), gather(each, squares);
     const F centring = center_ ? inverse_weight_ : 0;
@@ -154,8 +155,8 @@ class FitPoints {
   // With a shared target the first sums are already there.
   void reduce() {
     for (int lane = 0; !shared_ && lane < count_; ++lane) sum_alone(lane, true);
-    // The shared origin may be far from the points that an item keeps, so it starts afresh. A pivot
-    // of tiny weight can lie so far out that the first centroid is itself too rough.
+    // An item with its own weights may keep points far from the shared origin, and then starts
+    // afresh. A pivot of tiny weight can lie so far out that even the first centroid is rough.
     for (int attempt = shared_ && !constant_target() ? -1 : 0;; ++attempt) {
       const F::Mask cancelled = centre_sums();
       if (attempt == 2 || !cancelled.any()) return;
@@ -176,10 +177,10 @@ class FitPoints {
 
     Solution<F, D> best;
     const bool rmsd_only = wanted_ == 1 << kRmsd && !kFloat64;
-    if constexpr (D == 3) {
-      rmsd_only ? void(best.score = top_eigenvalue(covariance_)) : solve(covariance_, best, call_.results[kGap]);
-    } else {
+    if (D != 3 || !rmsd_only) {
       solve(covariance_, best, call_.results[kGap]);
+    } else if constexpr (D == 3) {
+      best.score = top_eigenvalue(covariance_);
     }
     F scale = 1 + poison_;
     if (call_.options[kScale]) scale = F::where(0 < squares_x_, best.score / squares_x_, scale);

@@ -99,7 +99,8 @@ struct Frames {
     }
     if (whole && !weights) return splat(1.0);
     auto weight = [&](int i) QJ_LAMBDA { return !present(i) ? 0.0 : weights ? weights[k + i] : 1; };
-    const Double4 w = whole ? load4(weights + k) : Double4{weight(0), weight(1), weight(2), weight(3)};
+    const Double4 w =
+        whole ? load4(weights + k) : Double4{weight(0), weight(1), weight(2), weight(3)};
     return w < 0 ? splat(kNaN) : w;
   }
 };

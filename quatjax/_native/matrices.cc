@@ -9,7 +9,8 @@ namespace {
 template <class T, int D, class Body>
 void for_each_block(const Call& call, const Body& body) {
   using F = Lanes<T>;
-  call.threads.for_each(call.items, call.threads.page_grain(call.items, 2048), [&](int64_t begin, int64_t end) {
+  const int64_t piece = call.threads.page_grain(call.items, 2048);
+  call.threads.for_each(call.items, piece, [&](int64_t begin, int64_t end) {
     F transposed[D][D] = {};
     for (int64_t first = begin; first < end; first += F::kCount) {
       const int count = std::min<int64_t>(F::kCount, end - first);
@@ -22,7 +23,9 @@ void for_each_block(const Call& call, const Body& body) {
         QJ_UNROLL for (int next = 0; next < D * D; next += 4) {
           const int i = std::min(next, D * D - 4);
           Vector<T, 4> rows[4];
-          QJ_UNROLL for (int k = 0; k < 4; ++k) std::memcpy(rows + k, matrices[k] + i, sizeof *rows);
+          QJ_UNROLL for (int k = 0; k < 4; ++k) {
+            std::memcpy(rows + k, matrices[k] + i, sizeof *rows);
+          }
           transpose(rows);
           QJ_UNROLL for (int k = 0; k < 4; ++k) {
             std::memcpy(&transposed[(i + k) % D][(i + k) / D][lane], rows + k, sizeof *rows);

@@ -11,7 +11,7 @@ using F = Lanes<double>;
 constexpr int64_t kTileRows = 32;
 // Rows that share each load of a column vector. Their twelve sums fill the registers.
 constexpr int kGroup = 4;
-// Points of one column vector that fit in the first-level cache.
+// Points of one block of columns that fit in the first-level cache.
 constexpr int64_t kTilePoints = 864 / F::kCount;
 
 // Where coordinate i of point k of a packed frame lies.
@@ -125,7 +125,8 @@ class Table {
   void fill_rows(int64_t top, int64_t height) {
     std::vector<double> rows(((height + kGroup - 1) / kGroup * 3 * points_ + 1) * kGroup);
     auto row = [&](int64_t i) {
-      return Packed{&rows[i / kGroup * kGroup * 3 * points_ + i % kGroup], kGroup, kGroup * points_};
+      double* group = &rows[i / kGroup * kGroup * 3 * points_];
+      return Packed{group + i % kGroup, kGroup, kGroup * points_};
     };
     double row_squares[kTileRows];
     for (int64_t i = 0; i < height; ++i) {

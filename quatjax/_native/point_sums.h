@@ -86,7 +86,8 @@ struct PointPair {
       prefetch(mobile + k * D), prefetch(target + k * D);
       point(k, load4(mobile + k * D), load4(target + k * D));
     }
-    point(end - 1, load_exactly<D>(mobile + (end - 1) * D), load_exactly<D>(target + (end - 1) * D));
+    const int64_t last = end - 1;
+    point(last, load_exactly<D>(mobile + last * D), load_exactly<D>(target + last * D));
     return !Weighted ? kept : negative[0] < 0 ? kNaN : total[0];
   }
 
@@ -129,14 +130,15 @@ struct PointPair {
       constexpr Bits4 kUsed = {-1, -1, -(D > 2), -(D > 3)};
       Double4 squares = {};
       const uint8_t* kept = mask ? mask + begin : nullptr;
-      const double weight = visit(begin, end, from, [&](Double4 x, Double4 y, auto weigh) QJ_LAMBDA {
+      auto add = [&](Double4 x, Double4 y, auto weigh) QJ_LAMBDA {
         x = keep(x, kUsed);
         const Double4 far = swap_halves(x);
         const Double4 r = y - (diagonals[0] * x + diagonals[1] * swap_pairs(x)) -
                           (diagonals[2] * far + diagonals[3] * swap_pairs(far)) -
                           (kept && !*kept++ ? Double4{} : shift);
         squares += weigh(r) * r;
-      });
+      };
+      const double weight = visit(begin, end, from, add);
       return Residuals{sum_first<D>(squares), weight};
     });
   }

@@ -1,4 +1,4 @@
-// The closed-form solver with one item in each lane. It follows _kernels/solver.py, which explains it.
+// The closed-form solver with one item in each lane. _kernels/solver.py explains it.
 #pragma once
 
 #include <algorithm>
