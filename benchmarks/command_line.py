@@ -100,8 +100,8 @@ def tables() -> Iterator[Table]:
         "The command line",
         "Whole processes, imports included, writing the C-alpha RMSD of a 3,341-atom protein in a "
         "box to CSV. The file is in the page cache. quatjax and the mdtraj loop make the molecule "
-        "whole; MDAnalysis does not. The last columns are quatjax's peak memory, with the "
-        "whole of each reading process added.",
+        "whole; MDAnalysis does not. With XTC, most of the time goes to mdtraj's decoder. The last "
+        "columns are quatjax's peak memory, with the whole of each reading process added.",
         (*RACE_HEADER, "peak, MB", "at a tenth of the length"),
         _one_format("dcd", 3) + _one_format("xtc", 1),
     )

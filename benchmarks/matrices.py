@@ -22,7 +22,7 @@ def _nearest(matrices: np.ndarray, peer: str, goal: float) -> list[str]:
     function = jax.jit(getattr(jnp.linalg, peer))
     operand = qj.eigen.profile_matrix(matrices) if peer == "eigh" else jax.device_put(matrices)
     ours, theirs = timed(
-        lambda: qj.nearest_rotation(matrices), lambda: function(operand), repeats=5
+        lambda: qj.nearest_rotation(matrices), lambda: function(operand), repeats=12
     )
     job = f"`nearest_rotation`, {size(*matrices.shape)}"
     return race(job, f"`jnp.linalg.{peer}` on 4 × 4", ours, theirs, goal)

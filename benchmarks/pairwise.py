@@ -1,6 +1,5 @@
 """All pairs, beside a loop over mdtraj."""
 
-import statistics
 from collections.abc import Iterator
 
 import mdtraj
@@ -31,8 +30,10 @@ def _race(frames: int, repeats: int, goal: float | None) -> list[str]:
         for frame in range(frames):
             mdtraj.rmsd(centred, centred, frame, precentered=True)
 
-    (ours,) = timed(lambda: qj.pairwise_rmsd(x), repeats=max(3, repeats))
-    theirs = statistics.median(harness.once(loop)[0] for _ in range(repeats))
+    if repeats > 1:
+        ours, theirs = timed(lambda: qj.pairwise_rmsd(x), loop, repeats=repeats)
+    else:
+        ours, theirs = timed(lambda: qj.pairwise_rmsd(x), repeats=3)[0], harness.once(loop)[0]
     row = race(f"`pairwise_rmsd`, {size(frames, _ATOMS)}", "`mdtraj.rmsd` loop", ours, theirs, goal)
     return [*row, f"{max(0, harness.in_new_process(scratch_megabytes, frames)):.0f}"]
 
@@ -40,8 +41,8 @@ def _race(frames: int, repeats: int, goal: float | None) -> list[str]:
 def tables() -> Iterator[Table]:
     yield Table(
         "All pairs",
-        "Frames × atoms in float32. The loop uses `precentered=True`. Scratch is the peak memory "
-        "beyond the input and the table.",
+        "Frames × atoms in float32. The loop uses `precentered=True`, and runs once at the larger "
+        "size. Scratch is the peak memory beyond the input and the table.",
         (*RACE_HEADER, "scratch, MB"),
-        [_race(2000, 7, 8), _race(20_000, 1, None)],
+        [_race(2000, 16, 8), _race(20_000, 1, None)],
     )
