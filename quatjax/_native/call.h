@@ -30,7 +30,8 @@ class Operand {
   }
 
   explicit operator bool() const { return data_; }
-  bool shared() const { return flat_ && stride_ == 0; }
+  bool shared() const { return evenly_apart(0); }
+  bool evenly_apart(int64_t bytes) const { return flat_ && stride_ == bytes; }
 
   // Null for an operand that was left out.
   template <class T>
@@ -62,9 +63,17 @@ struct Threads {
   int64_t count = 1;
   std::function<void(std::function<void()>)> schedule;
 
-  // `least` or a multiple. Long pieces stream better, and keep two threads off one fresh page.
-  int64_t page_grain(int64_t size, int64_t least) const {
-    return least * std::max<int64_t>(1, size / (16 * count * least));
+  // `for_each` for a kernel that fills fresh results, in pieces of `least` or a multiple. Long
+  // pieces stream better. The threads work far apart, or two would clear the same huge page.
+  void for_each_apart(int64_t size, int64_t least,
+                      const std::function<void(int64_t, int64_t)>& body) const {
+    const int64_t ways = std::max<int64_t>(1, count);
+    const int64_t grain = least * std::max<int64_t>(1, size / (32 * ways * least));
+    const int64_t pieces = (size + grain - 1) / grain, stretch = (pieces + ways - 1) / ways;
+    for_each(pieces <= ways ? pieces : stretch * ways, 1, [&](int64_t turn, int64_t) {
+      const int64_t begin = (turn % ways * stretch + turn / ways) * grain;
+      if (begin < size) body(begin, std::min(size, begin + grain));
+    });
   }
 
   // Calls body(begin, end) on pieces of [0, size), each at most `grain` long.

@@ -1,6 +1,7 @@
 // Fits blocks of point sets while they are in cache: sums, solve and, where needed, residuals.
 #include <optional>
 
+#include "items.h"
 #include "shared_target.h"
 #include "solver.h"
 
@@ -40,8 +41,8 @@ class FitPoints {
     const int64_t block = std::clamp<int64_t>((1 << 17) / (length * D * sizeof(T)), 1, F::kCount);
     const int64_t least = shared ? 2 * block : block;
     const int64_t grain = least * std::max<int64_t>(1, kGrain / ((length + 16) * least));
-    const int64_t piece = call.threads.page_grain(call.items, grain);
-    call.threads.for_each(call.items, split ? call.items : piece, [&](int64_t begin, int64_t end) {
+    const int64_t piece = split ? call.items : grain;
+    call.threads.for_each_apart(call.items, piece, [&](int64_t begin, int64_t end) {
       // The two halves of a piece go side by side: memory serves two streams faster than one.
       const int64_t half = ((end - begin - 1) / (2 * block) + 1) * block;
       FitPoints front(call, shared ? &*shared : nullptr, split ? &call.threads : nullptr);

@@ -89,6 +89,8 @@ struct Frames {
       QJ_UNROLL for (int i = 0; i < 4; ++i) {
         q[i] = whole || present(i) ? load4(frames + 4 * (k + i)) : Double4{1, 0, 0, 0};
       }
+      prefetch(frames + 4 * k);
+      if (sizeof(T) == 8) prefetch(frames + 4 * k, 64);
       transpose(q);
     };
     read(target, t);
@@ -164,7 +166,7 @@ void run(const Call& call) {
                                                            : sum_item<T, kAnglePass>;
   const bool split = splits_items(call.threads, call.items, call.options[0]);
   const int64_t grain = split ? call.items : 1 + kGrain / 4 / (call.options[0] + 4);
-  call.threads.for_each(call.items, grain, [&](int64_t begin, int64_t end) {
+  call.threads.for_each_apart(call.items, grain, [&](int64_t begin, int64_t end) {
     for (int64_t item = begin; item < end; ++item) sum(call, item, split ? &call.threads : nullptr);
   });
 }

@@ -1,5 +1,6 @@
 // Kernels that take one small matrix per item straight to the solver.
 #include "call.h"
+#include "items.h"
 #include "solver.h"
 
 namespace quatjax {
@@ -9,29 +10,19 @@ namespace {
 template <class T, int D, class Body>
 void for_each_block(const Call& call, const Body& body) {
   using F = Lanes<T>;
-  const int64_t piece = call.threads.page_grain(call.items, 2048);
-  call.threads.for_each(call.items, piece, [&](int64_t begin, int64_t end) {
-    F transposed[D][D] = {};
+  call.threads.for_each_apart(call.items, 2048, [&](int64_t begin, int64_t end) {
+    const Operand& operand = call.operands[0];
+    F transposed[D][D];
+    T copies[F::kCount][D * D] = {};
     for (int64_t first = begin; first < end; first += F::kCount) {
       const int count = std::min<int64_t>(F::kCount, end - first);
-      for (int lane = 0; lane < count; lane += 4) {
-        const T* matrices[4];
-        QJ_UNROLL for (int k = 0; k < 4; ++k) {
-          matrices[k] = call.operands[0].item<T>(first + std::min(lane + k, count - 1));
-          prefetch(matrices[k]);
-        }
-        QJ_UNROLL for (int next = 0; next < D * D; next += 4) {
-          const int i = std::min(next, D * D - 4);
-          Vector<T, 4> rows[4];
-          QJ_UNROLL for (int k = 0; k < 4; ++k) {
-            std::memcpy(rows + k, matrices[k] + i, sizeof *rows);
-          }
-          transpose(rows);
-          QJ_UNROLL for (int k = 0; k < 4; ++k) {
-            std::memcpy(&transposed[(i + k) % D][(i + k) / D][lane], rows + k, sizeof *rows);
-          }
-        }
+      const T* matrices = operand.item<T>(first);
+      QJ_UNROLL for (size_t byte = 0; byte < sizeof copies; byte += 64) prefetch(matrices, byte);
+      if (count < F::kCount || !operand.evenly_apart(sizeof *copies)) {
+        for (int i = 0; i < count; ++i) std::copy_n(operand.item<T>(first + i), D * D, copies[i]);
+        matrices = *copies;
       }
+      load_transposed(matrices, transposed);
       body(transposed, first, count);
     }
   });

@@ -1,5 +1,6 @@
 // All-pairs RMSD: tiles of a matrix product in double, each solved while it is in cache.
 #include "call.h"
+#include "items.h"
 #include "solver.h"
 
 namespace quatjax {

@@ -9,7 +9,7 @@ template <class T, int D>
 struct TransformPoints {
   static void run(const Call& call) {
     const int64_t length = call.options[0];
-    call.threads.for_each(call.items * length, 8 * kGrain, [&](int64_t begin, int64_t end) {
+    call.threads.for_each_apart(call.items * length, 2 * kGrain, [&](int64_t begin, int64_t end) {
       for (int64_t item = begin / length; item * length < end; ++item) {
         const int64_t start = item * length;
         move(call, item, std::max(begin, start) - start, std::min(end - start, length),
