@@ -110,7 +110,9 @@ def _moved(points: Array, rotation: Array, translation: Array, scale: Array) -> 
     points = with_rank(points, max(points.ndim, rotation.ndim))
     scale = with_rank(scale, points.ndim - 2)
     operands = (points, rotation, translation, scale)
-    value = transform_points(*lax.stop_gradient(operands))["points"]
+    # In pure JAX, so that it fuses with the loss rather than filling an array of its own.
+    ranked = map(with_rank, operands, (points.ndim, points.ndim, points.ndim - 1, scale.ndim))
+    value = transform_points.reference(*lax.stop_gradient(tuple(ranked)))["points"]
     # Padding moves too, and its NaN must not reach the derivative of the rotation.
     # Told from the operands, so that XLA need not keep `value` for the way back.
     usable = jnp.isfinite(la.total(la.split(points)) + scale[..., None])[..., None]
