@@ -13,7 +13,7 @@ from benchmarks.workloads import exact_rmsd, sample, singular_value_rmsd, trajec
 _COUNT = 1_000_000
 
 
-def _nearest(matrices: np.ndarray, peer: str, goal: float) -> list[str]:
+def _nearest(matrices: np.ndarray, peer: str, goal: float, repeats: int) -> list[str]:
     some = sample(len(matrices))
     rotation = np.asarray(qj.nearest_rotation(matrices))[some]
     values = np.linalg.svd(matrices[some].astype(np.float64), compute_uv=False)
@@ -21,8 +21,9 @@ def _nearest(matrices: np.ndarray, peer: str, goal: float) -> list[str]:
     check("nearest_rotation", (rotation * matrices[some]).sum((1, 2)), values.sum(1), 1e-4)
     function = jax.jit(getattr(jnp.linalg, peer))
     operand = qj.eigen.profile_matrix(matrices) if peer == "eigh" else jax.device_put(matrices)
+    # Fresh pages for the result take a third of the time, and their cost swings between turns.
     ours, theirs = timed(
-        lambda: qj.nearest_rotation(matrices), lambda: function(operand), repeats=12
+        lambda: qj.nearest_rotation(matrices), lambda: function(operand), repeats=repeats
     )
     job = f"`nearest_rotation`, {size(*matrices.shape)}"
     return race(job, f"`jnp.linalg.{peer}` on 4 × 4", ours, theirs, goal)
@@ -32,8 +33,8 @@ def tables() -> Iterator[Table]:
     rng = np.random.default_rng(0)
     matrices = rng.standard_normal((_COUNT, 4, 4), np.float32)
     rows = [
-        _nearest(rng.standard_normal((_COUNT, 3, 3), np.float32), "eigh", 100),
-        _nearest(matrices, "svd", 20),
+        _nearest(rng.standard_normal((_COUNT, 3, 3), np.float32), "eigh", 100, 28),
+        _nearest(matrices, "svd", 20, 8),
     ]
 
     symmetric = matrices + matrices.mT
