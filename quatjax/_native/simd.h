@@ -10,8 +10,13 @@
 #include <immintrin.h>
 #endif
 
-#define QJ_INLINE inline __attribute__((always_inline))
+// Forced inlining would make a build for a debugger or a sanitizer take minutes.
+#if defined(__OPTIMIZE__)
 #define QJ_LAMBDA __attribute__((always_inline))
+#else
+#define QJ_LAMBDA
+#endif
+#define QJ_INLINE inline QJ_LAMBDA
 #define QJ_UNROLL _Pragma("GCC unroll 16")
 
 // Overridable, so that the 512-bit layout can be tested on a CPU without it.
