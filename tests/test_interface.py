@@ -28,12 +28,13 @@ def test_many_to_many_by_broadcasting_and_by_vmap(backend, rng):
     np.testing.assert_allclose(nested(x[:3], y.swapaxes(0, 1), weights[:, 0, 0]), fit.rmsd, 1e-5)
 
 
-def test_weight_two_is_a_repeated_point(backend, rng):
-    x, y = problem(rng, "3d", 2, 4)
+def test_weight_two_is_a_repeated_point(backend, x64, rng):
+    # Three points leave a small gap, which would magnify the rounding of float32.
+    x, y = problem(rng, "3d", 2, 4, np.float64)
     repeated = [0, 0, 1, 3, 3, 3]
     weighted, plain = qj.align(x, y, weights=[2, 1, 0, 3]), qj.align(x[:, repeated], y[:, repeated])
     for a, b in zip(jax.tree.leaves(weighted), jax.tree.leaves(plain)):
-        np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-5)
+        np.testing.assert_allclose(a, b, rtol=1e-11, atol=1e-11)
 
 
 def test_masked_points_move_too(backend, rng):
