@@ -13,7 +13,7 @@ from quatjax._kernels import native
 TESTS = Path(__file__).parent
 SOURCES = TESTS.parent / "quatjax" / "_native"
 FLAGS = {"portable": [], "avx2": ["-mavx2", "-mfma"]}
-FLAGS["avx512"] = [*FLAGS["avx2"], "-mavx512f", "-mavx512dq", "-mavx512vl"]
+FLAGS["avx512"] = [*FLAGS["avx2"], "-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw"]
 
 
 def rerun(chosen, **environment):

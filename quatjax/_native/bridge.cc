@@ -100,7 +100,7 @@ extern "C" int quatjax_simd_level() {
 #if defined(__x86_64__)
   if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
   return 1 + (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-              __builtin_cpu_supports("avx512vl"));
+              __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw"));
 #else
   return 0;
 #endif

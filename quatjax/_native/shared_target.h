@@ -2,8 +2,9 @@
 // converted once, and two items go through the loop together so that they share its loads.
 #pragma once
 
-#include <type_traits>
+#include <optional>
 
+#include "eight_points.h"
 #include "point_sums.h"
 
 namespace quatjax {
@@ -24,6 +25,10 @@ class SharedTarget {
     sums_ = pair.sums({origin_, origin_}, nullptr);
     far_square_ = kMostCancellation<T> / (D + 1) * sum_first<D>(sums_.yy) / sums_.weight;
     convert(pair);
+    if constexpr (kByEight) {
+      // The loop here skips what a shared mask leaves out, and so wins with a sparse one.
+      if (EightPoints<D>::suits(length) && 2 * kept_ > length) eight_.emplace(pair, origin_);
+    }
   }
 
   bool usable() const {
@@ -59,7 +64,7 @@ class SharedTarget {
   // Weights or masks that differ between items need a spare lane, and digits to spare too, since
   // each item then has a target centroid of its own.
   static constexpr bool kTakesOwnWeights = sizeof(T) == 4 && D < 4;
-  enum Flag { kWeighted = 1, kMasked = 2, kOwn = 4, kShifted = 8 };
+  static constexpr bool kByEight = kHasEightPoints && sizeof(T) == 4;
 
   struct Item {
     const T *mobile, *weights;
@@ -114,6 +119,9 @@ class SharedTarget {
 
   template <int Flags>
   __attribute__((noinline)) void sum(const Block a, const Block b) const {
+    if constexpr (kByEight) {
+      if (eight_) return sum_by_eight<Flags>(a, b);
+    }
     for (int lane = 0; lane < a.count; ++lane) {
       const Block& other = lane < b.count ? b : a;
       const Item items[2] = {item<Flags>(a, lane), item<Flags>(other, lane)};
@@ -125,6 +133,20 @@ class SharedTarget {
         }
       }
       sum_two<Flags | kShifted>(items, out);
+    }
+  }
+
+  template <int Flags>
+  QJ_INLINE void sum_by_eight(const Block& a, const Block& b) const {
+    auto sum_one = [&](const Block& block, int lane) {
+      const PointPair<T, D> pair(call_, block.first + lane, length_);
+      const Double4 origin = item<Flags>(block, lane).origin;
+      any(origin != 0) ? eight_->template sum<Flags | kShifted>(pair, origin, block.out[lane])
+                       : eight_->template sum<Flags>(pair, origin, block.out[lane]);
+    };
+    for (int lane = 0; lane < a.count; ++lane) {
+      sum_one(a, lane);
+      if (lane < b.count && b.first != a.first) sum_one(b, lane);
     }
   }
 
@@ -219,6 +241,7 @@ class SharedTarget {
   std::vector<int64_t> offsets_;
   std::vector<Double4> squares_;
   int64_t pivot_ = 0;  // the offset of the point nearest the centroid
+  std::optional<EightPoints<D>> eight_;
 };
 
 }  // namespace quatjax
