@@ -204,7 +204,11 @@ def rmsd(
     [0. 0.] [0. 5.]
     """
     job = "rmsd" if _inputs.flag("fit", fit) else "deviation"
-    return run(job, *_inputs.fit(mobile, target, mode, weights, mask, options))
+    problem, static = _inputs.fit(mobile, target, mode, weights, mask, options, range_later=True)
+    result = run(job, problem, static)
+    if weights is not None:
+        _inputs.weight_range(problem.weights, problem.mask, result)
+    return result
 
 
 @overload

@@ -215,9 +215,37 @@ def _require(name: str, array: Any, low: float, high: float, expected: str) -> N
 
 
 _LARGEST = float(np.finfo(np.float64).max)
+_MANY_WEIGHTS = 1 << 20
 
 
-def _weighting(weights: Any, mask: Any, shapes: dict[str, Shape]) -> tuple[Any, Any]:
+@jax.jit
+def _all_finite(values: Array) -> Array:
+    return jnp.isfinite(values).all()
+
+
+def weight_range(weights: Any, mask: Any, rmsd: Array | None = None) -> None:
+    """A bad weight makes its item NaN, so a finite `rmsd` spares a pass over many weights."""
+    if weights is None or isinstance(mask, jax.core.Tracer):
+        return
+    known = rmsd is not None and rmsd.size and not isinstance(rmsd, jax.core.Tracer)
+    if known and weights.size >= _MANY_WEIGHTS and _all_finite(rmsd):
+        return
+    check = functools.partial(
+        _require, "weights", low=0, high=_LARGEST, expected="finite numbers >= 0"
+    )
+    try:
+        check(weights)
+    except ValueError:
+        if mask is None:
+            raise
+        # Masked-out entries may hold anything.
+        with jax.ensure_compile_time_eval():
+            check(jnp.where(mask, weights, 0))
+
+
+def _weighting(
+    weights: Any, mask: Any, shapes: dict[str, Shape], range_later: bool = False
+) -> tuple[Any, Any]:
     """Checks that all sets have one length N and one batch shape, weights and mask included."""
     if weights is not None:
         weights = numbers("weights", weights)
@@ -237,18 +265,8 @@ def _weighting(weights: Any, mask: Any, shapes: dict[str, Shape]) -> tuple[Any, 
             raise ValueError(f"{name} {came}; expected N = {length}, as in {first}")
     if len(set(shapes.values())) > 1:
         broadcast({name: shape[:-1] for name, shape in shapes.items()})
-    if weights is not None and not isinstance(mask, jax.core.Tracer):
-        check = functools.partial(
-            _require, "weights", low=0, high=_LARGEST, expected="finite numbers >= 0"
-        )
-        try:
-            check(weights)
-        except ValueError:
-            if mask is None:
-                raise
-            # Masked-out entries may hold anything.
-            with jax.ensure_compile_time_eval():
-                check(jnp.where(mask, weights, 0))
+    if not range_later:
+        weight_range(weights, mask)
     return weights, mask
 
 
@@ -339,8 +357,15 @@ def _pair_shapes(mobile: Shape, target: Shape, mode: str) -> dict[str, Shape]:
 
 
 def fit(
-    mobile: Any, target: Any, mode: Any, weights: Any, mask: Any, given: dict[str, Any]
+    mobile: Any,
+    target: Any,
+    mode: Any,
+    weights: Any,
+    mask: Any,
+    given: dict[str, Any],
+    range_later: bool = False,
 ) -> tuple[Problem, Options]:
+    """With `range_later` the caller must call `weight_range`."""
     options = _options(mode, given)
     if mode == "combined":
         return _combined(mobile, target, weights, mask, given), options
@@ -348,7 +373,7 @@ def fit(
     shapes = _pair_shapes(x.shape, y.shape, mode)
     if weights is None and mask is None:
         return Problem(x, y), options
-    return Problem(x, y, *_weighting(weights, mask, dict(shapes))), options
+    return Problem(x, y, *_weighting(weights, mask, dict(shapes), range_later)), options
 
 
 def mean(

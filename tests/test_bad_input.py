@@ -85,14 +85,29 @@ def test_bad_items_spoil_only_themselves(backend, rng, mode, options):
         assert (fit.rmsd[empty], fit.scale[empty], fit.gap[empty]) == (0, 1, 0)
 
 
-def test_bad_items_in_a_long_batch_with_one_target(rng, dtype):
-    mobile, (target, *_) = problem(rng, "3d", 70, 9, dtype)
-    weights, mask = rng.uniform(1, 2, (70, 9)).astype(dtype), np.ones((70, 9), bool)
+@pytest.mark.parametrize(("mode", "fit"), [("3d", True), ("3d", False), ("qfa", True)])
+def test_one_bad_weight_among_a_million(backend, rng, mode, fit):
+    mobile, (target, *_) = problem(rng, mode, 1 << 14, 64)
+    weights = np.ones(mobile.shape[:2], np.float32)
+    for bad in (-(2.0**-60), np.inf):
+        weights[-1, -1] = bad
+        with pytest.raises(ValueError, match=f"weights holds {bad}"):
+            qj.rmsd(mobile, target, mode, fit=fit, weights=weights)
+    weights[-1] = -1
+    with pytest.raises(ValueError, match="weights holds -1"):
+        qj.rmsd(mobile, target, mode, fit=fit, weights=weights)
+
+
+@pytest.mark.parametrize("length", [9, 49])
+def test_bad_items_in_a_long_batch_with_one_target(rng, dtype, length):
+    mobile, (target, *_) = problem(rng, "3d", 70, length, dtype)
+    weights, mask = rng.uniform(1, 2, (70, length)).astype(dtype), np.ones((70, length), bool)
     mask[0, 0] = False
     rmsd = jax.jit(lambda x, w, mask: qj.rmsd(x, target, weights=w, mask=mask))
     expected = np.array(rmsd(mobile, weights, mask))
     mobile[0, 0], weights[0, 0] = np.nan, -1
-    weights[1, 1], weights[2, 8], weights[3, 3], mobile[4, 8, 2] = -1e-9, -1e-9, np.inf, np.inf
+    weights[1, 1], weights[2, -1] = -1e-9, -1e-9
+    weights[3, 3], mobile[4, -1, 2] = np.inf, np.inf
     mask[5], mobile[5], weights[6] = False, np.nan, 0
     expected[1:5], expected[5:7] = np.nan, 0
     np.testing.assert_array_equal(rmsd(mobile, weights, mask), expected)
