@@ -98,7 +98,7 @@ def test_one_bad_weight_among_a_million(backend, rng, mode, fit):
         qj.rmsd(mobile, target, mode, fit=fit, weights=weights)
 
 
-@pytest.mark.parametrize("length", [9, 49])
+@pytest.mark.parametrize("length", [9, 65])
 def test_bad_items_in_a_long_batch_with_one_target(rng, dtype, length):
     mobile, (target, *_) = problem(rng, "3d", 70, length, dtype)
     weights, mask = rng.uniform(1, 2, (70, length)).astype(dtype), np.ones((70, length), bool)

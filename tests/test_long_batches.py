@@ -11,7 +11,9 @@ from tests.reference import assert_contract, rotations
 ITEMS = 67
 
 
-@pytest.mark.parametrize(("dimension", "length"), [(2, 55), (3, 14), (3, 49), (3, 64), (4, 52)])
+@pytest.mark.parametrize(
+    ("dimension", "length"), [(2, 63), (2, 71), (3, 14), (3, 64), (3, 65), (4, 9), (4, 68)]
+)
 def test_native_weights_and_masks(rng, dimension, length):
     shapes = None, (length,), (ITEMS, length)
     for weights_shape, mask_shape in itertools.product(shapes, shapes):

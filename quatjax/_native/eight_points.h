@@ -1,29 +1,24 @@
-// The loop of shared_target.h for AVX-512 and float32: eight points at once, with one vector for
-// each coordinate. That takes half the arithmetic, and a mask costs none.
+// The loop of shared_target.h for AVX-512 and long float32 items: eight points at once, with one
+// vector for each coordinate. That takes half the arithmetic, and a mask costs none.
 #pragma once
 
+#include "converted_target.h"
 #include "point_sums.h"
 
 namespace quatjax {
 
-// kOwn: the weights or the mask differ between items. kShifted: the origin is not 0.
-enum SumFlag { kWeighted = 1, kMasked = 2, kOwn = 4, kShifted = 8 };
-
 #if !defined(__AVX512F__)
 
-constexpr bool kHasEightPoints = false;
 template <int D>
 class EightPoints {};
 
 #else
 
-constexpr bool kHasEightPoints = true;
-
 template <int D>
 class EightPoints {
  public:
-  // Shorter items do not repay adding up the lanes. Longer ones push the target out of the cache.
-  static bool suits(int64_t length) { return 48 <= length && length <= 16384; }
+  // A longer target leaves the cache, and two items at once then read it half as often.
+  static constexpr int64_t kLongest = 16384;
 
   EightPoints(const PointPair<float, D>& pair, Double4 origin) : target_((pair.length + 7) / 8) {
     for (int64_t k = 0; k < pair.length; ++k) {

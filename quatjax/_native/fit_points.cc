@@ -2,6 +2,7 @@
 #include <optional>
 
 #include "items.h"
+#include "lane_sums.h"
 #include "shared_target.h"
 #include "solver.h"
 
@@ -15,16 +16,6 @@ enum Result {
 };
 
 using F = Lanes<double>;
-
-// Turns one vector per item into one Lanes per coordinate.
-template <int D, class Row>
-QJ_INLINE void gather(F (&out)[D], const Row& row) {
-  for (int lane = 0; lane < F::kCount; lane += 4) {
-    Double4 rows[4] = {row(lane), row(lane + 1), row(lane + 2), row(lane + 3)};
-    transpose(rows);
-    QJ_UNROLL for (int i = 0; i < D; ++i) std::memcpy(&out[i][lane], &rows[i], sizeof(Double4));
-  }
-}
 
 template <class T, int D>
 class FitPoints {
@@ -51,7 +42,7 @@ class FitPoints {
         front.first_ = first, back.first_ = first + half;
         front.count_ = std::min(block, end - first);
         back.count_ = std::clamp<int64_t>(end - back.first_, 0, block);
-        if (shared) shared->sum(front.lanes(0, front.count_), back.lanes(0, back.count_));
+        if (shared) shared->sum(front.block(), back.block());
         for (FitPoints* fitter : {&front, &back}) {
           if (fitter->count_) call.options[kFit] ? fitter->fit() : fitter->measure();
         }
@@ -68,6 +59,7 @@ class FitPoints {
     if (!constant_target()) return;
     std::fill_n(sums_, F::kCount, shared->sums());
     std::fill_n(origins_, F::kCount, Origins{{}, shared->origin()});
+    lanes_.read_target(sums_);
     centre_target();
   }
 
@@ -90,8 +82,9 @@ class FitPoints {
 
   bool constant_target() const { return shared_ && shared_->constant(); }
 
-  typename SharedTarget<T, D>::Block lanes(int first, int count) {
-    return {first_ + first, count, true, origins_ + first, sums_ + first};
+  using Block = typename SharedTarget<T, D>::Block;
+  Block block() {
+    return {first_, count_, true, origins_, sums_, shared_->in_lanes() ? &lanes_ : nullptr};
   }
 
   __attribute__((noinline)) void sum_alone(int lane, bool from_pivots) {
@@ -103,50 +96,40 @@ class FitPoints {
   void sum_from_centroid(int lane) {
     origins_[lane].x += sums_[lane].x / sums_[lane].weight;
     if (constant_target()) {
-      auto alone = lanes(lane, 1);
-      alone.choose_origins = false;
+      const Block alone = {first_ + lane, 1, false, origins_ + lane, sums_ + lane, nullptr};
       return shared_->sum(alone, alone);
     }
     origins_[lane].y += sums_[lane].y / sums_[lane].weight;
     sum_alone(lane, false);
   }
 
-  // Returns the sum of squares about the origin, and fills in the sum, the mean and the sum of
-  // squares about that mean.
-  template <class Sums, class Squares>
-  QJ_INLINE F centre(const Sums& sums, const Squares& squares, F (&sum)[D], F (&mean)[D],
-                     F& centred) {
-    F each[D], raw = 0, shift = 0;
-    gather(sum, sums), gather(each, squares);
+  // Returns the sum of squares about the origin, and fills in the mean and the sum of squares
+  // about that mean.
+  QJ_INLINE F centre(const F (&sum)[D], const F (&squares)[D], F (&mean)[D], F& centred) {
+    F raw = 0, shift = 0;
     const F centring = center_ ? inverse_weight_ : 0;
     QJ_UNROLL for (int i = 0; i < D; ++i) {
       mean[i] = sum[i] * centring;
-      raw = raw + each[i], shift = shift + sum[i] * mean[i];
+      raw = raw + squares[i], shift = shift + sum[i] * mean[i];
     }
     centred = max(raw - shift, 0);
     return raw;
   }
 
   void centre_target() {
-    F y[D];
-    for (int lane = 0; lane < F::kCount; ++lane) weight_[lane] = sums_[lane].weight;
-    inverse_weight_ = F::where(weight_ <= 0, 0, 1 / weight_);
-    raw_y_ = centre([&](int lane) { return sums_[lane].y; },
-                    [&](int lane) { return sums_[lane].yy; }, y, mean_y_, squares_y_);
+    inverse_weight_ = F::where(lanes_.weight <= 0, 0, 1 / lanes_.weight);
+    raw_y_ = centre(lanes_.y, lanes_.yy, mean_y_, squares_y_);
   }
 
   // Returns the lanes in which centring cancelled too much.
   F::Mask centre_sums() {
     if (!constant_target()) centre_target();
-    F x[D], column[D];
-    const F raw_x = centre([&](int lane) { return sums_[lane].x; },
-                           [&](int lane) { return sums_[lane].xx; }, x, mean_x_, squares_x_);
+    const F raw_x = centre(lanes_.x, lanes_.xx, mean_x_, squares_x_);
     // Zero for an item that is finite throughout, else NaN.
-    poison_ = 0 * (raw_x + raw_y_ + weight_);
+    poison_ = 0 * (raw_x + raw_y_ + lanes_.weight);
     QJ_UNROLL for (int j = 0; j < D; ++j) {
-      gather(column, [&](int lane) { return sums_[lane].xy[j]; });
       QJ_UNROLL for (int i = 0; i < D; ++i) {
-        covariance_[i][j] = column[i] - x[i] * mean_y_[j] + poison_;
+        covariance_[i][j] = lanes_.xy[j][i] - lanes_.x[i] * mean_y_[j] + poison_;
       }
     }
     constexpr double kMost = kMostCancellation<T>;
@@ -156,11 +139,15 @@ class FitPoints {
   // With a shared target the first sums are already there.
   void reduce() {
     for (int lane = 0; !shared_ && lane < count_; ++lane) sum_alone(lane, true);
+    bool in_lanes = shared_ && shared_->in_lanes();
     // An item with its own weights may keep points far from the shared origin, and then starts
     // afresh. A pivot of tiny weight can lie so far out that even the first centroid is rough.
     for (int attempt = shared_ && !constant_target() ? -1 : 0;; ++attempt) {
+      if (!in_lanes) lanes_.read_mobile(sums_);
+      if (!in_lanes && !constant_target()) lanes_.read_target(sums_);
       const F::Mask cancelled = centre_sums();
       if (attempt == 2 || !cancelled.any()) return;
+      if (in_lanes) lanes_.write(sums_), in_lanes = false;
       for (int lane = 0; lane < count_; ++lane) {
         if (cancelled[lane]) attempt < 0 ? sum_alone(lane, true) : sum_from_centroid(lane);
       }
@@ -217,7 +204,7 @@ class FitPoints {
     F centroid_x[D], centroid_y[D], translation[D];
     gather(centroid_x, [&](int lane) { return origins_[lane].x; });
     gather(centroid_y, [&](int lane) { return origins_[lane].y; });
-    const F::Mask empty = weight_ <= 0;
+    const F::Mask empty = lanes_.weight <= 0;
     for (int i = 0; i < D; ++i) {
       centroid_x[i] = F::where(empty, 0, centroid_x[i]) + mean_x_[i] + poison_;
       centroid_y[i] = F::where(empty, 0, centroid_y[i]) + mean_y_[i] + poison_;
@@ -235,7 +222,7 @@ class FitPoints {
     store<Solution<F, D>::kQuaternionSize>(kQuaternion, best.quaternion);
     store(kScore, &best.score);
     store(kGap, &gap);
-    const F valid = F::where(0 < weight_ + poison_, 1, 0);
+    const F valid = F::where(0 < lanes_.weight + poison_, 1, 0);
     store_items<bool, 1>(call_.results[kValid], first_, count_, &valid);
     if (wanted_ < 1 << kWeight) return;
 
@@ -243,7 +230,7 @@ class FitPoints {
     F covariance[D * D];
     for (int i = 0; i < D * D; ++i) covariance[i] = covariance_[i / D][i % D] * inverse_weight_;
     const F mean_x = squares_x_ * inverse_weight_, mean_y = squares_y_ * inverse_weight_;
-    store(kWeight, &weight_);
+    store(kWeight, &lanes_.weight);
     store<D>(kMobileCentroid, centroid_x);
     store<D>(kTargetCentroid, centroid_y);
     store(kMobileSquares, &mean_x);
@@ -261,7 +248,8 @@ class FitPoints {
 
   Origins origins_[F::kCount] = {};
   PointSums<D> sums_[F::kCount] = {};
-  F weight_, inverse_weight_, poison_, mean_x_[D], mean_y_[D], squares_x_, squares_y_, raw_y_;
+  LaneSums<D> lanes_ = {};
+  F inverse_weight_, poison_, mean_x_[D], mean_y_[D], squares_x_, squares_y_, raw_y_;
   F covariance_[D][D];
 };
 

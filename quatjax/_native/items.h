@@ -42,8 +42,6 @@ struct Quads<float> {
       _mm256_storeu2_m128(p + (k + 4) * stride, p + k * stride, rows[k]);
     }
   }
-
- private:
   QJ_INLINE void transpose_halves() {
     const __m256 a = _mm256_unpacklo_ps(rows[0], rows[1]), b = _mm256_unpackhi_ps(rows[0], rows[1]);
     const __m256 c = _mm256_unpacklo_ps(rows[2], rows[3]), d = _mm256_unpackhi_ps(rows[2], rows[3]);

@@ -1,9 +1,11 @@
 // The sums of point_sums.h, faster, for a long batch with one target. That target is centred and
 // converted once, and two items go through the loop together so that they share its loads.
+// With AVX-512, most float32 batches go to eight_items.h or eight_points.h instead.
 #pragma once
 
 #include <optional>
 
+#include "eight_items.h"
 #include "eight_points.h"
 #include "point_sums.h"
 
@@ -14,7 +16,6 @@ class SharedTarget {
  public:
   SharedTarget(const Call& call, int64_t length)
       : call_(call),
-        length_(length),
         own_weights_(!call.operands[kWeights].shared() || !call.operands[kMask].shared()) {
     PointPair<T, D> pair(call, 0, length);
     pair.mobile = pair.target;
@@ -24,10 +25,13 @@ class SharedTarget {
     origin_ = rough.weight > 0 ? pivots.y + rough.y / rough.weight : pivots.y;
     sums_ = pair.sums({origin_, origin_}, nullptr);
     far_square_ = kMostCancellation<T> / (D + 1) * sum_first<D>(sums_.yy) / sums_.weight;
+    target_.length = length;
     convert(pair);
     if constexpr (kByEight) {
       // The loop here skips what a shared mask leaves out, and so wins with a sparse one.
-      if (EightPoints<D>::suits(length) && 2 * kept_ > length) eight_.emplace(pair, origin_);
+      const bool dense = 2 * target_.kept > length;
+      in_lanes_ = dense && length < kLongItem;
+      if (dense && !in_lanes_ && length <= EightPoints<D>::kLongest) eight_.emplace(pair, origin_);
     }
   }
 
@@ -36,6 +40,8 @@ class SharedTarget {
   }
   // Whether `origin` and `sums` hold for every item. They do unless weights or masks differ.
   bool constant() const { return !own_weights_; }
+  // Whether a block's first sums are best taken straight into its `lanes`.
+  bool in_lanes() const { return kByEight && in_lanes_; }
   Double4 origin() const { return origin_; }
   const PointSums<D>& sums() const { return sums_; }
 
@@ -46,6 +52,7 @@ class SharedTarget {
     bool choose_origins;
     Origins* from;
     PointSums<D>* out;
+    LaneSums<D>* lanes;  // if not null, the sums go here instead
   };
 
   // Sums each item of `a` beside one of `b`, which is no longer, and may be the same block. It
@@ -64,7 +71,7 @@ class SharedTarget {
   // Weights or masks that differ between items need a spare lane, and digits to spare too, since
   // each item then has a target centroid of its own.
   static constexpr bool kTakesOwnWeights = sizeof(T) == 4 && D < 4;
-  static constexpr bool kByEight = kHasEightPoints && sizeof(T) == 4;
+  static constexpr bool kByEight = kAvx512 && sizeof(T) == 4;
 
   struct Item {
     const T *mobile, *weights;
@@ -85,16 +92,16 @@ class SharedTarget {
 
   void convert(const PointPair<T, D>& pair) {
     double nearest = INFINITY;
-    for (int64_t k = 0; k < length_; ++k) {
+    for (int64_t k = 0; k < target_.length; ++k) {
       if (pair.mask && !pair.mask[k]) continue;
       const Double4 y = load_exactly<D>(pair.target + k * D) - origin_;
       const double square = sum_first<D>(y * y);
-      for (int j = 0; j < D; ++j) points_.push_back(y[j]);
-      if (pair.weights) weights_.push_back(pair.weights[k]);
-      if (pair.mask) offsets_.push_back(k * D);
-      if (own_weights_) squares_.push_back(Double4{1, 1, 1, square});
-      if (pair.counts(k) && square < nearest) nearest = square, pivot_ = k * D;
-      ++kept_;
+      for (int j = 0; j < D; ++j) target_.points.push_back(y[j]);
+      if (pair.weights) target_.weights.push_back(pair.weights[k]);
+      if (pair.mask) target_.offsets.push_back(k * D);
+      if (own_weights_) target_.squares.push_back(Double4{1, 1, 1, square});
+      if (pair.counts(k) && square < nearest) nearest = square, target_.pivot = k * D;
+      ++target_.kept;
     }
   }
 
@@ -103,11 +110,11 @@ class SharedTarget {
     const int64_t index = block.first + lane;
     Item out = {call_.operands[kMobile].item<T>(index), nullptr, nullptr, block.from[lane].x};
     if constexpr (Flags & kOwn) {
-      const PointPair<T, D> pair(call_, index, length_);
+      const PointPair<T, D> pair(call_, index, target_.length);
       out = {pair.mobile, pair.weights, pair.mask, pair.pivots().x};
       block.from[lane].y = origin_;
     } else if (block.choose_origins) {
-      out.origin = load_exactly<D>(out.mobile + pivot_);
+      out.origin = load_exactly<D>(out.mobile + target_.pivot);
     }
     // Subtracting a pivot takes a fifth of the loop's time, and float32 near 0 can do without.
     if (sizeof(T) == 4 && block.choose_origins && !any(out.origin * out.origin > far_square_)) {
@@ -120,6 +127,7 @@ class SharedTarget {
   template <int Flags>
   __attribute__((noinline)) void sum(const Block a, const Block b) const {
     if constexpr (kByEight) {
+      if (a.lanes) return sum_in_lanes<Flags>(a), sum_in_lanes<Flags>(b);
       if (eight_) return sum_by_eight<Flags>(a, b);
     }
     for (int lane = 0; lane < a.count; ++lane) {
@@ -137,9 +145,21 @@ class SharedTarget {
   }
 
   template <int Flags>
+  void sum_in_lanes(const Block& block) const {
+    if (!block.count) return;
+    Lanes<double> origins[D];
+    for (int part = 0; part < Lanes<double>::kParts; ++part) {
+      sum_eight_items<Flags>(call_, target_, block.first + 8 * part, block.first + block.count - 1,
+                             part, *block.lanes, origins);
+    }
+    scatter(origins, [&](int lane) -> auto& { return block.from[lane].x; });
+    for (int lane = 0; Flags & kOwn && lane < block.count; ++lane) block.from[lane].y = origin_;
+  }
+
+  template <int Flags>
   QJ_INLINE void sum_by_eight(const Block& a, const Block& b) const {
     auto sum_one = [&](const Block& block, int lane) {
-      const PointPair<T, D> pair(call_, block.first + lane, length_);
+      const PointPair<T, D> pair(call_, block.first + lane, target_.length);
       const Double4 origin = item<Flags>(block, lane).origin;
       any(origin != 0) ? eight_->template sum<Flags | kShifted>(pair, origin, block.out[lane])
                        : eight_->template sum<Flags>(pair, origin, block.out[lane]);
@@ -163,8 +183,9 @@ class SharedTarget {
         }
       }
     };
-    if (kept_ <= kLeafSize<T>) return keep_sums(leaf<Flags>(items[0], items[1], 0, kept_));
-    keep_sums(sum_long<T>(kept_, nullptr, [this, a = items[0], b = items[1]](auto begin, auto end) {
+    const int64_t kept = target_.kept;
+    if (kept <= kLeafSize<T>) return keep_sums(leaf<Flags>(items[0], items[1], 0, kept));
+    keep_sums(sum_long<T>(kept, nullptr, [this, a = items[0], b = items[1]](auto begin, auto end) {
       return long_leaf<Flags>(a, b, begin, end);
     }));
   }
@@ -173,11 +194,11 @@ class SharedTarget {
   bool is_negative(const Item& item) const {
     Vector<T, 4> least = {}, four;
     int64_t k = 0;
-    for (; k + 4 <= length_; k += 4) {
+    for (; k + 4 <= target_.length; k += 4) {
       std::memcpy(&four, item.weights + k, sizeof four);
       least = four < least ? four : least;
     }
-    for (k = least[0] + least[1] + least[2] + least[3] < 0 ? 0 : k; k < length_; ++k) {
+    for (k = least[0] + least[1] + least[2] + least[3] < 0 ? 0 : k; k < target_.length; ++k) {
       if (item.weights[k] < 0 && (!item.mask || item.mask[k])) return true;
     }
     return false;
@@ -191,9 +212,9 @@ class SharedTarget {
   template <int Flags>
   QJ_INLINE TwoSums leaf(const Item& a, const Item& b, int64_t begin, int64_t end) const {
     constexpr bool kOwnMask = Flags & kOwn && Flags & kMasked;
-    const double *points = points_.data(), *weights = weights_.data();
-    const int64_t* offsets = offsets_.data();
-    const Double4* squares = squares_.data();
+    const double *points = target_.points.data(), *weights = target_.weights.data();
+    const int64_t* offsets = target_.offsets.data();
+    const Double4* squares = target_.squares.data();
     auto at = [&](const Item& item, int64_t k) QJ_LAMBDA {
       return item.mobile + (Flags & kMasked && !kOwnMask ? offsets[k] : k * D);
     };
@@ -231,16 +252,12 @@ class SharedTarget {
   }
 
   const Call& call_;
-  const int64_t length_;
   const bool own_weights_;
   PointSums<D> sums_;
   Double4 origin_;
   double far_square_;  // a coordinate whose square exceeds this is too far from 0
-  int64_t kept_ = 0;   // the points that a shared mask keeps; the vectors hold only those
-  std::vector<double> points_, weights_;
-  std::vector<int64_t> offsets_;
-  std::vector<Double4> squares_;
-  int64_t pivot_ = 0;  // the offset of the point nearest the centroid
+  ConvertedTarget target_;
+  bool in_lanes_ = false;
   std::optional<EightPoints<D>> eight_;
 };
 

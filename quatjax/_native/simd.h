@@ -56,6 +56,12 @@ QJ_INLINE void prefetch(const void* p, uintptr_t further = 0) {
   __builtin_prefetch(reinterpret_cast<void*>(address));
 }
 
+#if defined(__AVX512F__)
+constexpr bool kAvx512 = true;
+#else
+constexpr bool kAvx512 = false;
+#endif
+
 constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 
 template <class V>
