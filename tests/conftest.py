@@ -42,6 +42,14 @@ EXHAUSTIVE = (
     r"bad_items.*jax.*(2d|4d|chord|median|combined)",
     r"test_export.*(chord|slerp)",
     r"sharded.*(xplicit|jax-AxisType|jax-auto)",
+    r"among_a_million\[jax-(qfa|3d-False)|long_batch_with_one_target\[f64-65",
+    r"(unit_of_length|known_values|gap_is_the_ratio|blends_the_two|mirror_matrix)\w*\[jax",
+    r"half_precision\[float16|finite_for_equal.*geodesic|signs_lengths.*geodesic",
+    r"options_with_weights.*jax-f64-[24]|options_with_weights.*jax-f32-4|collinear.*jax-f64",
+    r"test_shared_target\[(gpu-layout-f32-True|jax-f32-False)|many_points\[native-f64-1000000",
+    r"every_geometry\[gpu-layout-f32-(3-4|2-9)\]|median_is_stationary.*-13\]",
+    r"frames_to_decide\[slerp|fit_behind\[combined|inverse_with_reflection\[4",
+    r"general_minimiser\[jax-f32-median|working_precision\[jax-f32-2\]|itself\[jax-f32-19-5000",
 )
 
 

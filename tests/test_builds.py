@@ -17,18 +17,22 @@ FLAGS["avx512"] = [*FLAGS["avx2"], "-mavx512f", "-mavx512dq", "-mavx512vl", "-ma
 
 
 def rerun(chosen, **environment):
-    files = [TESTS / f"test_{name}.py" for name in ("accuracy", "eigen", "pairwise", "frames")]
+    names = "accuracy", "long_batches", "eigen", "pairwise", "frames"
+    files = [TESTS / f"test_{name}.py" for name in names]
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "-k", chosen, *files]
     subprocess.run(command, env=os.environ | environment, check=True)
 
 
 @pytest.mark.parametrize("variant", native.VARIANTS)
-def test_slower_builds(variant):
+def test_slower_builds(variant, pytestconfig):
     runnable = native.runnable_variants()
     assert runnable, "the native kernels are not built"
     if variant not in runnable[:-1]:
         pytest.skip("the other tests run it" if variant in runnable else "not for this CPU")
-    rerun("native and (not test_frames or scipy or precision)", _QUATJAX_SIMD=variant)
+    chosen = "native and (not test_frames or scipy or precision)"
+    if not pytestconfig.getoption("exhaustive"):
+        chosen += " and not (1000000 or 4096 or mpmath or known or options or 71 or 65 or 68)"
+    rerun(chosen, _QUATJAX_SIMD=variant)
 
 
 def test_pure_jax_with_full_optimisation():
