@@ -21,9 +21,9 @@ class SharedTarget {
     pair.mobile = pair.target;
     if (own_weights_) pair.weights = nullptr, pair.mask = nullptr;
     const Origins pivots = pair.pivots();
-    const PointSums<D> rough = pair.sums(pivots, nullptr);
+    const PointSums<D> rough = sums_of(pair, pivots);
     origin_ = rough.weight > 0 ? pivots.y + rough.y / rough.weight : pivots.y;
-    sums_ = pair.sums({origin_, origin_}, nullptr);
+    sums_ = sums_of(pair, {origin_, origin_});
     far_square_ = kMostCancellation<T> / (D + 1) * sum_first<D>(sums_.yy) / sums_.weight;
     target_.length = length;
     convert(pair);
@@ -72,6 +72,8 @@ class SharedTarget {
   // each item then has a target centroid of its own.
   static constexpr bool kTakesOwnWeights = sizeof(T) == 4 && D < 4;
   static constexpr bool kByEight = kAvx512 && sizeof(T) == 4;
+  // Further copies of the loop speed up the common case, and would double the build for the rest.
+  static constexpr bool kSpecialised = D == 3 && !kByEight;
 
   struct Item {
     const T *mobile, *weights;
@@ -89,6 +91,10 @@ class SharedTarget {
       }
     }
   };
+
+  __attribute__((noinline)) static PointSums<D> sums_of(const PointPair<T, D>& pair, Origins from) {
+    return pair.sums(from, nullptr);
+  }
 
   void convert(const PointPair<T, D>& pair) {
     double nearest = INFINITY;
@@ -134,7 +140,7 @@ class SharedTarget {
       const Block& other = lane < b.count ? b : a;
       const Item items[2] = {item<Flags>(a, lane), item<Flags>(other, lane)};
       PointSums<D>* const out[2] = {a.out + lane, other.out + lane};
-      if constexpr (sizeof(T) == 4) {
+      if constexpr (kSpecialised && sizeof(T) == 4) {
         if (!any((items[0].origin != 0) | (items[1].origin != 0))) {
           sum_two<Flags>(items, out);
           continue;
@@ -184,9 +190,12 @@ class SharedTarget {
       }
     };
     const int64_t kept = target_.kept;
-    if (kept <= kLeafSize<T>) return keep_sums(leaf<Flags>(items[0], items[1], 0, kept));
+    if (kept <= kLeafSize<T>) {
+      return keep_sums(kSpecialised ? leaf<Flags>(items[0], items[1], 0, kept)
+                                    : called_leaf<Flags>(items[0], items[1], 0, kept));
+    }
     keep_sums(sum_long<T>(kept, nullptr, [this, a = items[0], b = items[1]](auto begin, auto end) {
-      return long_leaf<Flags>(a, b, begin, end);
+      return called_leaf<Flags>(a, b, begin, end);
     }));
   }
 
@@ -205,7 +214,7 @@ class SharedTarget {
   }
 
   template <int Flags>
-  __attribute__((noinline)) TwoSums long_leaf(Item a, Item b, int64_t begin, int64_t end) const {
+  __attribute__((noinline)) TwoSums called_leaf(Item a, Item b, int64_t begin, int64_t end) const {
     return leaf<Flags>(a, b, begin, end);
   }
 
