@@ -9,6 +9,7 @@ Under Slurm or Open MPI, JAX finds those three options by itself.
 """
 
 import argparse
+import inspect
 import os
 import tempfile
 from pathlib import Path
@@ -54,14 +55,17 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.output.exists() and arguments.output.samefile(arguments.trajectory):
         parser.error("the output would replace the trajectory")
+    timeouts = {"heartbeat_timeout_seconds": arguments.timeout}
+    # The oldest JAX that quatjax allows lacks this one.
+    if "shutdown_timeout_seconds" in inspect.signature(jax.distributed.initialize).parameters:
+        timeouts["shutdown_timeout_seconds"] = arguments.timeout
     jax.distributed.initialize(
         arguments.coordinator,
         arguments.processes,
         arguments.process,
         # By default the coordinator listens on every interface.
         coordinator_bind_address=arguments.coordinator,
-        heartbeat_timeout_seconds=arguments.timeout,
-        shutdown_timeout_seconds=arguments.timeout,
+        **timeouts,
     )
 
     frames = np.load(arguments.trajectory, mmap_mode="r")

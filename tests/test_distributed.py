@@ -1,9 +1,12 @@
 """examples/distributed_rmsd.py, as two real processes on loopback."""
 
+import contextlib
 import os
+import signal
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -63,7 +66,13 @@ def test_a_dead_process_fails_the_other(frames, start, tmp_path):
     # The second process hangs on this pipe, once it has joined, until it is killed.
     os.mkfifo(tmp_path / "pipe.npy")
     survivor, victim = start(0, 2, timeout=10), start(1, 2, "pipe.npy", timeout=10)
-    with open(tmp_path / "pipe.npy", "wb"):
-        victim.kill()
+    while victim.poll() is None:
+        # This fails until the victim reads. A blocking open would hang if it never does.
+        with contextlib.suppress(OSError):
+            pipe = os.open(tmp_path / "pipe.npy", os.O_WRONLY | os.O_NONBLOCK)
+            victim.kill()
+            os.close(pipe)
+        time.sleep(0.1)
+    assert victim.returncode == -signal.SIGKILL
     assert survivor.wait(120) != 0
     assert sorted(path.name for path in tmp_path.iterdir()) == ["pipe.npy", "run.npy"]
