@@ -278,7 +278,7 @@ def choice(name: str, value: Any, allowed: Collection[str]) -> str:
 
 
 def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value, (bool, np.bool_)):
         raise TypeError(
             f"{name} is of type {type(value).__name__}; expected True or False, not traced"
         )

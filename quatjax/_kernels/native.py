@@ -12,6 +12,8 @@ from typing import Literal
 import jax
 
 TARGET = "quatjax_run"
+# The same without AVX-512, which lowers the clock of some CPUs for longer than a small call lasts.
+NARROW_TARGET = "quatjax_run_narrow"
 VARIANTS = ("portable", "avx2", "avx512")
 _INTERFACE = 1
 _lock = threading.Lock()
@@ -41,13 +43,15 @@ def _register() -> bool:
     if not variants:
         return False
     # Lets the tests reach the slower builds.
-    variant = os.environ.get("_QUATJAX_SIMD", variants[-1])
-    library = ctypes.CDLL(str(library_path(variant)))
-    if library.quatjax_interface() != _INTERFACE:
-        raise RuntimeError("they were built from another version of quatjax")
+    widest = os.environ.get("_QUATJAX_SIMD", variants[-1])
+    narrow = "avx2" if widest == "avx512" else widest
     # With the backend started, XLA rejects an incompatible handler here rather than later.
     jax.devices("cpu")
-    jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(library.quatjax_run), platform="cpu")
+    for target, variant in ((TARGET, widest), (NARROW_TARGET, narrow)):
+        library = ctypes.CDLL(str(library_path(variant)))
+        if library.quatjax_interface() != _INTERFACE:
+            raise RuntimeError("they were built from another version of quatjax")
+        jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(library.quatjax_run), platform="cpu")
     return True
 
 

@@ -24,6 +24,8 @@ from quatjax._kernels.sharding import batch_partitioned, device_request, result_
 
 Shape = tuple[int, ...]
 Results = dict[str, Array]
+# Up to this many numbers, calling a kernel on one item takes longer than running it.
+_SMALL_ITEM = 1 << 14
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,7 +128,8 @@ def _run_native(*leaves: Array, call: _Call) -> Sequence[Array]:
         for name, shape in call.results
     ]
     integers = functools.partial(np.array, dtype=np.int64)
-    return jax.ffi.ffi_call(native.TARGET, types)(
+    small = np.prod(batch) == 1 and max(x.size for x in leaves) <= _SMALL_ITEM
+    return jax.ffi.ffi_call(native.NARROW_TARGET if small else native.TARGET, types)(
         *leaves,
         kernel=call.kernel.name,
         float64=leaves[0].dtype == np.float64,
