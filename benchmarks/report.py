@@ -33,13 +33,15 @@ def _chart(path: Path) -> None:
     races = [race for race in RACES if race.goal][::-1]
     ratios = [race.theirs / race.ours for race in races]
     ax = Figure((9, 0.8 + 0.27 * len(races)), dpi=110, layout="constrained").add_subplot()
-    bars = ax.barh(range(len(races)), [ratio - 1 for ratio in ratios], left=1)
+    # Bars grow from 1 either way, but all end on the right, where the label has room.
+    widths, starts = [abs(ratio - 1) for ratio in ratios], [min(ratio, 1) for ratio in ratios]
+    bars = ax.barh(range(len(races)), widths, left=starts)
     ax.bar_label(bars, [f"{figure(ratio)}×" for ratio in ratios], padding=3, fontsize=9)
     labels = [f"{race.job} vs {race.peer}".replace("`", "") for race in races]
     ax.set_yticks(range(len(races)), labels, fontsize=9)
     ax.set(
         xscale="log",
-        xlim=(min(ratios) / 3 if min(ratios) < 1 else 1, 4 * max(ratios)),
+        xlim=(min(starts), 4 * max(ratios)),
         ylim=(-0.7, len(races) - 0.3),
     )
     ax.set_xlabel("speed-up over the peer, in one run")
