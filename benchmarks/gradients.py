@@ -94,7 +94,7 @@ def _operations(step: harness.Job) -> int:
 
 def _tensor_route(items: int, points: int) -> Iterator[list[str]]:
     pair = _pairs(items, points)
-    with mock.patch("quatjax._torch.jobs._HAS_KERNELS", False):
+    with mock.patch("quatjax._backends.torch.backend._HAS_KERNELS", False):
         for name, form in (("eager", lambda f: f), ("compiled", torch.compile)):
             steps = [_torch_step(form(f), *pair) for f in (_by_roma, qj.torch.superpose)]
             theirs, ours = _checked_times(*steps, repeats=8)

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from quatjax._direct import library
-from quatjax._jax import backend as xla_backend
+from quatjax._backends.jax import registration as xla_backend
+from quatjax._backends.native import library
 
 Job = Callable[[], Any]
 _WARM_UP = 0.03

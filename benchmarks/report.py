@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import quatjax as qj
 from benchmarks.harness import RACE_HEADER, RACES, Race, Table, figure
-from quatjax._direct import library
+from quatjax._backends.native import library
 
 ROOT = Path(__file__).parents[1]
 _KEPT = ROOT / "build" / "benchmarks"

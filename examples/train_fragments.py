@@ -4,8 +4,6 @@ The network may put a fragment anywhere, in any orientation: the loss sees only 
 Fragments have 5 to 10 residues and are padded with NaN. The last 15 frames are held out.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -34,7 +32,7 @@ def fragments(frames: Array, key: Array, count: int) -> tuple[Array, Array, Arra
     return features, jnp.where(mask[..., None], points, jnp.nan), mask
 
 
-def mean_rmsd(model: Any, features: Array, points: Array, mask: Array) -> Array:
+def mean_rmsd(model: eqx.nn.MLP, features: Array, points: Array, mask: Array) -> Array:
     predicted = 10 * jax.vmap(model)(features).reshape(points.shape)
     return qj.rmsd(predicted, points, mask=mask).mean()
 

@@ -4,8 +4,6 @@ It sees 14 noisy C-alpha atoms of adenylate kinase and puts out nine numbers, wh
 a rotation. Every fifth frame is held out.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -25,13 +23,13 @@ def poses(shapes: Array, key: Array, count: int) -> tuple[Array, Array]:
     return points + jax.random.normal(keys[2], points.shape), qj.quaternion.to_matrix(turns)
 
 
-def predict(model: Any, points: Array) -> Array:
+def predict(model: eqx.nn.MLP, points: Array) -> Array:
     return qj.nearest_rotation(
         jax.vmap(model)(points.reshape(len(points), -1) / 10).reshape(-1, 3, 3)
     )
 
 
-def mean_error(model: Any, points: Array, rotations: Array) -> float:
+def mean_error(model: eqx.nn.MLP, points: Array, rotations: Array) -> float:
     pair = (qj.quaternion.from_matrix(x) for x in (predict(model, points), rotations))
     return float(jnp.degrees(qj.quaternion.angle(*pair)).mean())
 
@@ -43,7 +41,7 @@ def main(steps: int = 3000) -> tuple[float, float]:
     held_out = jax.jit(poses, static_argnums=2)(shapes[unseen], jax.random.key(1), 2000)
     seen = shapes[~unseen]
 
-    def loss(model: Any, key: Array) -> Array:
+    def loss(model: eqx.nn.MLP, key: Array) -> Array:
         points, rotations = poses(seen, key, 128)
         return ((predict(model, points) - rotations) ** 2).mean()
 

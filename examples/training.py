@@ -1,7 +1,6 @@
 """The training loop that two examples share."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,12 +8,14 @@ import optax
 from jax import Array
 
 
-def train(model: Any, loss: Callable[[Any, Array], Array], steps: int) -> Any:
+def train(model: eqx.nn.MLP, loss: Callable[[eqx.nn.MLP, Array], Array], steps: int) -> eqx.nn.MLP:
     """Minimises loss(model, key), which draws its own batch, with Adam."""
     optimiser = optax.adam(optax.cosine_decay_schedule(3e-3, steps))
 
     @eqx.filter_jit
-    def step(model: Any, state: Any, key: Array) -> tuple[Any, Any]:
+    def step(
+        model: eqx.nn.MLP, state: optax.OptState, key: Array
+    ) -> tuple[eqx.nn.MLP, optax.OptState]:
         updates, state = optimiser.update(eqx.filter_grad(loss)(model, key), state)
         return eqx.apply_updates(model, updates), state
 

@@ -1,7 +1,7 @@
 """Fast, accurate and differentiable rigid alignment of points and orientation frames, on JAX."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from quatjax import cluster as cluster
@@ -10,9 +10,9 @@ if TYPE_CHECKING:
     from quatjax import numpy as numpy
     from quatjax import symmetry as symmetry
     from quatjax import torch as torch
+    from quatjax._alignment import Alignment
     from quatjax._api import align, mean_rotation, nearest_rotation, pairwise_rmsd, rmsd, superpose
-    from quatjax._core.alignment import Alignment
-    from quatjax._jax.backend import backend
+    from quatjax._backends.jax.registration import backend
 
 __version__ = "0.1.0"
 
@@ -32,10 +32,10 @@ __all__ = [
 ]
 
 _SUBMODULES = ("cluster", "eigen", "io", "numpy", "quaternion", "symmetry", "torch", "trajectory")
-_HOMES = {"Alignment": "_core.alignment", "backend": "_jax.backend"}
+_HOMES = {"Alignment": "_alignment", "backend": "_backends.jax.registration"}
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     """Loads each name on first use, so that importing quatjax does not import JAX."""
     if name in _SUBMODULES:
         return importlib.import_module(f"quatjax.{name}")

@@ -1,16 +1,14 @@
 """The public functions that give JAX arrays: check the input, then run one job."""
 
-from typing import Any, Literal, overload
+from typing import Literal, overload
 
 from jax import Array
 
-from quatjax import _route
-from quatjax._core.alignment import Alignment
+from quatjax import _calls
+from quatjax._alignment import Alignment
+from quatjax._backends.routes import TO_JAX
 from quatjax._core.arrays import ArrayLike
-from quatjax._core.checks import problems, shapes, trajectories, weighting
-from quatjax._core.checks.options import for_rmsd
 from quatjax._core.problem import Measure
-from quatjax._direct import plain
 
 PointsAndFrames = tuple[ArrayLike, ArrayLike]
 
@@ -61,13 +59,13 @@ def align(
     blend: Literal["eigen", "slerp"] = "eigen",
 ) -> Alignment: ...
 def align(
-    mobile: Any,
-    target: Any,
+    mobile: ArrayLike | PointsAndFrames,
+    target: ArrayLike | PointsAndFrames,
     mode: str = "3d",
     *,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
-    **options: Any,
+    **options: object,
 ) -> Alignment:
     """Finds the motion that best carries `mobile` onto `target`, for every item of a batch.
 
@@ -97,12 +95,7 @@ def align(
     >>> print(fit.quaternion.round(3), fit.translation.round(3) + 0)
     [0.707 0.    0.    0.707] [5. 0. 0.]
     """
-    if fields := _route.plain_for_jax(
-        plain.ALIGNMENT, mobile, target, mode, weights, mask, options
-    ):
-        return Alignment(**fields)
-    problem, chosen = problems.alignment_problem(mobile, target, mode, weights, mask, options)
-    return Alignment(**_route.for_jax("align", (problem,), chosen))
+    return Alignment(**_calls.align(TO_JAX, mobile, target, mode, weights, mask, options))
 
 
 @overload
@@ -159,15 +152,15 @@ def rmsd(
     blend: Literal["eigen", "slerp"] = "eigen",
 ) -> Array: ...
 def rmsd(
-    mobile: Any,
-    target: Any,
+    mobile: ArrayLike | PointsAndFrames,
+    target: ArrayLike | PointsAndFrames,
     mode: str = "3d",
     *,
     fit: bool = True,
     squared: bool = False,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
-    **options: Any,
+    **options: object,
 ) -> Array:
     """`align(...).rmsd` by the cheapest route, with the batch shape. The arguments are `align`'s.
 
@@ -178,17 +171,7 @@ def rmsd(
     >>> print(qj.rmsd(frames, frames[0]).round(3), qj.rmsd(frames, frames[0], fit=False))
     [0. 0.] [0. 5.]
     """
-    usual = fit is True and squared is False
-    if usual and (
-        results := _route.plain_for_jax(plain.RMSD, mobile, target, mode, weights, mask, options)
-    ):
-        return results["rmsd"]
-    problem, chosen = problems.alignment_problem(
-        mobile, target, mode, weights, mask, options, range_later=True
-    )
-    result = _route.for_jax("rmsd", (problem,), for_rmsd(chosen, fit, squared))
-    weighting.require_usable_weights(problem.weights, problem.mask, result)
-    return result
+    return _calls.rmsd(TO_JAX, mobile, target, mode, weights, mask, options, fit, squared)
 
 
 @overload
@@ -237,14 +220,14 @@ def superpose(
     blend: Literal["eigen", "slerp"] = "eigen",
 ) -> tuple[Array, Array]: ...
 def superpose(
-    mobile: Any,
-    target: Any,
+    mobile: ArrayLike | PointsAndFrames,
+    target: ArrayLike | PointsAndFrames,
     mode: str = "3d",
     *,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
-    **options: Any,
-) -> Any:
+    **options: object,
+) -> Array | tuple[Array, Array]:
     """`mobile` moved onto `target`, in the form that it came in. The arguments are `align`'s.
 
     Masked-out entries take no part in the fit and move with the rest.
@@ -254,10 +237,7 @@ def superpose(
      [0. 1. 0.]
      [0. 0. 1.]]
     """
-    if results := _route.plain_for_jax(plain.MOVED, mobile, target, mode, weights, mask, options):
-        return results["moved"]
-    problem, chosen = problems.alignment_problem(mobile, target, mode, weights, mask, options)
-    return _route.for_jax("superpose", (problem,), chosen)
+    return _calls.superpose(TO_JAX, mobile, target, mode, weights, mask, options)
 
 
 def mean_rotation(
@@ -278,8 +258,7 @@ def mean_rotation(
     >>> print(qj.quaternion.to_rotvec(median.quaternion).round(3))
     [0.  0.  0.4]
     """
-    problem, chosen = problems.mean_problem(frames, mode, measure, weights, mask, restarts)
-    return Alignment(**_route.for_jax("align", (problem,), chosen))
+    return Alignment(**_calls.mean_rotation(TO_JAX, frames, mode, measure, weights, mask, restarts))
 
 
 def nearest_rotation(matrix: ArrayLike) -> Array:
@@ -289,7 +268,7 @@ def nearest_rotation(matrix: ArrayLike) -> Array:
     [[ 0. -1.]
      [ 1.  0.]]
     """
-    return _route.for_jax("nearest_rotation", (shapes.square_matrices("matrix", matrix),))
+    return _calls.nearest_rotation(TO_JAX, matrix)
 
 
 def pairwise_rmsd(
@@ -308,4 +287,4 @@ def pairwise_rmsd(
     [[0. 1.]
      [1. 0.]]
     """
-    return _route.for_jax("pairwise_rmsd", trajectories.pairwise(a, b, weights, mask))
+    return _calls.pairwise_rmsd(TO_JAX, a, b, weights, mask)

@@ -7,18 +7,17 @@ label -1, and is no one's neighbour. NumPy input gives NumPy arrays, and JAX inp
 of this works under `jit`.
 """
 
-import sys
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from quatjax import _route
-from quatjax._cluster import distances
-from quatjax._cluster import gromos as _gromos
-from quatjax._cluster import k_centers as _k_centers
-from quatjax._cluster import nearest as _nearest
-from quatjax._cluster import prune as _prune
+from quatjax._algorithms.cluster import distances
+from quatjax._algorithms.cluster import gromos as _gromos
+from quatjax._algorithms.cluster import k_centers as _k_centers
+from quatjax._algorithms.cluster import nearest as _nearest
+from quatjax._algorithms.cluster import prune as _prune
+from quatjax._backends import choose, routes
 from quatjax._core import room
 from quatjax._core.arrays import Array, ArrayLike, is_jax_array
 from quatjax._core.checks import options, trajectories, values
@@ -41,14 +40,16 @@ class Clusters(NamedTuple):
     rmsd: Array
 
 
-def _opened(weights: Any, mask: Any, symmetry: Any, **named: Any) -> list[distances.Frames]:
-    def in_memory(source: Any) -> Any:
+def _opened(
+    weights: Array, mask: Array, symmetry: Symmetry | None, **named: Array
+) -> list[distances.Frames]:
+    def in_memory(source: Array) -> Array:
         return distances.spooled(source) if callable(getattr(source, "chunks", None)) else source
 
     checked = trajectories.trajectories(
         weights, mask, **{k: in_memory(x) for k, x in named.items()}
     )
-    *arrays, weights, mask = map(_route.on_host, checked)
+    *arrays, weights, mask = map(routes.on_host, checked)
     pairings = None
     if symmetry is not None:
         pairings = _for_one_set(symmetry, next(iter(named)), arrays[0], True)
@@ -57,14 +58,21 @@ def _opened(weights: Any, mask: Any, symmetry: Any, **named: Any) -> list[distan
                 "with this symmetry the RMSD from a to b need not be that from b to a; equivalent "
                 "atoms need equal weights and masks, and two swaps in a row must make a listed one"
             )
-    return [distances.Frames(x, distances.Metric(weights, mask, pairings)) for x in arrays]
+    backends = choose.backend_for(), choose.backend_for(on_default_device=True)
+    metric = distances.Metric(weights, mask, pairings, *backends)
+    return [distances.Frames(x, metric) for x in arrays]
 
 
-def _like(given: Any, result: np.ndarray) -> Array:
-    return sys.modules["jax"].numpy.asarray(result) if is_jax_array(given) else result
+def _like(given: object, result: np.ndarray) -> Array:
+    return choose.jax_backend().xp.asarray(result) if is_jax_array(given) else result
 
 
-def _clusters(given: Any, frames: distances.Frames, method: Callable[..., Any], *rest: Any) -> Any:
+def _clusters(
+    given: object,
+    frames: distances.Frames,
+    method: Callable[..., tuple[np.ndarray, np.ndarray]],
+    *rest: float | None,
+) -> Clusters:
     labels, centers = np.full(len(frames), -1), np.empty(0, np.int64)
     rmsd = np.full(len(frames), np.nan, frames.array.dtype)
     if len(own := frames.finite):
@@ -75,8 +83,8 @@ def _clusters(given: Any, frames: distances.Frames, method: Callable[..., Any], 
 
 
 def nearest(
-    queries: Any,
-    references: Any = None,
+    queries: Array,
+    references: Array = None,
     k: int = 1,
     *,
     weights: ArrayLike | None = None,
@@ -106,7 +114,7 @@ def nearest(
 
 
 def gromos(
-    frames: Any,
+    frames: Array,
     cutoff: float,
     *,
     weights: ArrayLike | None = None,
@@ -130,7 +138,7 @@ def gromos(
 
 
 def k_centers(
-    frames: Any,
+    frames: Array,
     k: int | None = None,
     *,
     cutoff: float | None = None,
@@ -159,7 +167,7 @@ def k_centers(
 
 
 def prune(
-    frames: Any,
+    frames: Array,
     cutoff: float,
     *,
     weights: ArrayLike | None = None,

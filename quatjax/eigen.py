@@ -2,9 +2,11 @@
 
 from jax import Array
 
-from quatjax import _route
+from quatjax._algorithms import fits
+from quatjax._backends.routes import COMPILES, NO_HINTS, TO_JAX, Hints
 from quatjax._core.arrays import ArrayLike
 from quatjax._core.checks import problems, shapes
+from quatjax._modes import MODES
 
 __all__ = ["cross_covariance", "eigvalsh4", "profile_matrix", "top_eigenpair"]
 
@@ -26,8 +28,8 @@ def cross_covariance(
      [0. 0.]]
     """
     mode, given = problems.point_mode(mobile), {"center": center}
-    problem, options = problems.alignment_problem(mobile, target, mode, weights, mask, given)
-    return _route.for_jax("cross_covariance", (problem,), options)
+    problem, options = problems.alignment_problem(MODES, mobile, target, mode, weights, mask, given)
+    return TO_JAX.run(fits.cross_covariance, Hints.of(problem), problem, options=options)
 
 
 def profile_matrix(covariance: ArrayLike) -> Array:
@@ -38,7 +40,9 @@ def profile_matrix(covariance: ArrayLike) -> Array:
     >>> print(qj.eigen.profile_matrix(np.diag([3, 2, 1])).diagonal())
     [ 6.  0. -2. -4.]
     """
-    return _route.for_jax("profile_matrix", (shapes.square_matrices("covariance", covariance),))
+    return TO_JAX.run(
+        fits.profile_matrix, COMPILES, shapes.square_matrices("covariance", covariance)
+    )
 
 
 def eigvalsh4(matrix: ArrayLike) -> Array:
@@ -49,7 +53,7 @@ def eigvalsh4(matrix: ArrayLike) -> Array:
     >>> print(qj.eigen.eigvalsh4(np.diag([1, 4, 2, 2])).round(3))
     [4. 2. 2. 1.]
     """
-    return _route.for_jax("eigenvalues", (shapes.shaped("matrix", matrix, (4, 4)),))
+    return TO_JAX.run(fits.eigenvalues, NO_HINTS, shapes.shaped("matrix", matrix, (4, 4)))
 
 
 def top_eigenpair(matrix: ArrayLike) -> tuple[Array, Array]:
@@ -62,4 +66,4 @@ def top_eigenpair(matrix: ArrayLike) -> tuple[Array, Array]:
     >>> print(value.round(3), vector.round(3))
     4.0 [0.5 0.5 0.5 0.5]
     """
-    return _route.for_jax("top_eigenpair", (shapes.shaped("matrix", matrix, (4, 4)),))
+    return TO_JAX.run(fits.top_eigenpair, NO_HINTS, shapes.shaped("matrix", matrix, (4, 4)))

@@ -7,10 +7,11 @@ import functools
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
+from quatjax._core.arrays import Array
 from quatjax._core.checks import options
 from quatjax._io.opening import notice_reordered, open_files
 from quatjax._io.staging import Scratch
@@ -58,9 +59,9 @@ class Trajectory:
             raise ValueError("the trajectory is closed")
         return map(np.ascontiguousarray, self._chosen.chunks(frames, size))
 
-    def __getitem__(self, index: Any) -> np.ndarray:
+    def __getitem__(self, index: Array) -> np.ndarray:
         first, *rest = index if isinstance(index, tuple) and index else (index,)
-        frames: Any
+        frames: Array
         if isinstance(first, int | np.integer | slice):
             if not isinstance(first, slice) and not -len(self) <= first < len(self):
                 raise IndexError(f"there is no frame {first} among {len(self)}")
@@ -83,7 +84,7 @@ class Trajectory:
     def __iter__(self) -> Iterator[np.ndarray]:
         return (frame for chunk in self.chunks() for frame in chunk)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
 
     def close(self) -> None:

@@ -1,14 +1,18 @@
 """Figures of fits, frames and quaternions. Needs the `plot` extra."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from quatjax import quaternion
+from quatjax._alignment import Alignment
 from quatjax._api import align, rmsd
-from quatjax._core.alignment import Alignment
 from quatjax._core.arrays import ArrayLike
 from quatjax._core.checks import shapes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from mpl_toolkits.mplot3d import Axes3D
 
 __all__ = ["overlay", "quaternion_ball", "triads"]
 
@@ -20,13 +24,13 @@ except ImportError as error:
     ) from error
 
 
-def _axes_3d(ax: Any) -> Any:
+def _axes_3d(ax: "Axes3D | None") -> "Axes3D":
     return _pyplot.figure().add_subplot(projection="3d") if ax is None else ax
 
 
 def overlay(
     mobile: ArrayLike, target: ArrayLike, fit: Alignment | None = None, *, connect: bool = True
-) -> Any:
+) -> "Figure":
     """Draws one pair of `(N, 2)` or `(N, 3)` point sets before and after a fit. Returns the figure.
 
     `fit` defaults to the best rigid one. `connect` joins successive points, as for a backbone.
@@ -36,7 +40,7 @@ def overlay(
     ['before: RMSD 5.000', 'after: RMSD 0.000']
     """
     mobile, target = shapes.drawable(mobile=mobile, target=target)
-    mode: Any = f"{mobile.shape[-1]}d"
+    mode: Literal["2d", "3d"] = "2d" if mobile.shape[-1] == 2 else "3d"
     (moved,) = shapes.drawable(moved=(fit or align(mobile, target, mode)).apply(mobile))
     figure, axes = _pyplot.subplots(
         1, 2, figsize=(9, 4.5), subplot_kw={"projection": "3d" if mode == "3d" else None}
@@ -51,8 +55,12 @@ def overlay(
 
 
 def triads(
-    frames: ArrayLike, origins: ArrayLike = (0, 0, 0), *, length: float = 1.0, ax: Any = None
-) -> Any:
+    frames: ArrayLike,
+    origins: ArrayLike = (0, 0, 0),
+    *,
+    length: float = 1.0,
+    ax: "Axes3D | None" = None,
+) -> "Axes3D":
     """Draws the x, y and z axes of frames in red, green and blue. Returns the 3D axes `ax`.
 
     `frames` are quaternions `(..., 4)` or matrices `(..., 3, 3)`, and `origins` `(..., 3)`.
@@ -75,7 +83,9 @@ def triads(
     return ax
 
 
-def quaternion_ball(quaternions: ArrayLike, *, ax: Any = None, **style: Any) -> Any:
+def quaternion_ball(
+    quaternions: ArrayLike, *, ax: "Axes3D | None" = None, **style: object
+) -> "Axes3D":
     """Draws `(..., 4)` rotations as points in the unit ball. Returns the 3D axes `ax`.
 
     Each point is (x, y, z) of the unit quaternion with w >= 0. So the identity is the centre, and

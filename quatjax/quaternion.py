@@ -5,20 +5,20 @@ NaN for a zero quaternion. A 4D rotation is a pair `(..., 2, 4)` that maps x to 
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from quatjax import _route
+from quatjax._algorithms import fits
+from quatjax._backends.jax.handover import launch
+from quatjax._backends.routes import NO_HINTS, TO_JAX
 from quatjax._core import linalg, quaternions
 from quatjax._core.arrays import (
     ArrayLike,
     working_dtype,
 )
 from quatjax._core.checks import options, shapes
-from quatjax._jax.launch import launch
 
 __all__ = [
     "angle",
@@ -43,7 +43,9 @@ __all__ = [
 _QUATERNION, _VECTOR = (4,), (3,)
 
 
-def _on_components(function: Callable[..., Any], **forms: tuple[int, ...]) -> Callable[..., Array]:
+def _on_components(
+    function: Callable[..., Array | list], **forms: tuple[int, ...]
+) -> Callable[..., Array]:
     """Turns a function of component lists into a checked and compiled one of arrays."""
 
     @jax.jit
@@ -150,7 +152,7 @@ def from_matrix(matrix: ArrayLike) -> Array:
     >>> print(qj.quaternion.from_matrix(np.diag([1.1, -0.9, -1.0])).round(3) + 0)
     [0. 1. 0. 0.]
     """
-    return _route.for_jax("nearest_quaternion", (shapes.shaped("matrix", matrix, (3, 3)),))
+    return TO_JAX.run(fits.nearest_quaternion, NO_HINTS, shapes.shaped("matrix", matrix, (3, 3)))
 
 
 def pair_to_matrix(pair: ArrayLike) -> Array:
@@ -171,7 +173,7 @@ def pair_from_matrix(matrix: ArrayLike) -> Array:
     [[ 1.  0.  0.  0.]
      [-1.  0.  0.  0.]]
     """
-    return _route.for_jax("nearest_quaternion", (shapes.shaped("matrix", matrix, (4, 4)),))
+    return TO_JAX.run(fits.nearest_quaternion, NO_HINTS, shapes.shaped("matrix", matrix, (4, 4)))
 
 
 def exp(q: ArrayLike) -> Array:
@@ -240,7 +242,9 @@ def chord(p: ArrayLike, q: ArrayLike = (1, 0, 0, 0)) -> Array:
     return _chord(p, q)
 
 
-def random(key: Array, shape: int | Sequence[int] = (), dtype: Any = float) -> Array:
+def random(
+    key: Array, shape: int | Sequence[int] = (), dtype: jax.typing.DTypeLike = float
+) -> Array:
     """Uniformly distributed rotations `(*shape, 4)`, with w >= 0, from a JAX random key.
 
     >>> qj.quaternion.random(jax.random.key(0), (5, 2)).shape

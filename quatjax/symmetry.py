@@ -9,16 +9,21 @@ need the `symmetry` extra.
 import functools
 import sys
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from quatjax._algorithms.symmetry import graphs, molecules, on_device, on_host
+from quatjax._algorithms.symmetry.pairings import Choice, Node, described, independent
+from quatjax._backends import choose
 from quatjax._core.arrays import Array, ArrayLike, is_traced
 from quatjax._core.checks import graphs as checks
 from quatjax._core.checks import options, problems, trajectories
-from quatjax._core.problem import Problem
-from quatjax._symmetry import graphs, jobs, molecules
-from quatjax._symmetry.pairings import Choice, Node, described, independent
+from quatjax._core.problem import Sets
+from quatjax._modes import MODES
+
+if TYPE_CHECKING:
+    from rdkit.Chem import Mol
 
 __all__ = ["Symmetry", "from_bonds", "from_rdkit", "from_swaps", "match", "pairwise_rmsd", "rmsd"]
 
@@ -43,9 +48,9 @@ class Symmetry:
 
     @functools.cached_property
     def _has_one_atom_order(self) -> bool:
-        return jobs.maps_onto_itself(self._pairings)
+        return on_host.maps_onto_itself(self._pairings)
 
-    def _is_a_metric(self, weights: Any, mask: Any) -> bool:
+    def _is_a_metric(self, weights: Array, mask: Array) -> bool:
         """Whether the least RMSD is symmetric, and obeys the triangle inequality."""
         if any(x is not None and is_traced(x) for x in (weights, mask)):
             return False
@@ -59,7 +64,7 @@ def _allow_as_argument_of_jit() -> None:
     sys.modules["jax"].tree_util.register_static(Symmetry)
 
 
-def from_rdkit(mobile: Any, target: Any = None, *, bond_orders: bool = True) -> Symmetry:
+def from_rdkit(mobile: "Mol", target: "Mol | None" = None, *, bond_orders: bool = True) -> Symmetry:
     """The pairings of two RDKit molecules, whose atom orders may differ; or of one with itself.
 
     All their atoms count, so remove the hydrogens to compare heavy atoms. As in RDKit's
@@ -96,7 +101,7 @@ def from_swaps(size: int, groups: Iterable[ArrayLike]) -> Symmetry:
     4
     """
     size = options.count("size", size, 1)
-    nodes: dict[tuple[Any, ...], Choice] = {}
+    nodes: dict[tuple, Choice] = {}
     parts = [
         (atoms.tolist(), nodes.setdefault((orders.shape, orders.tobytes()), Choice(orders)))
         for atoms, orders in checks.swaps(size, groups)
@@ -104,7 +109,7 @@ def from_swaps(size: int, groups: Iterable[ArrayLike]) -> Symmetry:
     return Symmetry(independent(size, parts), all(node.is_closed() for node in nodes.values()))
 
 
-def _pairings(symmetry: Any, name: str, points: Array, fit: Any) -> Node:
+def _pairings(symmetry: Symmetry, name: str, points: Array, fit: bool) -> Node:
     if not isinstance(symmetry, Symmetry):
         raise TypeError(
             f"symmetry is of type {type(symmetry).__name__}; expected the result of from_rdkit, "
@@ -115,11 +120,11 @@ def _pairings(symmetry: Any, name: str, points: Array, fit: Any) -> Node:
             f"{name} has {points.shape[-2]} atoms, but symmetry is for {symmetry.size}; "
             "do both have the hydrogens?"
         )
-    jobs.require_feasible(symmetry._pairings, options.flag("fit", fit))
+    on_host.require_feasible(symmetry._pairings, options.flag("fit", fit))
     return symmetry._pairings
 
 
-def _for_one_set(symmetry: Any, name: str, frames: Array, fit: Any) -> Node:
+def _for_one_set(symmetry: Symmetry, name: str, frames: Array, fit: bool) -> Node:
     pairings = _pairings(symmetry, name, frames, fit)
     if not symmetry._has_one_atom_order:
         raise ValueError(
@@ -130,10 +135,16 @@ def _for_one_set(symmetry: Any, name: str, frames: Array, fit: Any) -> Node:
 
 
 def _checked(
-    mobile: Any, target: Any, symmetry: Any, fit: Any, weights: Any, mask: Any
-) -> tuple[Node, Problem, bool]:
-    problem, _ = problems.alignment_problem(mobile, target, "3d", weights, mask, {})
-    return _pairings(symmetry, "mobile", problem.point_operands()["mobile"], fit), problem, fit
+    mobile: Array,
+    target: Array,
+    symmetry: Symmetry,
+    fit: bool,
+    weights: Array,
+    mask: Array,
+    like: Array = None,
+) -> tuple[Sets, Node]:
+    problem, _ = problems.alignment_problem(MODES, mobile, target, "3d", weights, mask, like=like)
+    return problem.point_sets(), _pairings(symmetry, "mobile", problem.point_sets().mobile, fit)
 
 
 def rmsd(
@@ -154,7 +165,10 @@ def rmsd(
     >>> print(qj.symmetry.rmsd(pose[::-1], pose, ends, fit=False))
     0.0
     """
-    return jobs.rmsd(*_checked(mobile, target, symmetry, fit, weights, mask))
+    sets, pairings = _checked(mobile, target, symmetry, fit, weights, mask)
+    if choose.are_numpys(sets):
+        return on_host.rmsd(choose.backend_for(), sets, pairings, fit)
+    return choose.backend_for(sets).run(on_device.rmsd, sets, pairings=pairings, fit=fit)
 
 
 def match(
@@ -175,7 +189,10 @@ def match(
     >>> print(qj.symmetry.match(pose[::-1], pose, ends))
     [2 1 0]
     """
-    return jobs.match(*_checked(mobile, target, symmetry, fit, weights, mask))
+    sets, pairings = _checked(mobile, target, symmetry, fit, weights, mask)
+    if choose.are_numpys(sets):
+        return on_host.match(choose.backend_for(), sets, pairings, fit)
+    return choose.backend_for(sets).run(on_device.match, sets, pairings=pairings, fit=fit)
 
 
 def pairwise_rmsd(
@@ -196,7 +213,10 @@ def pairwise_rmsd(
     >>> print(qj.symmetry.pairwise_rmsd([pose, pose[::-1]], symmetry=ends).round(6).max())
     0.0
     """
-    a, b, *weighting = trajectories.pairwise(a, b, weights, mask)
-    pairings = (_for_one_set if b is None else _pairings)(symmetry, "a", a, fit)
-    symmetric = b is None and symmetry._is_a_metric(*weighting)
-    return jobs.table(pairings, a, a if b is None else b, weighting, fit, symmetric)
+    sets = trajectories.pairwise(a, b, weights, mask)
+    pairings = (_for_one_set if b is None else _pairings)(symmetry, "a", sets.mobile, fit)
+    sets = sets._replace(target=sets.mobile) if b is None else sets
+    if choose.are_numpys(sets):
+        symmetric = b is None and symmetry._is_a_metric(sets.weights, sets.mask)
+        return on_host.table(choose.backend_for(), sets, pairings, fit, symmetric)
+    return choose.backend_for(sets).run(on_device.table, sets, pairings=pairings, fit=fit)

@@ -13,12 +13,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from quatjax import _route
-from quatjax._core.alignment import Alignment
-from quatjax._core.arrays import Array, ArrayLike, Shape
+from quatjax._algorithms import backbone, ensemble, fits, rigid_core, streaming
+from quatjax._algorithms.chunks import Source
+from quatjax._alignment import Alignment
+from quatjax._backends import choose
+from quatjax._backends.routes import TO_JAX, Hints, on_host
+from quatjax._core import rounding
+from quatjax._core.arrays import Array, ArrayLike, Shape, leaves
 from quatjax._core.checks import problems, shapes, trajectories, values
-from quatjax._direct import streaming
-from quatjax._direct.chunks import Source
+from quatjax._core.problem import Sets
+from quatjax._modes import MODES
 
 __all__ = [
     "align_core",
@@ -30,6 +34,32 @@ __all__ = [
     "stream_rmsf",
     "stream_superpose",
 ]
+
+
+def _stream(
+    source: Source, size: int | None, weights: ArrayLike | None, mask: ArrayLike | None
+) -> streaming.Stream:
+    return streaming.Stream(choose.backend_for(), source, size, weights, mask)
+
+
+def _stream_if_on_host(sets: Sets) -> streaming.Stream | None:
+    """Streaming spares memory, so it is used even where each chunk has to go to JAX."""
+    if not choose.jax_backend().stays_on_host(*leaves(sets)):
+        return None
+    frames, _, weights, mask, *_ = on_host(sets)
+    return _stream(frames, None, weights, mask)
+
+
+def _to_jax(result: np.ndarray) -> Array:
+    return choose.jax_backend().from_host(result, False)
+
+
+def _mean_on_device(sets: Sets) -> Array:
+    mean, settled = TO_JAX.run(
+        ensemble.mean_structure, Hints(True, [sets.mobile], sets.weights, sets.mask), sets
+    )
+    ensemble.warn_unless(settled)
+    return mean
 
 
 def mean_structure(
@@ -45,7 +75,14 @@ def mean_structure(
     >>> print(qj.trajectory.mean_structure(rods)[:, 0].round(3))
     [-2.  2.]
     """
-    return _route.for_jax("mean_structure", trajectories.ensemble(frames, weights, mask))
+    frames, weights, mask = trajectories.ensemble(frames, weights, mask)
+    sets = Sets(frames, None, weights, mask)
+    if stream := _stream_if_on_host(sets):
+        mean = streaming.mean_structure(stream)
+        return _to_jax(
+            rounding.points_in_jaxs_precision(mean, rounding.counted_points(weights, mask))
+        )
+    return _mean_on_device(sets)
 
 
 def rmsf(
@@ -67,7 +104,12 @@ def rmsf(
     frames, weights, mask = trajectories.ensemble(frames, weights, mask)
     if reference is not None:
         reference = trajectories.structure("reference", reference, frames)
-    return _route.for_jax("rmsf", (frames, reference, weights, mask))
+    sets = Sets(frames, reference, weights, mask)
+    if stream := _stream_if_on_host(sets):
+        return _to_jax(rounding.in_jaxs_precision(streaming.rmsf(stream, reference)))
+    if reference is None:
+        sets = sets._replace(target=_mean_on_device(sets))
+    return TO_JAX.run(ensemble.rmsf, Hints(True, sets[:2], weights, mask), sets)
 
 
 def align_core(
@@ -91,8 +133,11 @@ def align_core(
     >>> print(np.flatnonzero(~kept), fit.rmsd.round(3))
     [17 18 19] 0.0
     """
-    problem, _ = problems.alignment_problem(mobile, target, "3d", weights, mask, {})
-    fields, kept = _route.for_jax("align_core", (problem, values.positive("cutoff", cutoff)))
+    problem, _ = problems.alignment_problem(MODES, mobile, target, "3d", weights, mask)
+    hints = Hints.of(problem, True, rounding.check_motion)
+    fields, kept = TO_JAX.run(
+        rigid_core.align_core, hints, problem, values.positive("cutoff", cutoff)
+    )
     return Alignment(**fields), kept
 
 
@@ -106,7 +151,10 @@ def backbone_frames(n: ArrayLike, ca: ArrayLike, c: ArrayLike) -> Array:
     [1. 1. 1.]
     """
     forms: dict[str, Shape] = dict.fromkeys(("n", "ca", "c"), (3,))
-    return _route.for_jax("backbone_frames", shapes.broadcastable(forms, (n, ca, c)))
+    atoms = shapes.broadcastable(forms, (n, ca, c))
+    return TO_JAX.run(
+        backbone.backbone_frames, Hints(True, [x for x in atoms if x.ndim > 1]), *atoms
+    )
 
 
 def stream_rmsd(
@@ -123,8 +171,10 @@ def stream_rmsd(
     >>> qj.trajectory.stream_rmsd(chunks, np.eye(3)).shape
     (9,)
     """
-    target, *fitting = trajectories.reference("target", target, weights, mask)
-    return streaming.in_jaxs_precision(streaming.rmsd(source, chunk_size, target, *fitting))
+    stream = _stream(source, chunk_size, weights, mask)
+    return rounding.in_jaxs_precision(
+        streaming.rmsd(stream, stream.checked_against("target", target))
+    )
 
 
 def stream_superpose(
@@ -141,11 +191,9 @@ def stream_superpose(
     >>> [len(chunk) for chunk in moved]
     [2, 2, 1]
     """
-    target, *fitting = trajectories.reference("target", target, weights, mask)
-    return map(
-        streaming.points_in_jaxs_precision,
-        streaming.superpose(source, chunk_size, target, *fitting),
-    )
+    stream = _stream(source, chunk_size, weights, mask)
+    moved = stream.each_chunk(fits.superpose, stream.checked_against("target", target))
+    return map(rounding.points_in_jaxs_precision, moved)
 
 
 def stream_mean_structure(
@@ -162,8 +210,8 @@ def stream_mean_structure(
     [-2.  2.]
     """
     trajectories.require_repeatable(source)
-    return streaming.points_in_jaxs_precision(
-        streaming.mean_structure(source, chunk_size, weights, mask)
+    return rounding.points_in_jaxs_precision(
+        streaming.mean_structure(_stream(source, chunk_size, weights, mask))
     )
 
 
@@ -183,4 +231,6 @@ def stream_rmsf(
     """
     if reference is None:
         trajectories.require_repeatable(source)
-    return streaming.in_jaxs_precision(streaming.rmsf(source, chunk_size, reference, weights, mask))
+    return rounding.in_jaxs_precision(
+        streaming.rmsf(_stream(source, chunk_size, weights, mask), reference)
+    )

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import quatjax as qj
-from quatjax._direct import library
-from quatjax._jax import backend as xla_backend
-from quatjax._jax import handover
+from quatjax._backends.jax import handover
+from quatjax._backends.jax import registration as xla_backend
+from quatjax._backends.native import library
 
 pytest.register_assert_rewrite("tests.reference")
 os.environ["MPLBACKEND"] = "agg"

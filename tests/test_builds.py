@@ -10,8 +10,8 @@ from pathlib import Path
 import jax
 import pytest
 
-from quatjax._direct import library
-from quatjax._jax import backend
+from quatjax._backends.jax import registration
+from quatjax._backends.native import library
 
 TESTS = Path(__file__).parent
 SOURCES = TESTS.parent / "quatjax" / "_native"
@@ -50,7 +50,7 @@ def test_a_rejected_handler_names_the_build_that_helps(monkeypatch):
 
     monkeypatch.setattr(jax.ffi, "register_ffi_target", reject)
     with pytest.warns(RuntimeWarning, match="too old.*pip install") as caught:
-        assert not backend.registered.__wrapped__()
+        assert not registration.registered.__wrapped__()
     setting = shlex.split(str(caught[0].message).partition("pip install")[2])[0]
     assert Path(setting.partition("JAXLIB=")[2], "include/xla/ffi/api/ffi.h").exists()
 

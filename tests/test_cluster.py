@@ -13,7 +13,7 @@ from MDAnalysisTests.datafiles import DCD, PSF
 from numpy.testing import assert_allclose, assert_array_equal
 
 import quatjax as qj
-from quatjax._cluster import distances
+from quatjax._algorithms.cluster import distances
 from tests.reference import Reference, rotations
 
 exhaustive = pytest.mark.exhaustive
@@ -101,7 +101,7 @@ def test_exact_ties(small_tiles, rng):
 
 
 def test_identical_frames(small_tiles, rng, monkeypatch):
-    monkeypatch.setattr("quatjax._cluster.nearest._MOST_CANDIDATES", 50)
+    monkeypatch.setattr("quatjax._algorithms.cluster.nearest._MOST_CANDIDATES", 50)
     frames = np.tile(np.float32(rng.normal(size=(7, 3))), (90, 1, 1))
     assert_all(frames, np.zeros((90, 90)), [0, 0.1])
 

@@ -17,9 +17,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import quatjax as qj
 import quatjax.numpy as qn
+from quatjax._backends.native import calls, library
+from quatjax._backends.native.threads import thread_count
 from quatjax._core import signatures
-from quatjax._direct import kernels, library
-from quatjax._direct.threads import thread_count
 from tests.problems import MODES, problem
 from tests.reference import Reference, assert_contract, assert_rmsd, hard_pairs, rotations
 
@@ -168,7 +168,7 @@ def test_superpose_into_out(rng):
 
 
 def test_operands_that_need_a_copy_get_it_in_parts(rng, monkeypatch):
-    monkeypatch.setattr(kernels, "_PART", 100)
+    monkeypatch.setattr(calls, "_PART", 100)
     x, y = problem(rng, "3d", 50, 7)
     target = np.float64(y[0])
     assert_contract(qn.align(np.asfortranarray(x), target), np.float64(x), target)
@@ -190,7 +190,7 @@ def test_an_array_may_be_overwritten_after_vmap(rng):
     x, y = problem(rng, "3d", 100, 215)
     slowly = jax.jit(lambda x, m: x + 0 * (m @ m @ m)[0, 0])
     for _ in range(5):
-        target = kernels.aligned_empty(y[0].shape, y.dtype)
+        target = calls.aligned_empty(y[0].shape, y.dtype)
         target[:] = y[0]
         rmsd = jax.vmap(lambda m, t=target: qj.rmsd(m, t))(slowly(x, jnp.ones((600, 600))))
         target[:] = 0
@@ -275,7 +275,7 @@ def test_thread_count(monkeypatch):
 def test_the_interface_checks_names_and_shapes(operands, results, message):
     operands = {"mobile": np.ones((2, 5, 3)), "target": np.ones((5, 3))} | operands
     with pytest.raises(ValueError, match=message):
-        library.builds().fastest.run("fit_points", operands, {}, results, kernels.HOST)
+        library.builds().fastest.run("fit_points", operands, {}, results, calls.HOST)
 
 
 SIGNATURES = [
@@ -285,12 +285,10 @@ SIGNATURES = [
 
 @pytest.mark.parametrize("signature", SIGNATURES, ids=lambda signature: signature.name)
 def test_python_and_cpp_agree_on_each_signature(signature):
-    lengths = {"N": 5, "M": 2, "D": 4, "3": 3, "4": 4}
+    lengths = {"N": 5, "M": 2, "D": 4, "K": 8, "3": 3, "4": 4}
     operands = {
         operand: np.ones([2, *map(lengths.get, axes)], bool if operand == "mask" else float)
         for operand, axes in signature.operands.items()
     }
-    results = kernels.run(
-        signature, operands, {}, dict.fromkeys(signature.results), np.dtype(float)
-    )
+    results = calls.run(signature, operands, {}, dict.fromkeys(signature.results), np.dtype(float))
     assert {k: x.shape[1:] for k, x in results.items()} == signature.result_shapes(operands)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import quatjax as qj
-from quatjax._direct import library
+from quatjax._backends.native import library
 from tests.problems import problem
 from tests.reference import Reference, assert_contract, rotations
 

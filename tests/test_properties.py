@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import quatjax as qj
 import quatjax.numpy as qn
-from quatjax._direct import library
+from quatjax._backends.native import library
 from tests.problems import problem
 from tests.reference import rotations
 

@@ -20,7 +20,8 @@ from spyrmsd.rmsd import rmsdwrapper
 
 import quatjax as qj
 from quatjax import symmetry as qs
-from quatjax._symmetry import fitted, jobs
+from quatjax._algorithms.symmetry import fitted, on_host
+from quatjax._backends.native import library
 from tests.reference import Reference, rotations
 
 CONTRIB = Path(rdkit.__file__).parent / "Contrib"
@@ -78,9 +79,9 @@ def assert_as_rdkit(target, rng):
 @pytest.fixture(params=["listed", "searched"])
 def method(request, monkeypatch):
     if request.param == "searched":
-        monkeypatch.setattr("quatjax._symmetry.molecules._MOST_LISTED", 0)
-        monkeypatch.setattr(jobs, "MOST_LISTED", 0)
-        monkeypatch.setattr(jobs, "_MOST_IN_A_TABLE", 1)
+        monkeypatch.setattr("quatjax._algorithms.symmetry.molecules._MOST_LISTED", 0)
+        monkeypatch.setattr(on_host, "MOST_LISTED", 0)
+        monkeypatch.setattr(on_host, "_MOST_IN_A_TABLE", 1)
 
 
 @pytest.mark.parametrize("name", SPECIAL)
@@ -220,7 +221,7 @@ def test_without_the_native_kernels(rng, monkeypatch):
     symmetry = pickle.loads(pickle.dumps(nested()))
     mobile, target = rng.normal(size=(2, 3, 18, 3))
     expected = qs.match(mobile, target, symmetry)
-    monkeypatch.setattr(fitted.library, "builds", lambda: None)
+    monkeypatch.setattr(library, "builds", lambda: None)
     assert_array_equal(qs.match(mobile, target, symmetry), expected)
 
 

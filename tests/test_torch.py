@@ -12,8 +12,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import quatjax as qj
 import quatjax.torch as qt
-from quatjax._core.alignment import FIELDS
-from quatjax._torch import jobs
+from quatjax._backends.torch import backend as on_tensors
+from quatjax._core.problem import FIELDS
 from tests.problems import problem
 from tests.reference import assert_contract, hard_pairs, nearest, rotations
 from tests.test_derivatives import CUBE
@@ -24,8 +24,8 @@ exhaustive = pytest.mark.exhaustive
 
 @pytest.fixture(params=["native", "tensors"])
 def either_route(request, monkeypatch):
-    assert jobs._HAS_KERNELS
-    monkeypatch.setattr(jobs, "_HAS_KERNELS", request.param == "native")
+    assert on_tensors._HAS_KERNELS
+    monkeypatch.setattr(on_tensors, "_HAS_KERNELS", request.param == "native")
 
 
 def tensors(*arrays):
@@ -135,7 +135,7 @@ def test_refusals():
     x = torch.ones(5, 3)
     for arguments, options, message in [
         ((x, x[:4]), {}, "target has N = 4"),
-        ((x, x, "qfa"), {}, "expected one of '2d', '3d', '4d'"),
+        ((x, x, "3D"), {}, "expected one of '2d', '3d', '4d'"),
         ((x, x), {"weights": -x[:, 0]}, "weights holds -1"),
         ((x, x), {"mask": torch.arange(5)}, "For indices"),
         ((x, x.to("meta")), {}, "target is on meta"),
@@ -169,7 +169,7 @@ def test_function_transforms(rng):
     ],
 )
 def test_compile(rng, monkeypatch, native, compiler):
-    monkeypatch.setattr(jobs, "_HAS_KERNELS", native)
+    monkeypatch.setattr(on_tensors, "_HAS_KERNELS", native)
     x, y, w = tensors(*problem(rng, "3d", 4, 7), np.float32(rng.uniform(1, 2, 7)))
 
     def loss(x, y, w):

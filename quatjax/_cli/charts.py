@@ -1,12 +1,16 @@
 """The command line's pictures."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from quatjax._core.extras import require
 from quatjax._io.formats import extension, known_format
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 _MOST_PIXELS, _MOST_BARS = 1000, 100
@@ -18,25 +22,30 @@ def check(path: Path) -> None:
     known_format(extension(path), _FORMATS, f"--plot {path}")
 
 
-def _axes(title: str, size: tuple[float, float]) -> Any:
-    ax = require("matplotlib.figure").Figure(size, dpi=150, layout="constrained").add_subplot()
+def _axes(title: str, size: tuple[float, float]) -> tuple["Figure", "Axes"]:
+    figure = require("matplotlib.figure").Figure(size, dpi=150, layout="constrained")
+    ax = figure.add_subplot()
     ax.set_title(title, parse_math=False)
-    return ax
+    return figure, ax
 
 
-def time_axis(frames: Any, times: np.ndarray) -> tuple[Any, str]:
+def time_axis(frames: np.ndarray | range, times: np.ndarray) -> tuple[np.ndarray | range, str]:
     timed = np.isfinite(times).all() and (np.diff(times) > 0).all()
     return (times, "time (ps)") if timed else (frames, "frame")
 
 
-def curve(path: Path, x: Any, y: np.ndarray, labels: tuple[str, str], title: str) -> None:
-    ax = _axes(title, (7, 4))
+def curve(
+    path: Path, x: np.ndarray | range, y: np.ndarray, labels: tuple[str, str], title: str
+) -> None:
+    figure, ax = _axes(title, (7, 4))
     ax.plot(x, y, ".-" if len(y) < 50 else "-", linewidth=1)
     ax.set(xlabel=labels[0], ylabel=labels[1], ylim=(0, None))
-    ax.figure.savefig(path)
+    figure.savefig(path)
 
 
-def clusters(path: Path, x: Any, x_label: str, labels: np.ndarray, title: str) -> None:
+def clusters(
+    path: Path, x: np.ndarray | range, x_label: str, labels: np.ndarray, title: str
+) -> None:
     figure = require("matplotlib.figure").Figure((8, 4), dpi=150, layout="constrained")
     over_time, by_size = figure.subplots(1, 2, sharey=True, width_ratios=(3, 1))
     over_time.set_title(title, parse_math=False)
@@ -55,10 +64,10 @@ def clusters(path: Path, x: Any, x_label: str, labels: np.ndarray, title: str) -
 
 
 def heat_map(path: Path, table: np.ndarray, first: int, stride: int, title: str) -> None:
-    ax, step = _axes(title, (6, 5)), -(-len(table) // _MOST_PIXELS)
+    (figure, ax), step = _axes(title, (6, 5)), -(-len(table) // _MOST_PIXELS)
     shown = np.array(table[::step, ::step])
     edges = (first + np.array([-0.5, len(shown) - 0.5]) * step * stride).tolist()
     image = ax.imshow(shown, origin="lower", extent=edges * 2, vmin=0)
-    ax.figure.colorbar(image, label="RMSD (Å)")
+    figure.colorbar(image, label="RMSD (Å)")
     ax.set(xlabel="frame", ylabel="frame")
-    ax.figure.savefig(path)
+    figure.savefig(path)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from quatjax import cluster
-from quatjax._cli import charts, output
+import quatjax
+from quatjax._cli import charts, measuring, output
 from quatjax._cli.job import Job
 from quatjax._io import writers
 from quatjax._io.errors import Refusal
@@ -12,14 +12,18 @@ from quatjax._io.readers import no_times
 
 
 def run(job: Job, drafts: output.Drafts) -> None:
-    arguments, weights, symmetry = job.arguments, job.fitting_weights(), job.symmetry()
-    topology = job.topology_for(drafts.centers) if drafts.centers else None
+    arguments, weights, symmetry = (
+        job.arguments,
+        measuring.fitting_weights(job),
+        measuring.symmetry(job),
+    )
+    topology = output.topology_for(drafts.centers, job.files) if drafts.centers else None
     if symmetry is not None and not symmetry._is_a_metric(weights, None):
         raise Refusal("--symmetry pairs atoms whose masses differ; leave out --weights")
     if arguments.clusters is None:
-        found = cluster.gromos(job, arguments.cutoff, weights=weights, symmetry=symmetry)
+        found = quatjax.cluster.gromos(job, arguments.cutoff, weights=weights, symmetry=symmetry)
     else:
-        found = cluster.k_centers(
+        found = quatjax.cluster.k_centers(
             job, arguments.clusters, cutoff=arguments.cutoff, weights=weights, symmetry=symmetry
         )
     columns = {"frame": job.frames, "time_ps": job.times, "cluster": found.labels}

@@ -1,6 +1,6 @@
 """Fits of frames that hold the atoms to fit, and then any others to measure."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,17 +11,21 @@ if TYPE_CHECKING:
     from quatjax.symmetry import Symmetry
 
 
-def moved(frames: np.ndarray, target: np.ndarray, weights: Any, last: int) -> np.ndarray:
+def moved(
+    frames: np.ndarray, target: np.ndarray, weights: np.ndarray | None, last: int
+) -> np.ndarray:
     """The `last` atoms, after fitting the first ones to `target`."""
     return qn.align(frames[:, : len(target)], target, weights=weights).apply(frames[:, -last:])
 
 
 class Measure(NamedTuple):
-    weights: tuple[Any, Any]  # of the atoms to fit, and of those to measure
+    weights: tuple[
+        np.ndarray | None, np.ndarray | None
+    ]  # of the atoms to fit, and of those to measure
     symmetry: "Symmetry | None"  # of those to measure
     fit: bool
 
-    def rmsd(self, frames: np.ndarray, targets: tuple[Any, Any]) -> np.ndarray:
+    def rmsd(self, frames: np.ndarray, targets: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         """`targets` are for the atoms to fit, and for those to measure."""
         fit, count = self.fit, len(targets[1])
         if frames.shape[1] != len(targets[0]):
@@ -35,7 +39,9 @@ class Measure(NamedTuple):
             frames, targets[1], self.symmetry, fit=fit, weights=self.weights[1]
         )
 
-    def table(self, rows: np.ndarray, columns: np.ndarray | None, fitted: int, last: int) -> Any:
+    def table(
+        self, rows: np.ndarray, columns: np.ndarray | None, fitted: int, last: int
+    ) -> np.ndarray:
         """For frames with so many atoms to fit and to measure. No `columns` means the rows."""
         weights = self.weights[0]
         if self.fit and rows.shape[1] == fitted:

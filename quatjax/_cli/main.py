@@ -2,22 +2,29 @@
 
 import argparse
 import contextlib
-import importlib
 import os
 import signal
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
-from quatjax._cli import charts, messages, output
+from quatjax._algorithms.symmetry.pairings import TooManyPairings
+from quatjax._cli import charts, cluster, messages, output, pairwise, rmsd, rmsf, superpose
 from quatjax._cli.arguments import BINARY_OUTPUTS, parse
 from quatjax._cli.job import Job
 from quatjax._io import writers
 from quatjax._io.errors import Refusal
 from quatjax._io.formats import extension, known_format
 from quatjax._io.staging import Scratch
-from quatjax._symmetry.pairings import TooManyPairings
+
+_COMMANDS = {
+    "rmsd": rmsd.run,
+    "superpose": superpose.run,
+    "rmsf": rmsf.run,
+    "pairwise": pairwise.run,
+    "cluster": cluster.run,
+}
 
 
 def _run(arguments: argparse.Namespace) -> None:
@@ -34,17 +41,16 @@ def _run(arguments: argparse.Namespace) -> None:
         raise Refusal("--match pairs atoms with those of a reference; give --ref")
     given = (*arguments.files, arguments.top, arguments.ref, arguments.index)
     inputs = [path for path in given if path]
-    command = importlib.import_module(f"quatjax._cli.{arguments.command}")
     outputs = None if target == Path("-") else target, arguments.plot, arguments.centers
     with (
         output.drafts(*outputs, inputs) as drafts,
         contextlib.closing(Scratch()) as scratch,
         messages.notices_shown(),
     ):
-        command.run(Job(arguments, scratch), drafts)
+        _COMMANDS[arguments.command](Job(arguments, scratch), drafts)
 
 
-def _interrupt(*_: Any) -> NoReturn:
+def _interrupt(*_: object) -> NoReturn:
     raise KeyboardInterrupt
 
 

@@ -4,7 +4,6 @@ import contextlib
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from quatjax._io.errors import Notice
 
@@ -15,7 +14,7 @@ class _Notices:
         self.seen: set[str] = set()
         self.at_work = False
 
-    def add(self, message: Warning | str, *_: Any) -> None:
+    def add(self, message: Warning | str, *_: object) -> None:
         if str(message) not in self.seen:
             self.seen.add(str(message))
             self.waiting.append(str(message))

@@ -7,11 +7,15 @@ import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from quatjax._core.arrays import Array
 from quatjax._io.errors import Refusal
+from quatjax._io.formats import extension
+from quatjax._io.topology import Topology
+from quatjax._io.trajectory import Files
 
 _ROWS_AT_ONCE = 1 << 14
 
@@ -65,24 +69,24 @@ def drafts(
             sys.stdout.flush()
 
 
-def as_text(name: Any) -> str:
+def as_text(name: object) -> str:
     """A quoted cell, which a spreadsheet will not run as a formula."""
     text = str(name)
     text = f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
     return '"{}"'.format(text.replace('"', '""'))
 
 
-def write_csv(path: Path, header: str, rows: Iterable[Iterable[Any]]) -> None:
+def write_csv(path: Path, header: str, rows: Iterable[Iterable[object]]) -> None:
     """Each cell is a number, or comes from `as_text`."""
     with open(path, "w", encoding="utf-8", newline="") as file:
         print(header, file=file)
         file.writelines(",".join(map(str, row)) + "\n" for row in rows)
 
 
-def write_columns(path: Path, columns: dict[str, Any]) -> None:
+def write_columns(path: Path, columns: dict[str, Array]) -> None:
     """A CSV of numbers alone, a part at a time since a run may have millions of frames."""
 
-    def texts(name: str, values: Any) -> Iterable[str]:
+    def texts(name: str, values: Array) -> Iterable[str]:
         values = np.asarray(values)
         if values.dtype.kind == "f":
             values = values.astype(np.float64).round(4 if name == "time_ps" else 6)
@@ -93,6 +97,14 @@ def write_columns(path: Path, columns: dict[str, Any]) -> None:
         for start in range(0, max(map(len, columns.values())), _ROWS_AT_ONCE):
             part = (texts(name, x[start : start + _ROWS_AT_ONCE]) for name, x in columns.items())
             print("\n".join(map(",".join, zip(*part))), file=file)
+
+
+def topology_for(path: Path, files: Files) -> Topology | None:
+    """What a file of frames needs beside them."""
+    name, topology = extension(path), files.topology
+    if name == "sdf" and not (topology and topology.chemistry and topology.chemistry.molecule()):
+        raise Refusal("SDF output needs bond orders, from SDF or MOL2 input that RDKit reads")
+    return files.need_topology("PDB output") if name == "pdb" else topology
 
 
 def check_room(path: Path, shape: tuple[int, ...], what: str) -> None:

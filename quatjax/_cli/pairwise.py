@@ -2,7 +2,7 @@
 
 import itertools
 
-from quatjax._cli import charts, output
+from quatjax._cli import charts, measuring, output
 from quatjax._cli.job import Job
 from quatjax._core.progress import progress
 
@@ -11,7 +11,11 @@ _BLOCK = 2048
 
 def run(job: Job, drafts: output.Drafts) -> None:
     path, plot, _ = drafts
-    count, (fitted, measured), measure = len(job.frames), map(len, job.selection), job.measure()
+    count, (fitted, measured), measure = (
+        len(job.frames),
+        map(len, job.selection),
+        measuring.measure(job),
+    )
     table = output.new_array(path, (count, count), f"the table for {count:,} frames")
     shape = count, len(job.selection.atoms), 3
     frames = output.new_array(path.with_name("frames.npy"), shape, "a copy of the selected atoms")

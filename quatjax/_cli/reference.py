@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from quatjax._algorithms.symmetry.molecules import Mismatch
 from quatjax._io.bond_graphs import BondGraph
 from quatjax._io.errors import Refusal, notify
 from quatjax._io.index_groups import IndexGroups
 from quatjax._io.pairing import Side, pair_by_name
 from quatjax._io.topology import Detail, Topology
 from quatjax._io.trajectory import ChosenAtoms, Files
-from quatjax._symmetry.molecules import Mismatch
 
 
 class Selection(NamedTuple):

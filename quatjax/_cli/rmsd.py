@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from quatjax._cli import charts, output
+from quatjax._cli import charts, measuring, output
 from quatjax._cli.job import Job
 
 
 def run(job: Job, drafts: output.Drafts) -> None:
     path, plot, _ = drafts
-    targets, measure = job.reference(), job.measure()
+    targets, measure = job.atoms.reference(), measuring.measure(job)
     values = np.concatenate(
         [measure.rmsd(frames, targets) for frames in job.chunks_with_progress()]
     )

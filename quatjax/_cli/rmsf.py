@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from quatjax._cli import charts, output
+import quatjax
+from quatjax._cli import charts, measuring, output
 from quatjax._cli.job import Job
 from quatjax._io.topology import Topology
-from quatjax.trajectory import stream_rmsf
 
 
 def _labels(topology: Topology | None, atom: int) -> list[str]:
@@ -26,10 +26,10 @@ def run(job: Job, drafts: output.Drafts) -> None:
     fitted, measured = job.selection
     # Atoms that are only measured take no part in the fit, so any value serves for them.
     padding = (0, len(job.selection.atoms) - len(fitted))
-    weights, reference = job.fitting_weights(), None
+    weights, reference = measuring.fitting_weights(job), None
     if job.arguments.ref or job.arguments.ref_frame is not None:
-        reference = np.pad(job.reference().fitted, (padding, (0, 0)), "edge")
-    values = stream_rmsf(
+        reference = np.pad(job.atoms.reference().fitted, (padding, (0, 0)), "edge")
+    values = quatjax.trajectory.stream_rmsf(
         job.chunks_with_progress,
         reference,
         weights=None if weights is None else np.pad(weights, padding),

@@ -1,31 +1,34 @@
 """Finds the array library of a value, so that code can be written once for all of them."""
 
 import contextlib
-import functools
-import importlib
+import operator
 import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
+
+# An array of NumPy, JAX or PyTorch. The three have no typed interface in common.
+Array: TypeAlias = Any
+# A module such as numpy, or a stand-in with the same functions.
+Namespace: TypeAlias = Any
+Shape: TypeAlias = tuple[int, ...]
+# Arrays in nested tuples, lists and dicts.
+Tree = TypeVar("Tree")
 
 if TYPE_CHECKING:
     import numpy.typing as npt
 
-    ArrayLike: TypeAlias = npt.ArrayLike | Any
+    ArrayLike: TypeAlias = npt.ArrayLike | Array
 else:
     # Importing numpy.typing would slow every start.
-    ArrayLike = Any
-
-# An array of NumPy, JAX or PyTorch.
-Array: TypeAlias = Any
-Shape: TypeAlias = tuple[int, ...]
+    ArrayLike = Array
 
 FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
 
-def _identity(value: Any) -> Any:
-    return value
+def _identity(array: Array) -> Array:
+    return array
 
 
 def _components(array: Array) -> list[Array]:
@@ -33,66 +36,61 @@ def _components(array: Array) -> list[Array]:
 
 
 class Library(NamedTuple):
-    # NumPy's functions, for this library's arrays.
-    functions: Any
+    functions: Namespace
     # The slices along the last axis.
-    components: Callable[[Array], Any] = _components
+    components: Callable[[Array], Array] = _components
     stop_gradient: Callable[[Array], Array] = _identity
     # The identity, for a value whose readers must all see the same rounding of it.
     fence: Callable[[Array], Array] = _identity
-    # Whether an array stands for values that are not known yet, as under jit.
+    # Whether an array's values are not known yet, as under jit, or would have to be waited for.
     is_traced: Callable[[Array], bool] = lambda _: False
     # A context in which work on known arrays is done at once, even during a trace.
-    eagerly: Callable[[], contextlib.AbstractContextManager[Any]] = contextlib.nullcontext
-    # For a library whose arrays JAX cannot take: converted(name, value, like) makes one of a value.
-    converted: Callable[[str, Any, Array], Array] | None = None
+    eagerly: Callable[[], contextlib.AbstractContextManager[object]] = contextlib.nullcontext
+    # These two speak of types in NumPy's terms.
+    dtype_of: Callable[[Array], np.dtype] = operator.attrgetter("dtype")
+    astype: Callable[[Array, np.dtype], Array] = lambda array, dtype: array.astype(dtype)
 
 
 _NUMPY = Library(np)
-# Such libraries enter themselves here, each with its class of arrays.
-OTHER_LIBRARIES: list[tuple[type, Library]] = []
 _PLAIN = (np.ndarray, np.generic, int, float)
+# Each gives the library of a value, or None. The backends put theirs here, so that the core need
+# not know them.
+FINDERS: list[Callable[[object], Library | None]] = []
 
 
-def is_jax_array(value: Any) -> bool:
+def is_jax_array(value: object) -> bool:
     jax = sys.modules.get("jax")
     return jax is not None and isinstance(value, jax.Array)
 
 
-def is_tensor(value: Any) -> bool:
+def is_tensor(value: object) -> bool:
     torch = sys.modules.get("torch")
     return torch is not None and isinstance(value, torch.Tensor)
 
 
-@functools.cache
-def _jax() -> Library:
-    return importlib.import_module("quatjax._jax.library").LIBRARY
-
-
-def library_of(*values: Any) -> Library:
+def library_of(*values: object) -> Library:
     """NumPy's only if no other library's array is among the values."""
     for value in values:
         if value is not None and not isinstance(value, _PLAIN):
-            for kind, library in OTHER_LIBRARIES:
-                if isinstance(value, kind):
+            for find in FINDERS:
+                if library := find(value):
                     return library
-            return _jax()
     return _NUMPY
 
 
-def namespace(*values: Any) -> Any:
+def namespace(*values: object) -> Namespace:
     return library_of(*values).functions
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
     return library_of(value).is_traced(value)
 
 
-def where(condition: Array, a: Any, b: Any) -> Array:
+def where(condition: Array, a: Array | float, b: Array | float) -> Array:
     return namespace(condition, a, b).where(condition, a, b)
 
 
-def where_items(condition: Array, a: Array, b: Any) -> Array:
+def where_items(condition: Array, a: Array, b: Array | float) -> Array:
     """`where` for a condition with only the leading axes of `a`."""
     return where(condition[(..., *[None] * (a.ndim - condition.ndim))], a, b)
 
@@ -101,20 +99,36 @@ def sqrt(x: Array) -> Array:
     return namespace(x).sqrt(x)
 
 
-def maximum(a: Array, b: Any) -> Array:
+def maximum(a: Array, b: Array | float) -> Array:
     return namespace(a, b).maximum(a, b)
 
 
-def minimum(a: Array, b: Any) -> Array:
+def minimum(a: Array, b: Array | float) -> Array:
     return namespace(a, b).minimum(a, b)
+
+
+def clip(x: Array, low: float, high: float) -> Array:
+    return namespace(x).clip(x, low, high)
 
 
 def is_finite(x: Array) -> Array:
     return namespace(x).isfinite(x)
 
 
-def stop_gradient(x: Array) -> Array:
-    return library_of(x).stop_gradient(x)
+def is_nan(x: Array) -> Array:
+    return namespace(x).isnan(x)
+
+
+def zeros_like(x: Array) -> Array:
+    return namespace(x).zeros_like(x)
+
+
+def ones_like(x: Array) -> Array:
+    return namespace(x).ones_like(x)
+
+
+def flags_like(x: Array, value: bool) -> Array:
+    return namespace(x).full_like(x, value, dtype=bool)
 
 
 def eps(like: Array) -> float:
@@ -129,19 +143,22 @@ def is_single(like: Array) -> bool:
     return like.dtype.itemsize == 4
 
 
-def map_arrays(function: Callable[[Array], Any], tree: Any) -> Any:
-    """Applies `function` to each array in nested tuples, lists and dicts. None stays."""
+def map_arrays(function: Callable[..., Array], tree: Tree, *others: Array) -> Tree:
+    """Applies `function` to each array, and to its counterparts in the `others`. None stays."""
+    mapped: Array
     if tree is None:
-        return None
-    if isinstance(tree, (tuple, list)):
-        mapped = [map_arrays(function, branch) for branch in tree]
-        return type(tree)(*mapped) if hasattr(tree, "_fields") else type(tree)(mapped)
-    if isinstance(tree, dict):
-        return {name: map_arrays(function, branch) for name, branch in tree.items()}
-    return function(tree)
+        mapped = None
+    elif isinstance(tree, (tuple, list)):
+        branches = [map_arrays(function, *branch) for branch in zip(tree, *others)]
+        mapped = type(tree)(*branches) if hasattr(tree, "_fields") else type(tree)(branches)
+    elif isinstance(tree, dict):
+        mapped = {k: map_arrays(function, x, *(own[k] for own in others)) for k, x in tree.items()}
+    else:
+        mapped = function(tree, *others)
+    return mapped
 
 
-def leaves(tree: Any) -> list[Array]:
+def leaves(tree: object) -> list[Array]:
     """The arrays that `map_arrays` visits."""
     if not isinstance(tree, (tuple, list, dict)):
         return [] if tree is None else [tree]
@@ -149,32 +166,46 @@ def leaves(tree: Any) -> list[Array]:
     return [leaf for branch in branches if branch is not None for leaf in leaves(branch)]
 
 
-def fence(tree: Any) -> Any:
+def stop_gradient(tree: Tree) -> Tree:
+    return map_arrays(lambda x: library_of(x).stop_gradient(x), tree)
+
+
+def fence(tree: Tree) -> Tree:
     return map_arrays(lambda x: library_of(x).fence(x), tree)
 
 
-def finite_or_zero(tree: Any) -> Any:
+def finite_or_zero(tree: Tree) -> Tree:
     """Keeps a bad item's NaN out of derivatives, where it would reach whatever the batch shares."""
-    return map_arrays(lambda x: where(is_finite(x), x, namespace(x).zeros_like(x)), tree)
+    return map_arrays(lambda x: where(is_finite(x), x, zeros_like(x)), tree)
 
 
-def with_rank(array: Array | None, rank: int) -> Any:
-    """`array` with leading axes of length 1, up to `rank` axes in all."""
+def with_rank(array: Array, rank: int) -> Array:
+    """`array` with leading axes of length 1, up to `rank` axes in all. None stays."""
     if array is None or array.ndim >= rank:
         return array
     return array[(None,) * (rank - array.ndim)]
 
 
-def working_dtype(*arrays: Array | None) -> np.dtype:
+def dtype_of(array: Array) -> np.dtype:
+    return array.dtype if type(array) is np.ndarray else library_of(array).dtype_of(array)
+
+
+def working_dtype(*arrays: Array) -> np.dtype:
     """float64 if any of the arrays has it, and else float32."""
     for array in arrays:
-        if array is not None and array.dtype.itemsize > 4 and array.dtype.kind == "f":
+        if array is not None and array.dtype.itemsize > 4 and dtype_of(array).kind == "f":
             return FLOAT64
     return FLOAT32
 
 
-def cast(array: Array | None, dtype: np.dtype) -> Any:
-    return array if array is None or array.dtype == dtype else array.astype(dtype)
+def cast(array: Array, dtype: np.dtype) -> Array:
+    if array is None or dtype_of(array) == dtype:
+        return array
+    return library_of(array).astype(array, dtype)
+
+
+def as_numbers(flags: Array, like: Array) -> Array:
+    return cast(flags, dtype_of(like))
 
 
 def aligned_empty(shape: Shape, dtype: np.dtype) -> np.ndarray:

@@ -1,12 +1,12 @@
 """Optional dependencies."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 _EXTRAS = {"matplotlib": "plot", "rdkit": "symmetry", "rustworkx": "symmetry"}
 
 
-def require(module: str) -> Any:
+def require(module: str) -> ModuleType:
     """Imports `module`, or says how to install it."""
     package = module.partition(".")[0]
     try:

@@ -7,7 +7,6 @@ XLA vectorises such lists across the batch, which it does not do for trailing ax
 import functools
 import operator
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from quatjax._core.arrays import Array, library_of, maximum, namespace, sqrt, stop_gradient, where
 
@@ -53,11 +52,11 @@ def subtract(a: Vector, b: Vector) -> Vector:
     return [x - y for x, y in zip(a, b)]
 
 
-def scaled(vector: Vector, factor: Any) -> Vector:
+def scaled(vector: Vector, factor: Array | float) -> Vector:
     return [x * factor for x in vector]
 
 
-def select(condition: Array, a: Sequence[Any], b: Sequence[Any]) -> Vector:
+def select(condition: Array, a: Sequence[Array | float], b: Sequence[Array | float]) -> Vector:
     return [where(condition, x, y) for x, y in zip(a, b)]
 
 
@@ -72,14 +71,14 @@ def normalised(vector: Vector) -> Vector:
 
 def direction(vector: Vector) -> Vector:
     """`normalised`, also for lengths whose squares are out of range."""
-    return normalised(scaled(vector, 1 / stop_gradient(largest_entry([vector]))))
+    return normalised(scaled(vector, 1 / largest_entry([stop_gradient(vector)])))
 
 
 def cross(a: Vector, b: Vector) -> Vector:
     return [a[j] * b[k] - a[k] * b[j] for _, j, k in CYCLIC]
 
 
-def safe_sqrt(square: Array, floor: Any = 0.0) -> Array:
+def safe_sqrt(square: Array, floor: Array | float = 0.0) -> Array:
     """A square root whose derivatives are 0 where it is at most `floor`."""
     small = square <= floor * floor
     return where(small, 0, sqrt(where(small, 1, square)))
@@ -102,11 +101,22 @@ def matmul(a: Matrix, b: Matrix) -> Matrix:
     return [matvec(transposed(b), row) for row in a]
 
 
-def shifted(matrix: Matrix, amount: Any) -> Matrix:
+def shifted(matrix: Matrix, amount: Array | float) -> Matrix:
     """matrix + amount * I."""
     return [
         [x + amount if i == j else x for j, x in enumerate(row)] for i, row in enumerate(matrix)
     ]
+
+
+def outer_triangle(vector: Vector, factor: Array | None = None) -> Vector:
+    """The lower triangle of factor * vector vectorᵀ."""
+    rows = vector if factor is None else scaled(vector, factor)
+    return [a * b for i, a in enumerate(rows) for b in vector[: i + 1]]
+
+
+def symmetric(lower: Vector) -> Matrix:
+    size = range(int((2 * len(lower)) ** 0.5))
+    return [[lower[max(i, j) * (max(i, j) + 1) // 2 + min(i, j)] for j in size] for i in size]
 
 
 def largest_entry(matrix: Matrix) -> Array:

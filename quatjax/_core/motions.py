@@ -7,17 +7,16 @@ import operator
 from quatjax._core import linalg, quaternions
 from quatjax._core.arrays import (
     Array,
+    cast,
     finite_or_zero,
     is_finite,
-    library_of,
     namespace,
     where,
     where_items,
     with_rank,
     working_dtype,
 )
-from quatjax._core.problem import Results
-from quatjax._core.signatures import FLAGS
+from quatjax._core.problem import FLAGS, Results
 
 
 def nan_unless(usable: Array, fields: Results) -> Results:
@@ -80,11 +79,9 @@ def _against_sets(fit: Results, sets: Array, item_rank: int) -> tuple[Results, A
     """Both with one number of batch axes, and in one precision."""
     missing = sets.ndim - item_rank - fit["scale"].ndim
     fit = {name: with_rank(x, x.ndim + missing) for name, x in fit.items()}
-    if sets.dtype != fit["rotation"].dtype and library_of(sets).converted is None:
-        dtype = working_dtype(sets, fit["rotation"])
-        fit = {name: x if name in FLAGS else x.astype(dtype) for name, x in fit.items()}
-        sets = sets.astype(dtype)
-    return fit, with_rank(sets, sets.ndim - missing)
+    dtype = working_dtype(sets, fit["rotation"])
+    fit = {name: x if name in FLAGS else cast(x, dtype) for name, x in fit.items()}
+    return fit, with_rank(cast(sets, dtype), sets.ndim - missing)
 
 
 def turn_frames(fit: Results, frames: Array) -> Array:

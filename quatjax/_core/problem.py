@@ -1,26 +1,40 @@
-"""A checked call: its arrays, and the choices that are fixed before any work is done."""
+"""The arrays of a checked call."""
 
 from typing import Literal, NamedTuple
 
-from quatjax._core.arrays import Array, Shape
+import numpy as np
+
+from quatjax._core.arrays import Array, leaves, map_arrays, with_rank, working_dtype
 
 Measure = Literal["matrix", "chord", "geodesic", "median"]
 Results = dict[str, Array]
 
-POINT_MODES = ("2d", "3d", "4d")
-# The shapes that one point or frame may have.
-FORMS: dict[str, tuple[Shape, ...]] = {
-    "2d": ((2,),),
-    "3d": ((3,),),
-    "4d": ((4,),),
-    "qfa": ((4,), (3, 3)),
-    "qfa4d": ((2, 4), (4, 4)),
-}
+# The fields of an Alignment, and those of them that are booleans.
+MOTION = ("rotation", "translation", "scale")
+FIELDS = (*MOTION, "quaternion", "rmsd", "score", "gap", "reflected", "valid")
+FLAGS = ("valid", "reflected")
 
 
 class Pair(NamedTuple):
     mobile: Array  # None for a mean of frames, where every mobile frame is the identity
     target: Array
+
+
+class Sets(NamedTuple):
+    """Points or frames, with how much each of them counts."""
+
+    mobile: Array
+    target: Array
+    weights: Array | None = None
+    mask: Array | None = None
+
+
+class PointFit(NamedTuple):
+    """What a fit of points may do besides turning them."""
+
+    center: bool = True
+    scale: bool = False
+    mirror: bool = False
 
 
 class Blend(NamedTuple):
@@ -42,32 +56,30 @@ class Problem(NamedTuple):
     # range. It has the batch shape, and None stands for 1.
     root_of_weight_unit: Array | None = None
 
-    def point_operands(self) -> dict[str, Array]:
-        return self._operands(self.points)
+    @staticmethod
+    def of_points(sets: Sets) -> "Problem":
+        return Problem(Pair(sets.mobile, sets.target), None, sets.weights, sets.mask)
 
-    def frame_operands(self) -> dict[str, Array]:
-        return self._operands(self.frames)
+    def point_sets(self) -> Sets:
+        assert self.points is not None
+        return Sets(*self.points, self.weights, self.mask)
 
-    def _operands(self, pair: Pair | None) -> dict[str, Array]:
-        assert pair is not None
-        mobile, target = pair
-        return {"mobile": mobile, "target": target, "weights": self.weights, "mask": self.mask}
+    def frame_sets(self) -> Sets:
+        assert self.frames is not None
+        return Sets(*self.frames, self.weights, self.mask)
+
+    def dtype(self) -> np.dtype:
+        """The precision of a fit: that of its points and frames, not of its weights."""
+        return working_dtype(*(self.points or ()), *(self.frames or ()))
+
+    def with_one_batch_rank(self, frame_ranks: Pair | None) -> "Problem":
+        """`frame_ranks` count the axes of one item's frames."""
+        item_ranks = Problem(Pair(2, 2), frame_ranks, 1, 1, Blend(0, 0), 0)
+        rank = max(leaves(map_arrays(lambda x, own: x.ndim - own, self, item_ranks)))
+        return map_arrays(lambda x, own: with_rank(x, rank + own), self, item_ranks)
 
     def in_callers_weights(self, weighted_sum: Array, item_rank: int = 0) -> Array:
         if self.root_of_weight_unit is None:
             return weighted_sum
         root = self.root_of_weight_unit[(..., *[None] * item_rank)]
         return weighted_sum * root * root
-
-
-class Options(NamedTuple):
-    mode: str
-    center: bool = True
-    scale: bool = False
-    reflection: bool = False
-    measure: str = "matrix"
-    restarts: int = 0
-    blend: str = "eigen"
-    # These two are for `rmsd` alone.
-    fit: bool = True
-    squared: bool = False

@@ -3,12 +3,14 @@
 import importlib
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import TypeVar
+
+Part = TypeVar("Part")
 
 
 def progress(
-    parts: Iterable[Any], total: int | None, unit: str, size: Callable[[Any], int] = lambda _: 1
-) -> Iterator[Any]:
+    parts: Iterable[Part], total: int | None, unit: str, size: Callable[[Part], int] = lambda _: 1
+) -> Iterator[Part]:
     if sys.stderr is None or not sys.stderr.isatty():
         yield from parts
         return

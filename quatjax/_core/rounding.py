@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -139,3 +139,38 @@ def warn(what: str) -> None:
         f"rounding {what} to float32 costs more than {_TOLERANCE:g} of the set's radius. For "
         "float64, use quatjax.numpy or switch on jax_enable_x64; or move the points near the origin"
     )
+
+
+def warn_about_input(sets: Sequence[Array], weights: Array, mask: Array) -> None:
+    """For float64 points that have to go to JAX, and so to float32."""
+    wide = [x for x in sets if isinstance(x, np.ndarray) and x.dtype == FLOAT64]
+    if wide and not jax_keeps_float64():
+        counted = counted_points(weights, mask)
+        if any(spoils_points(points, counted) for points in wide):
+            warn("the input, which has to go to JAX,")
+
+
+def check_motion(sets: Sequence[np.ndarray], counted: np.ndarray | None, fit: Array) -> None:
+    """For the fields of a fit of these two sets, or a tuple that starts with them."""
+    fit = fit[0] if isinstance(fit, tuple) else fit
+    if spoils_motion(
+        (fit["rotation"], fit["translation"], fit["scale"]), sets[0], sets[1], counted
+    ):
+        warn("the fit's translation and rotation")
+
+
+def check_moved(_: Sequence[np.ndarray], counted: np.ndarray | None, moved: Array) -> None:
+    """For points, or a tuple that starts with them."""
+    if spoils_points(moved[0] if isinstance(moved, tuple) else moved, counted):
+        warn("the moved points")
+
+
+def in_jaxs_precision(result: np.ndarray) -> np.ndarray:
+    return to_float32(result) if result.dtype == FLOAT64 and not jax_keeps_float64() else result
+
+
+def points_in_jaxs_precision(points: np.ndarray, counted: np.ndarray | None = None) -> np.ndarray:
+    result = in_jaxs_precision(points)
+    if result is not points:
+        check_moved((), counted, points)
+    return result

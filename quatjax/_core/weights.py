@@ -1,7 +1,7 @@
 """Brings known weights into a range in which nothing that is summed from them over- or underflows.
 
 A fit does not depend on the scale of an item's weights, and a power of two changes none of their
-digits. _jax/weights.py does the same for weights that are not known.
+digits. The other backends do the same for weights that are not known.
 """
 
 import numpy as np

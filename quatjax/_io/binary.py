@@ -6,8 +6,8 @@ from typing import IO, NoReturn
 
 import numpy as np
 
-from quatjax._direct import library
-from quatjax._direct.threads import thread_count
+from quatjax._backends.native import library
+from quatjax._backends.native.threads import thread_count
 from quatjax._io.errors import Refusal
 from quatjax._io.readers import Reader, accept_unfinished
 from quatjax._io.staging import Source

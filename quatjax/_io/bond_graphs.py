@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from quatjax._algorithms.symmetry import graphs, molecules
+from quatjax._algorithms.symmetry.pairings import Node
 from quatjax._core.extras import require
 from quatjax._io import elements
 from quatjax._io.errors import Refusal, listed, notify
 from quatjax._io.molecules import components
 from quatjax._io.topology import Detail, Topology
-from quatjax._symmetry import graphs, molecules
-from quatjax._symmetry.pairings import Node
 
 # Two atoms are bonded within this share of the sum of their van der Waals radii, as in VMD.
 _BOND_SHARE = 0.6
@@ -87,12 +87,13 @@ class BondGraph:
 
     def graph(self, detail: Detail) -> graphs.Graph:
         topology, atoms = self._topology, self._atoms
-        if detail == Detail.SKELETON or topology.chemistry is None:
+        chemistry = None if detail == Detail.SKELETON else topology.chemistry
+        if chemistry is None or (molecule := chemistry.molecule()) is None:
             symbols = np.where(topology.element == "", topology.name, topology.element)[atoms]
             bonds = ((i, j, 0) for i, j in self._bonds.tolist())
             graph = graphs.graph_of(zip(symbols.tolist()), bonds)
         else:
-            part = molecules.part_of(molecules.perceived(topology.chemistry.molecule()), atoms)
+            part = molecules.part_of(molecules.perceived(molecule), atoms)
             graph = molecules.graph_of(
                 molecules.with_resonance(part), True, detail == Detail.CHARGES
             )

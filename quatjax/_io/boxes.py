@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
-from quatjax._direct import library
-from quatjax._direct.threads import thread_count
+from quatjax._backends.native import library
+from quatjax._backends.native.threads import thread_count
 
 # Structure files without a crystal carry a 1 Å cube.
 _SMALLEST_BOX = 5.0

@@ -3,13 +3,16 @@
 import collections
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from quatjax._core.extras import require
 from quatjax._io.pairing import Side
 from quatjax._io.topology import Topology
+
+if TYPE_CHECKING:
+    from Bio.Align import PairwiseAligner
 
 # Stands in a sequence for each residue that the numbering skips, and matches anything. It settles
 # where a missing loop lies when the letters at its ends would allow several places.
@@ -59,7 +62,7 @@ def _chains(topology: Topology) -> list[_Chain]:
 
 
 @functools.cache
-def _aligner() -> Any:
+def _aligner() -> "PairwiseAligner":
     align = require("Bio.Align")
     alphabet = _LETTERS + _LETTERS.lower() + _SKIPPED
     scores = 3 * np.eye(len(alphabet)) - 1

@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 
 from quatjax._core import notices
 
@@ -70,3 +71,7 @@ def silenced() -> Iterator[None]:
         for stream, original in saved.items():
             os.dup2(original, stream)
             os.close(original)
+
+
+def damaged(path: Path, name: str) -> contextlib.AbstractContextManager[None]:
+    return refusing(f"cannot read {path}: it is truncated, damaged or not a .{name} file")

@@ -1,12 +1,15 @@
 """Finds which atoms hang together: by the file's bonds, or where it lacks them from one frame."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from quatjax._core.extras import require
 from quatjax._io import boxes
 from quatjax._io.topology import Topology
+
+if TYPE_CHECKING:
+    from rustworkx import PyGraph
 
 # All lengths are in ångström. CONECT records go wrong once serial numbers repeat.
 _LONGEST_LISTED_BOND = 6.0
@@ -17,7 +20,7 @@ _LONGEST_RESIDUE_STEP, _LONGEST_NUCLEOTIDE_STEP = 6.0, 9.0
 _SHORT_STEP, _LOOK_BACK = 4.0, 256
 
 
-def graph_of(links: np.ndarray, size: int) -> Any:
+def graph_of(links: np.ndarray, size: int) -> "PyGraph":
     graph = require("rustworkx").PyGraph()
     graph.add_nodes_from(range(size))
     graph.extend_from_edge_list(list(zip(*links.T.tolist())))
@@ -50,7 +53,9 @@ class Frame:
         return np.linalg.norm(shortest, axis=-1).reshape(vectors.shape[:-1])
 
 
-def _within_residues(topology: Topology, frame: Frame, bonded: np.ndarray, atoms: Any) -> Any:
+def _within_residues(
+    topology: Topology, frame: Frame, bonded: np.ndarray, atoms: np.ndarray
+) -> np.ndarray:
     """Links each part of a residue that its bonds leave loose to a near atom before it."""
     place = atoms - topology.residue_starts[topology.residue[atoms]]
     loose = (place > 0) & (bonded[atoms] != bonded[atoms - 1])

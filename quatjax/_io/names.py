@@ -2,9 +2,8 @@
 
 import functools
 import re
-from typing import Any
 
-from quatjax._core.extras import require
+from quatjax._io.compat import name_tables
 
 # States of protonation and bonding in AMBER, CHARMM, GROMOS and OPLS, beyond those mdtraj knows.
 _VARIANTS = {
@@ -34,18 +33,14 @@ _NUCLEOTIDE = re.compile(r"[DR]?([ACGTU])[35N]?")
 
 
 @functools.cache
-def _mdtraj() -> tuple[Any, dict[str, str], dict[str, dict[str, str]]]:
-    """Its lists of residues, and its standard names of residues and of their atoms."""
-    reader = require("mdtraj.formats").PDBTrajectoryFile
-    reader._loadNameReplacementTables()
+def _standard_residues() -> dict[str, str]:
     variants = {name: usual for usual, names in _VARIANTS.items() for name in names.split()}
-    residues = variants | reader._residueNameReplacements
-    return require("mdtraj.core.residue_names"), residues, reader._atomNameReplacements
+    return {**variants, **name_tables().residues}
 
 
 @functools.cache
 def standard_residue(name: str) -> str:
-    residues = _mdtraj()[1]
+    residues = _standard_residues()
     # AMBER's ports mark a chain's ends, as in NALA and CHIE.
     if name not in residues and name[:1] in ("N", "C"):
         inner = residues.get(name[1:], name[1:])
@@ -56,23 +51,23 @@ def standard_residue(name: str) -> str:
 @functools.cache
 def kind_of_residue(name: str) -> str:
     """One of "protein", "nucleic", "water" and "other", by the name alone."""
-    lists, standard = _mdtraj()[0], standard_residue(name)
-    if standard in lists._WATER_RESIDUES or name in _OTHER_WATER:
+    lists, standard = name_tables(), standard_residue(name)
+    if standard in lists.water or name in _OTHER_WATER:
         return "water"
-    if standard in lists._PROTEIN_RESIDUES or name in _OTHER_PROTEIN:
+    if standard in lists.protein or name in _OTHER_PROTEIN:
         return "protein"
-    nucleic = standard in lists._NUCLEIC_RESIDUES or _NUCLEOTIDE.fullmatch(name)
+    nucleic = standard in lists.nucleic or _NUCLEOTIDE.fullmatch(name)
     return "nucleic" if nucleic else "other"
 
 
 @functools.cache
 def letter_of_residue(name: str) -> str:
     """The code of one letter, or nothing."""
-    lists, standard, kind = _mdtraj()[0], standard_residue(name), kind_of_residue(name)
+    lists, standard, kind = name_tables(), standard_residue(name), kind_of_residue(name)
     if kind == "nucleic":
         base = _NUCLEOTIDE.fullmatch(standard)
-        return base[1] if base else lists._NUCLEIC_ACID_CODES.get(standard) or ""
-    return (kind == "protein" and lists._AMINO_ACID_CODES.get(standard)) or ""
+        return base[1] if base else lists.nucleic_acid_codes.get(standard) or ""
+    return (kind == "protein" and lists.amino_acid_codes.get(standard)) or ""
 
 
 def comparable_residue(name: str) -> str:
@@ -82,7 +77,7 @@ def comparable_residue(name: str) -> str:
 
 
 def standard_atom(residue: str, name: str) -> str:
-    return _mdtraj()[2].get(standard_residue(residue), {}).get(name, name)
+    return name_tables().atoms.get(standard_residue(residue), {}).get(name, name)
 
 
 def comparable_atom(residue: str, name: str) -> str:

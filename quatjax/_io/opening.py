@@ -1,9 +1,9 @@
 """Opens a run's files, and finds its topology among them."""
 
-import importlib
 from collections.abc import Sequence
 from pathlib import Path
 
+from quatjax._io import poses
 from quatjax._io.errors import notify
 from quatjax._io.formats import open_frames, open_topology
 from quatjax._io.readers import Reader
@@ -37,7 +37,7 @@ def open_files(
     fallback = reference.topology if topology is None and reference is not None else topology
     readers = [open_frames(path, scratch, fallback) for path in paths]
     if len(readers) > 1 and all(map(holds_poses, readers)):
-        readers = importlib.import_module("quatjax._io.poses").with_one_topology(readers)
+        readers = poses.with_one_topology(readers)
     if top is None:
         described = (x for x in (*readers, reference) if x is not None and x.topology is not None)
         first = next(described, readers[0])

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from quatjax._algorithms.symmetry import molecules
 from quatjax._io.bond_graphs import BondGraph
 from quatjax._io.errors import Refusal, notify
 from quatjax._io.readers import InMemory, Reader, frames_of
 from quatjax._io.topology import Chemistry, Detail, Topology
-from quatjax._symmetry import molecules
 
 
 class Poses(NamedTuple):
@@ -44,7 +44,7 @@ def _of_atoms(topology: Topology, atoms: np.ndarray, detail: Detail, reordered: 
     assert topology.chemistry is not None
     chemistry, bonds = topology.chemistry, topology.bonds[np.isin(topology.bonds, atoms).all(1)]
 
-    def molecule() -> object:
+    def molecule() -> "molecules.Mol | None":
         whole = chemistry.molecule()
         return whole and molecules.part_of(whole, atoms)
 

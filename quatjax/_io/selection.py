@@ -4,16 +4,16 @@ import ast
 import functools
 import operator
 import re
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from quatjax._core.arrays import Array
 from quatjax._core.extras import require
 from quatjax._io.errors import counted, listed, notify, refusing
 from quatjax._io.topology import Topology, for_each_row
 
-_COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
+_COMPARISONS: dict[type, Callable[[Array, Array], Array]] = {
     ast.Eq: operator.eq,
     ast.Lt: operator.lt,
     ast.LtE: operator.le,
@@ -37,7 +37,7 @@ _WORDS = {
 }
 
 
-def _any(values: Any) -> Any:
+def _any(values: Iterable[Array]) -> Array:
     return functools.reduce(np.logical_or, values)
 
 
@@ -68,7 +68,7 @@ class _Evaluation:
     no name. Both show whether a doubt changes the result.
     """
 
-    def __init__(self, topology: Topology, polymer: Any = False, nameless: Any = False) -> None:
+    def __init__(self, topology: Topology, polymer: Array = False, nameless: Array = False) -> None:
         self._topology, self._polymer, self._nameless = topology, polymer, nameless
         self.columns_used: set[str] = set()
         self.empty_terms: list[str] = []
@@ -106,7 +106,7 @@ class _Evaluation:
         }
         return columns[path]()
 
-    def _values(self, node: ast.expr) -> list[Any]:
+    def _values(self, node: ast.expr) -> list[Array]:
         if isinstance(node, ast.Constant):
             return [node.value]
         if isinstance(node, ast.List):
@@ -184,7 +184,7 @@ def _unnamed_polymer(topology: Topology) -> np.ndarray:
     return found[topology.residue]
 
 
-def _warn(topology: Topology, tree: ast.expr, done: _Evaluation, chosen: Any, what: str) -> None:
+def _warn(topology: Topology, tree: ast.expr, done: _Evaluation, chosen: Array, what: str) -> None:
     for term in dict.fromkeys(done.empty_terms):
         hint = "; wildcards are regular expressions here, as in name =~ 'H.*'" * ("*" in term)
         notify(f"in {what}, {term} matches no atom{hint}")

@@ -7,9 +7,9 @@ import gzip
 import io
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, cast
 
 from quatjax._io.errors import Refusal, refusing
 
@@ -39,6 +39,15 @@ class Scratch:
             self._folder.cleanup()
 
 
+def _opener(start: bytes) -> Callable[..., IO[bytes]]:
+    """By a file's first bytes, whatever its name says."""
+    if start[:2] == b"\x1f\x8b":
+        return cast(Callable[..., IO[bytes]], gzip.open)
+    if start[:3] == b"BZh" and start[4:] in (b"1AY&SY", b"\x17rE8P\x90"):
+        return bz2.open
+    return open
+
+
 class Source:
     """An input file, perhaps packed by gzip or bzip2."""
 
@@ -46,8 +55,7 @@ class Source:
         self.path, self.scratch = path, scratch
         with open(path, "rb") as file:
             start = file.read(10)
-        is_bzip2 = start[:3] == b"BZh" and start[4:] in (b"1AY&SY", b"\x17rE8P\x90")
-        self._open: Any = gzip.open if start[:2] == b"\x1f\x8b" else bz2.open if is_bzip2 else open
+        self._open = _opener(start)
         with self._bytes() as file:
             self.head: bytes = file.read(_HEAD_BYTES)
         if not self.head:

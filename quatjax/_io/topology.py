@@ -3,12 +3,16 @@
 import enum
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from quatjax._core.arrays import Array
 from quatjax._core.extras import require
 from quatjax._io import elements, names
+
+if TYPE_CHECKING:
+    from rdkit.Chem import Mol
 
 
 class PdbRecords(NamedTuple):
@@ -33,19 +37,19 @@ class Detail(enum.IntEnum):
 class Chemistry(NamedTuple):
     """What only SDF and MOL2 files have."""
 
-    molecule: Callable[[], Any]  # RDKit's, as the file has it; None if RDKit cannot read it
+    molecule: Callable[[], "Mol | None"]  # as the file has it; None if RDKit cannot read it
     has_names: bool
     detail: Detail = Detail.CHARGES  # the most that all its poses agree in
     reordered: bool = False  # whether some pose listed its atoms in another order
 
 
-def runs(*columns: Any) -> np.ndarray:
+def runs(*columns: Array) -> np.ndarray:
     """For each row, the number of the run of equal rows that it is in."""
     changes = functools.reduce(np.logical_or, (x[1:] != x[:-1] for x in map(np.asarray, columns)))
     return np.concatenate([[0], np.cumsum(changes)])[: len(columns[0])].astype(np.int64)
 
 
-def for_each_row(function: Callable[..., Any], *columns: np.ndarray) -> np.ndarray:
+def for_each_row(function: Callable[..., object], *columns: np.ndarray) -> np.ndarray:
     """Most rows are repeats, such as water's."""
     return np.array(list(map(functools.cache(function), *(x.tolist() for x in columns))))
 
@@ -53,18 +57,18 @@ def for_each_row(function: Callable[..., Any], *columns: np.ndarray) -> np.ndarr
 class Topology:
     def __init__(
         self,
-        name: Any,
-        residue_name: Any,
-        number: Any,
+        name: Array,
+        residue_name: Array,
+        number: Array,
         *,
-        insertion: Any = None,
-        residue_key: Any = None,
-        chain_key: Any = None,
-        chain: Any = None,
-        segment: Any = None,
-        element: Any = None,
-        mass: Any = None,
-        bonds: Any = None,
+        insertion: Array = None,
+        residue_key: Array = None,
+        chain_key: Array = None,
+        chain: Array = None,
+        segment: Array = None,
+        element: Array = None,
+        mass: Array = None,
+        bonds: Array = None,
         has_all_bonds: bool = False,
         renumbered: bool = False,
         box_angles: tuple[float, float, float] | None = None,
@@ -73,7 +77,7 @@ class Topology:
     ) -> None:
         """A residue or a chain is a run of atoms with one key. None is what the file lacks."""
 
-        def text(column: Any) -> np.ndarray:
+        def text(column: Array) -> np.ndarray:
             return np.full(len(name), "") if column is None else np.asarray(column).astype(str)
 
         self.name, self.residue_name, self.insertion = map(text, (name, residue_name, insertion))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quatjax._direct.threads import thread_count
+from quatjax._backends.native.threads import thread_count
 from quatjax._io import boxes, selection
 from quatjax._io.errors import Refusal, listed, notify
 from quatjax._io.index_groups import IndexGroups

@@ -1,19 +1,30 @@
 """Writes fitted frames. They carry no box, since none is right for rotated atoms."""
 
 import contextlib
-import importlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from quatjax._core.extras import require
 from quatjax._io.errors import Refusal, notify, refusing, silenced
-from quatjax._io.formats import dcd_header, extension, open_frames, pdb_output
+from quatjax._io.formats import dcd_header, extension, open_frames, pdb_output, sdf
 from quatjax._io.readers import no_times
 from quatjax._io.staging import Scratch
 from quatjax._io.topology import Topology
+
+if TYPE_CHECKING:
+    from mdtraj.formats import (
+        DCDTrajectoryFile,
+        NetCDFTrajectoryFile,
+        TRRTrajectoryFile,
+        XTCTrajectoryFile,
+    )
+
+    Writer: TypeAlias = (
+        DCDTrajectoryFile | NetCDFTrajectoryFile | TRRTrajectoryFile | XTCTrajectoryFile
+    )
 
 _BY_MDTRAJ = {
     "xtc": "XTCTrajectoryFile",
@@ -39,7 +50,9 @@ def _in_mdtraj() -> Iterator[None]:
         yield
 
 
-def _append(file: Any, name: str, numbers: np.ndarray, xyz: np.ndarray, times: np.ndarray) -> None:
+def _append(
+    file: "Writer", name: str, numbers: np.ndarray, xyz: np.ndarray, times: np.ndarray
+) -> None:
     if name in ("xtc", "trr"):
         # These formats demand a time. All zeros are read back as none.
         file.write(xyz / 10, np.nan_to_num(times), numbers)
@@ -89,9 +102,13 @@ def write_frames(
     name = extension(path)
     if name == "npy":
         return _write_npy(path, chunks, (len(times), atom_count, 3))
-    if name == "sdf" and topology and topology.chemistry:
-        sdf = importlib.import_module("quatjax._io.formats.sdf")
-        return sdf.write(path, chunks, topology.chemistry.molecule())
+    if (
+        name == "sdf"
+        and topology
+        and topology.chemistry
+        and (molecule := topology.chemistry.molecule())
+    ):
+        return sdf.write(path, chunks, molecule)
     if np.isnan(times).any() and not np.isnan(times).all():
         notify("some of the frames have no time, so the output has none")
         times = no_times(len(times))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from quatjax._direct import library
+from quatjax._backends.native import library
 from tests import files
 
 

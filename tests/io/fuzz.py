@@ -71,7 +71,7 @@ if __name__ == "__main__":
 
     name, build, *options = sys.argv[1:]
     with atheris.instrument_imports(include=["quatjax"]):
-        from quatjax._direct import library
+        from quatjax._backends.native import library
         from quatjax._io.formats import dcd, trr, xtc  # noqa: F401
     library.library_path = lambda variant: build if variant == "portable" else None
     os.chdir(tempfile.mkdtemp(prefix="quatjax-fuzz-"))

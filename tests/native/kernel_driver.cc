@@ -122,7 +122,7 @@ void check(int64_t items, int64_t n, int64_t d, int flags) {
   for (const char* name : {"rotation", "scale", "rmsd"}) backward[name] = fit[name];
   backward["mean_square_bar"] = fit["scale"];
   const std::vector<const char*> gradients = {"mobile_bar", "target_bar", "weights_bar"};
-  for (auto& [name, gradient] : run("pull_back_points", backward, {"center", "scaled"}, gradients)) {
+  for (auto& [name, gradient] : run("pull_back_points", backward, {"center", "scale"}, gradients)) {
     expect_near(name.c_str(), gradient.from_end(), 0);
   }
   for (std::string name : {"moved", "rotation", "translation", "scale", "rmsd", "score"}) {

@@ -1,13 +1,18 @@
 """Bonds, lists of alternative orders, and molecules."""
 
 import sys
-from collections.abc import Hashable, Iterator
-from typing import Any
+from collections.abc import Hashable, Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from quatjax._core.arrays import Array
 
-def _indices(name: str, value: Any, size: int, expected: str) -> np.ndarray:
+if TYPE_CHECKING:
+    from rdkit.Chem import Mol
+
+
+def _indices(name: str, value: Array, size: int, expected: str) -> np.ndarray:
     try:
         array = np.asarray(list(value))
     except (TypeError, ValueError):
@@ -23,7 +28,7 @@ def _indices(name: str, value: Any, size: int, expected: str) -> np.ndarray:
     return array.astype(np.int64)
 
 
-def labelled_bonds(labels: Any, bonds: Any) -> tuple[list[Hashable], list[list[int]]]:
+def labelled_bonds(labels: Array, bonds: Array) -> tuple[list[Hashable], list[list[int]]]:
     labels = labels.tolist() if hasattr(labels, "tolist") else list(labels)
     if not labels:
         raise ValueError("labels is empty; expected one for each atom")
@@ -36,7 +41,7 @@ def labelled_bonds(labels: Any, bonds: Any) -> tuple[list[Hashable], list[list[i
     return labels, pairs.tolist()
 
 
-def swaps(size: int, groups: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def swaps(size: int, groups: Iterable[Array]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each group's moving atoms, and its distinct orders by their places among those atoms."""
     owner = np.full(size, -1)
     expected = "two or more orders of the same atoms, such as [[3, 4], [4, 3]]"
@@ -62,7 +67,7 @@ def swaps(size: int, groups: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         yield atoms, np.unique(by_index[np.searchsorted(atoms, orders, sorter=by_index)], axis=0)
 
 
-def molecule(name: str, value: Any) -> Any:
+def molecule(name: str, value: "Mol") -> "Mol":
     is_molecule = isinstance(value, getattr(sys.modules.get("rdkit.Chem"), "Mol", ()))
     if not is_molecule:
         came = "None, as RDKit gives for what it cannot read" if value is None else None

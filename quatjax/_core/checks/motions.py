@@ -1,15 +1,14 @@
 """What a fit is applied to, and the array that `superpose` may write into."""
 
-from typing import Any
-
 import numpy as np
 
-from quatjax._core.arrays import Array, Shape
+from quatjax._core.arrays import Array, ArrayLike, Shape
 from quatjax._core.checks import poses, problems, shapes, values
-from quatjax._core.problem import FORMS, Problem
+from quatjax._core.mode import Mode
+from quatjax._core.problem import Problem
 
 
-def points_to_move(points: Any, rotation: Array) -> Array:
+def points_to_move(points: ArrayLike, rotation: Array) -> Array:
     points, dimension = problems.points_beside("points", points, rotation), rotation.shape[-1]
     if points.shape[-1:] != (dimension,):
         raise ValueError(
@@ -21,7 +20,7 @@ def points_to_move(points: Any, rotation: Array) -> Array:
     return points
 
 
-def _sets(name: str, value: Any, rotation: Array, forms: tuple[Shape, ...]) -> Array:
+def _sets(name: str, value: ArrayLike, rotation: Array, forms: tuple[Shape, ...]) -> Array:
     array = values.real_array_like(name, value, rotation)
     form = shapes.form_of(array.shape, forms, 1)
     if form is None:
@@ -34,19 +33,19 @@ def _sets(name: str, value: Any, rotation: Array, forms: tuple[Shape, ...]) -> A
     return array
 
 
-def frames_to_turn(frames: Any, rotation: Array) -> Array:
-    forms = {2: ((2, 2),), 3: FORMS["qfa"], 4: FORMS["qfa4d"]}[rotation.shape[-1]]
+def frames_to_turn(frames: ArrayLike, rotation: Array) -> Array:
+    forms = {2: ((2, 2),), 3: ((4,), (3, 3)), 4: ((2, 4), (4, 4))}[rotation.shape[-1]]
     frames = values.as_quaternions(frames) if rotation.shape[-1] == 3 else frames
     return _sets("frames", frames, rotation, forms)
 
 
-def poses_to_move(given: Any, rotation: Array) -> Array:
+def poses_to_move(given: Array, rotation: Array) -> Array:
     size = rotation.shape[-1] + 1
     given = given.as_matrix() if values.is_scipy(given, "RigidTransform") else given
     return _sets("poses", given, rotation, ((size, size), (size - 1, size)))
 
 
-def _require_output(name: str, out: Any, shape: Shape, dtype: np.dtype) -> None:
+def _require_output(name: str, out: object, shape: Shape, dtype: np.dtype) -> None:
     if not isinstance(out, np.ndarray):
         raise TypeError(f"{name} is of type {type(out).__name__}; expected a NumPy array")
     if out.shape != shape:
@@ -57,20 +56,20 @@ def _require_output(name: str, out: Any, shape: Shape, dtype: np.dtype) -> None:
         raise ValueError(f"{name} is read-only; pass a writable array, or leave it out")
 
 
-def outputs(out: Any, problem: Problem, mode: str) -> tuple[np.ndarray, ...]:
+def outputs(out: Array, problem: Problem, mode: Mode) -> tuple[np.ndarray, ...]:
     """The one or two arrays in `out`, if `superpose` can write its result there."""
     batches = [x.shape[:-1] for x in (problem.weights, problem.mask) if x is not None]
     batches += [x.shape for x in problem.blend or ()]
     items = []
-    for pair in filter(None, (problem.points, problem.frames)):
-        forms = FORMS[mode if mode != "combined" else "3d" if pair is problem.points else "qfa"]
-        ranks = [1 + len(shapes.form_of(x.shape, forms, 1) or ()) for x in pair]
-        batches += [x.shape[:-rank] for x, rank in zip(pair, ranks)]
-        items.append(pair.mobile.shape[-ranks[0] :])
-    if mode == "combined" and not (isinstance(out, tuple) and len(out) == 2):
+    for pair, forms in ((problem.points, mode.point_forms), (problem.frames, mode.frame_forms)):
+        if pair is not None:
+            ranks = shapes.item_ranks(pair, forms)
+            batches += [x.shape[:-rank] for x, rank in zip(pair, ranks)]
+            items.append(pair.mobile.shape[-ranks.mobile :])
+    if len(items) == 2 and not (isinstance(out, tuple) and len(out) == 2):
         raise TypeError(f"out is of type {type(out).__name__}; expected a tuple (points, frames)")
-    given = out if mode == "combined" else (out,)
+    given = out if len(items) == 2 else (out,)
     batch = np.broadcast_shapes(*batches)
     for array, item in zip(given, items):
-        _require_output("out", array, batch + item, problems.data_dtype(problem))
+        _require_output("out", array, batch + item, problem.dtype())
     return given

@@ -2,31 +2,22 @@
 
 import functools
 import operator
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from typing import SupportsIndex, cast
 
 import numpy as np
 
-from quatjax._core.problem import POINT_MODES, Options
-
-MEASURES = {"qfa": ("matrix", "chord", "geodesic", "median"), "qfa4d": ("matrix", "chord")}
-_NAMES = {
-    **dict.fromkeys(POINT_MODES, ("center", "scale", "reflection")),
-    "qfa": ("measure", "restarts"),
-    "qfa4d": ("measure",),
-    "combined": ("t", "sigma", "blend"),
-}
-_DEFAULTS = {mode: Options(mode) for mode in _NAMES}
+from quatjax._core.mode import Mode, Options
 
 
-def choice(name: str, value: Any, allowed: Collection[str]) -> str:
+def choice(name: str, value: object, allowed: Collection[str]) -> str:
     if not isinstance(value, str) or value not in allowed:
         came = repr(value) if isinstance(value, str) else f"of type {type(value).__name__}"
         raise ValueError(f"{name} is {came}; expected one of {', '.join(map(repr, allowed))}")
     return value
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, (bool, np.bool_)):
         raise TypeError(
             f"{name} is of type {type(value).__name__}; expected True or False, not traced"
@@ -34,39 +25,39 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def count(name: str, value: Any, least: int) -> int:
+def count(name: str, value: object, least: int) -> int:
     try:
-        value = operator.index(value)
+        number = operator.index(cast(SupportsIndex, value))
     except TypeError:
         raise TypeError(f"{name} is of type {type(value).__name__}; expected an integer") from None
-    if value < least:
-        raise ValueError(f"{name} is {value}; expected at least {least}")
-    return value
+    if number < least:
+        raise ValueError(f"{name} is {number}; expected at least {least}")
+    return number
 
 
-def mode_options(mode: Any, given: dict[str, Any]) -> Options:
-    choice("mode", mode, _NAMES)
+def mode_options(mode: Mode, given: Mapping[str, object]) -> Options:
+    options = Options(mode)
     if not given:
-        return _DEFAULTS[mode]
-    checks: dict[str, Callable[[str, Any], Any]] = {
-        "measure": lambda name, value: choice(name, value, MEASURES[mode]),
-        "blend": lambda name, value: choice(name, value, ("eigen", "slerp")),
+        return options
+    checks: dict[str, Callable[[str, object], object]] = {
+        "measure": functools.partial(choice, allowed=mode.measures),
+        "blend": functools.partial(choice, allowed=("eigen", "slerp")),
         "restarts": functools.partial(count, least=0),
     }
-    static: dict[str, Any] = {}
     for name, value in given.items():
-        if name not in _NAMES[mode]:
-            known = ", ".join(_NAMES[mode])
-            raise TypeError(f"mode {mode!r} has no option {name!r}; its options are {known}")
-        if name not in ("t", "sigma"):
-            static[name] = checks.get(name, flag)(name, value)
-    options = Options(mode, **static)
+        if name not in mode.option_names:
+            known = ", ".join(mode.option_names)
+            raise TypeError(f"mode {mode.name!r} has no option {name!r}; its options are {known}")
+        # The others are arrays, and belong to the problem.
+        if name in Options._fields:
+            checked: dict = {name: checks.get(name, flag)(name, value)}
+            options = options._replace(**checked)
     if options.restarts and options.measure not in ("geodesic", "median"):
         raise ValueError(f"restarts needs measure 'geodesic' or 'median', not {options.measure!r}")
     return options
 
 
-def for_rmsd(options: Options, fit: Any, squared: Any) -> Options:
+def for_rmsd(options: Options, fit: object, squared: object) -> Options:
     if fit is True and squared is False:
         return options
     return options._replace(fit=flag("fit", fit), squared=flag("squared", squared))

@@ -4,6 +4,7 @@ import numpy as np
 
 from quatjax._core import notices
 from quatjax._core.arrays import Array, Shape, is_traced, library_of
+from quatjax._core.checks import values
 
 _POSE_SHAPES = ((4, 4), (3, 4))
 _REMEDY = (
@@ -23,7 +24,7 @@ def hint(shape: Shape) -> str:
 def _first_matrices(array: Array) -> np.ndarray:
     with library_of(array).eagerly():
         sample = array[(0,) * (array.ndim - 3)][:_SAMPLE] if array.ndim > 2 else array[None]
-    return np.asarray(sample, np.float64)
+    return np.asarray(values.known_numbers(sample), np.float64)
 
 
 @np.errstate(all="ignore")
@@ -42,7 +43,7 @@ def _are_plainly_poses(matrices: np.ndarray, might_be_4d: bool) -> bool:
 
 
 def warn_if_poses(name: str, array: Array, might_be_4d: bool) -> None:
-    if array.shape[-2:] not in _POSE_SHAPES or is_traced(array) or not array.size:
+    if array.shape[-2:] not in _POSE_SHAPES or is_traced(array) or 0 in array.shape:
         return
     # No process may read alone what several hold between them.
     if not getattr(array, "is_fully_addressable", True):
@@ -50,7 +51,7 @@ def warn_if_poses(name: str, array: Array, might_be_4d: bool) -> None:
     if _are_plainly_poses(_first_matrices(array), might_be_4d):
         reading = "4D data" if might_be_4d else "one quaternion in each row"
         notices.warn(
-            f"{name} has shape {array.shape} and looks like homogeneous poses, but is read as "
-            f"{reading}. For poses, {_REMEDY}",
+            f"{name} has shape {tuple(array.shape)} and looks like homogeneous poses, but is "
+            f"read as {reading}. For poses, {_REMEDY}",
             UserWarning,
         )

@@ -1,21 +1,23 @@
-"""The arguments of a fit, as a `Problem` and its `Options`."""
+"""The arguments of a fit, as a `Problem` and its `Options`.
 
-from typing import Any
+Where a tensor `like` is given, tensors stay tensors. Otherwise they become NumPy arrays.
+"""
+
+from collections.abc import Mapping
 
 import numpy as np
 
 from quatjax._core import rounding
-from quatjax._core.arrays import FLOAT32, Array, cast, library_of, working_dtype
+from quatjax._core.arrays import FLOAT32, Array, ArrayLike, Shape, cast, working_dtype
 from quatjax._core.checks import options, poses, shapes, values, weighting
-from quatjax._core.problem import POINT_MODES, Blend, Options, Pair, Problem
+from quatjax._core.mode import Mode, Modes, Options
+from quatjax._core.problem import Blend, Pair, Problem
 from quatjax._core.weights import narrowed
 
 
-def points_beside(name: str, value: Any, like: Array | None) -> Array:
+def points_beside(name: str, value: ArrayLike, like: Array | None) -> Array:
     """Points from a list take the precision of `like`, unless that would spoil them."""
-    if convert := library_of(like).converted:
-        return convert(name, value, like)
-    array = values.real_array(name, value)
+    array = values.real_array(name, value, like)
     if like is None or values.has_precision(value) or not isinstance(array, np.ndarray):
         return array
     if array.ndim >= 2 and working_dtype(like) == FLOAT32 and rounding.spoils_points(array):
@@ -23,88 +25,135 @@ def points_beside(name: str, value: Any, like: Array | None) -> Array:
     return array.astype(working_dtype(like), copy=False)
 
 
-def _pair(mobile: Any, target: Any, mode: str, part: str = "") -> tuple[Pair, dict[str, Any]]:
+def _takes_one_kind(mode: Mode) -> bool:
+    return not (mode.point_forms and mode.frame_forms)
+
+
+def _set_shape(modes: Modes, mode: Mode, name: str, array: Array) -> Shape:
+    """The batch shape followed by N, for points or frames of the kind that `mode` takes."""
+    shape, forms = tuple(array.shape), mode.point_forms or mode.frame_forms
+    form = shapes.form_of(shape, forms, 1)
+    if form is None:
+        others = " or ".join(
+            repr(other.name)
+            for other in filter(_takes_one_kind, modes.values())
+            if shapes.form_of(shape, other.point_forms or other.frame_forms, 1)
+        )
+        hint = f". That shape suits mode {others}" if others else ""
+        if poses.hint(shape):
+            hint = f"{poses.hint(shape)}. If not, try mode {others}"
+        expected = shapes.describe(forms, "..., N, ")
+        raise ValueError(f"{name} has shape {shape}; mode {mode.name!r} expects {expected}{hint}")
+    poses.warn_if_poses(name, array, form == (4, 4) or form in mode.point_forms)
+    return shape[: -len(form)]
+
+
+def _as_frames_of(mode: Mode, value: ArrayLike) -> ArrayLike:
+    return values.as_quaternions(value) if (3, 3) in mode.frame_forms else value
+
+
+def _pair(
+    modes: Modes,
+    mode: Mode,
+    mobile: ArrayLike,
+    target: ArrayLike,
+    like: Array | None,
+    part: str = "",
+) -> tuple[Pair, dict[str, Shape]]:
     """The two sets, and the batch shape and N of each."""
-    given = {f"mobile{part}": mobile, f"target{part}": target}
-    if mode == "qfa":
-        given = {name: values.as_quaternions(value) for name, value in given.items()}
-    arrays = {name: values.real_array(name, value) for name, value in given.items()}
-    like = next((arrays[name] for name in given if values.has_precision(given[name])), None)
-    convert = points_beside if mode in POINT_MODES else values.real_array_like
+    given = {
+        f"mobile{part}": _as_frames_of(mode, mobile),
+        f"target{part}": _as_frames_of(mode, target),
+    }
+    arrays = {name: values.real_array(name, value, like) for name, value in given.items()}
+    typed = [arrays[name] for name in given if values.has_precision(given[name])]
+    convert = points_beside if mode.point_forms else values.real_array_like
     for name, value in given.items():
-        if like is not None and not values.has_precision(value):
-            arrays[name] = convert(name, value, like)
-    sets = {name: shapes.set_shape(name, array, mode) for name, array in arrays.items()}
+        if typed and not values.has_precision(value):
+            arrays[name] = convert(name, value, typed[0])
+    sets = {name: _set_shape(modes, mode, name, array) for name, array in arrays.items()}
     return Pair(*arrays.values()), sets
 
 
-def data_dtype(problem: Problem) -> np.dtype:
-    """The precision of a fit: that of its points and frames, not of its weights."""
-    return working_dtype(*(problem.points or ()), *(problem.frames or ()))
-
-
 def with_weights_narrowed(problem: Problem) -> Problem:
-    weights, root = narrowed(problem.weights, problem.mask, data_dtype(problem))
+    if problem.weights is None:
+        return problem
+    weights, root = narrowed(problem.weights, values.known_numbers(problem.mask), problem.dtype())
     if root is None:
         return problem._replace(weights=weights)
     return problem._replace(weights=weights, root_of_weight_unit=root)
 
 
-def _combined(mobile: Any, target: Any, weights: Any, mask: Any, given: dict[str, Any]) -> Problem:
-    for name, pair in (("mobile", mobile), ("target", target)):
+def _combined(
+    modes: Modes, given: Problem, blend: Mapping[str, Array], like: Array | None
+) -> Problem:
+    """`given` holds the unchecked mobile and target data in place of its points."""
+    assert given.points is not None
+    for name, pair in zip(Pair._fields, given.points):
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             hint = poses.hint(getattr(pair, "shape", ()))
             raise TypeError(
                 f"{name} is of type {type(pair).__name__}; expected a tuple (points, frames){hint}"
             )
-    points, point_sets = _pair(mobile[0], target[0], "3d", " points")
-    frames, frame_sets = _pair(mobile[1], target[1], "qfa", " frames")
+    mobile, target = given.points
+    points, point_sets = _pair(modes, modes["3d"], mobile[0], target[0], like, " points")
+    frames, frame_sets = _pair(modes, modes["qfa"], mobile[1], target[1], like, " frames")
     sets = point_sets | frame_sets
-    weights, mask = weighting.weights_and_mask(weights, mask, sets)
-    t = values.real_array("t", given.get("t", 0.5))
-    sigma = values.real_array("sigma", given.get("sigma", 1.0))
+    weights, mask = weighting.weights_and_mask(given.weights, given.mask, sets, like)
+    t = values.real_array("t", blend.get("t", 0.5), like)
+    sigma = values.real_array("sigma", blend.get("sigma", 1.0), like)
     values.require_range("t", t, 0, 1, "a number from 0 to 1")
     values.require_range("sigma", sigma, 0, values.LARGEST, "a finite number >= 0")
     sets |= {name: x.shape for name, x in (("weights", weights), ("mask", mask)) if x is not None}
     batches = {name: shape[:-1] for name, shape in sets.items()}
     shapes.require_broadcast(batches | {"t": t.shape, "sigma": sigma.shape})
     dtype = working_dtype(*points, *frames)
-    blend = Blend(*(cast(x, dtype) if isinstance(x, np.ndarray) else x for x in (t, sigma)))
-    return Problem(points, frames, weights, mask, blend)
+    numbers = Blend(*(cast(x, dtype) if isinstance(x, np.ndarray) else x for x in (t, sigma)))
+    return Problem(points, frames, weights, mask, numbers)
 
 
 def alignment_problem(
-    mobile: Any,
-    target: Any,
-    mode: Any,
-    weights: Any,
-    mask: Any,
-    given: dict[str, Any],
+    modes: Modes,
+    mobile: ArrayLike,
+    target: ArrayLike,
+    mode_name: str,
+    weights: ArrayLike | None,
+    mask: ArrayLike | None,
+    given: Mapping[str, object] | None = None,
+    *,
+    like: Array | None = None,
     range_later: bool = False,
 ) -> tuple[Problem, Options]:
     """With `range_later` the caller must call `weighting.require_usable_weights`."""
-    chosen = options.mode_options(mode, given)
-    if mode == "combined":
-        return with_weights_narrowed(_combined(mobile, target, weights, mask, given)), chosen
-    pair, sets = _pair(mobile, target, mode)
-    weights, mask = weighting.weights_and_mask(weights, mask, sets, range_later)
-    points, frames = (pair, None) if mode in POINT_MODES else (None, pair)
-    problem = Problem(points, frames, weights, mask)
-    return problem if weights is None else with_weights_narrowed(problem), chosen
+    mode = modes[options.choice("mode", mode_name, modes)]
+    chosen = options.mode_options(mode, given or {})
+    if not _takes_one_kind(mode):
+        unchecked = Problem(Pair(mobile, target), None, weights, mask)
+        return with_weights_narrowed(_combined(modes, unchecked, given or {}, like)), chosen
+    pair, sets = _pair(modes, mode, mobile, target, like)
+    weights, mask = weighting.weights_and_mask(weights, mask, sets, like, range_later)
+    points, frames = (pair, None) if mode.point_forms else (None, pair)
+    return with_weights_narrowed(Problem(points, frames, weights, mask)), chosen
 
 
 def mean_problem(
-    frames: Any, mode: Any, measure: Any, weights: Any, mask: Any, restarts: Any
+    modes: Modes,
+    frames: ArrayLike,
+    mode_name: str,
+    weights: ArrayLike | None,
+    mask: ArrayLike | None,
+    given: Mapping[str, object],
+    like: Array | None,
 ) -> tuple[Problem, Options]:
-    options.choice("mode", mode, tuple(options.MEASURES))
-    frames = values.real_array("frames", values.as_quaternions(frames) if mode == "qfa" else frames)
-    sets = {"frames": shapes.set_shape("frames", frames, mode)}
-    problem = Problem(None, Pair(None, frames), *weighting.weights_and_mask(weights, mask, sets))
-    given = {"measure": measure} | ({"restarts": restarts} if restarts else {})
+    mode = modes[options.choice("mode", mode_name, [k for k, x in modes.items() if x.measures])]
+    frames = values.real_array("frames", _as_frames_of(mode, frames), like)
+    sets = {"frames": _set_shape(modes, mode, "frames", frames)}
+    weighted = weighting.weights_and_mask(weights, mask, sets, like)
+    problem = Problem(None, Pair(None, frames), *weighted)
     return with_weights_narrowed(problem), options.mode_options(mode, given)
 
 
-def point_mode(mobile: Any) -> str:
+def point_mode(mobile: ArrayLike) -> str:
     shape = values.real_array("mobile", mobile).shape
     if len(shape) < 2 or shape[-1] not in (2, 3, 4):
         raise ValueError(f"mobile has shape {shape}; expected (..., N, D) with D = 2, 3 or 4")

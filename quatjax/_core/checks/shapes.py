@@ -1,13 +1,12 @@
 """The shapes of items, and of the batches that they come in."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
-from quatjax._core.arrays import Array, Shape, cast, working_dtype
+from quatjax._core.arrays import Array, ArrayLike, Shape, cast, map_arrays, working_dtype
 from quatjax._core.checks import poses, values
-from quatjax._core.problem import FORMS
+from quatjax._core.problem import Pair
 
 
 def describe(forms: Sequence[Shape], prefix: str) -> str:
@@ -22,7 +21,12 @@ def form_of(shape: Shape, forms: Sequence[Shape], leading: int) -> Shape | None:
     return None
 
 
-def shaped(name: str, value: Any, *forms: Shape, like: Array | None = None) -> Array:
+def item_ranks(pair: Pair, forms: Sequence[Shape]) -> Pair:
+    """How many axes one item of each checked set has."""
+    return map_arrays(lambda sets: 1 + len(form_of(sets.shape, forms, 1) or ()), pair)
+
+
+def shaped(name: str, value: ArrayLike, *forms: Shape, like: Array | None = None) -> Array:
     """`value` in its working precision, if its shape ends in one of `forms`."""
     if (4,) in forms:
         value = values.as_quaternions(value)
@@ -30,13 +34,13 @@ def shaped(name: str, value: Any, *forms: Shape, like: Array | None = None) -> A
     form = form_of(array.shape, forms, 0)
     if forms and form is None:
         expected, hint = describe(forms, "..., "), poses.hint(array.shape)
-        raise ValueError(f"{name} has shape {array.shape}; expected {expected}{hint}")
+        raise ValueError(f"{name} has shape {tuple(array.shape)}; expected {expected}{hint}")
     poses.warn_if_poses(name, array, form == (4, 4))
     return cast(array, working_dtype(array))
 
 
-def square_matrices(name: str, value: Any) -> Array:
-    return shaped(name, value, (2, 2), (3, 3), (4, 4))
+def square_matrices(name: str, value: ArrayLike, like: Array | None = None) -> Array:
+    return shaped(name, value, (2, 2), (3, 3), (4, 4), like=like)
 
 
 def broadcast_shapes(shapes: Iterable[Shape]) -> Shape | None:
@@ -61,7 +65,7 @@ def require_broadcast(batches: dict[str, Shape]) -> None:
         )
 
 
-def broadcastable(forms: dict[str, Shape], given: Sequence[Any]) -> list[Array]:
+def broadcastable(forms: dict[str, Shape], given: Sequence[ArrayLike]) -> list[Array]:
     """The named values, if each ends in its form and their batch shapes broadcast."""
     named = [(name, form, value) for (name, form), value in zip(forms.items(), given)]
     typed = (
@@ -75,21 +79,6 @@ def broadcastable(forms: dict[str, Shape], given: Sequence[Any]) -> list[Array]:
         {name: x.shape[: x.ndim - len(form)] for (name, form, _), x in zip(named, arrays)}
     )
     return arrays
-
-
-def set_shape(name: str, array: Array, mode: str) -> Shape:
-    """The batch shape followed by N, for points or frames of the kind that `mode` takes."""
-    shape = tuple(array.shape)
-    form = form_of(shape, FORMS[mode], 1)
-    if form is None:
-        others = [repr(other) for other, forms in FORMS.items() if form_of(shape, forms, 1)]
-        hint = f". That shape suits mode {' or '.join(others)}" if others else ""
-        if poses.hint(shape):
-            hint = f"{poses.hint(shape)}. If not, try mode {' or '.join(others)}"
-        expected = describe(FORMS[mode], "..., N, ")
-        raise ValueError(f"{name} has shape {shape}; mode {mode!r} expects {expected}{hint}")
-    poses.warn_if_poses(name, array, form == (4, 4) or mode == "4d")
-    return shape[: -len(form)]
 
 
 def require_one_length(shapes: dict[str, Shape]) -> None:
@@ -110,7 +99,7 @@ def require_one_length(shapes: dict[str, Shape]) -> None:
     require_broadcast({name: shape[:-1] for name, shape in shapes.items()})
 
 
-def drawable(**named: Any) -> list[np.ndarray]:
+def drawable(**named: ArrayLike) -> list[np.ndarray]:
     arrays = [np.asarray(values.real_array(name, value)) for name, value in named.items()]
     for name, array in zip(named, arrays):
         if array.shape[1:] not in ((2,), (3,)):

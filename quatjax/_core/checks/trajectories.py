@@ -1,41 +1,43 @@
 """Trajectories: whole arrays of shape (frames, N, 3), and sources of chunks."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Sized
 
 import numpy as np
 
 from quatjax._core.arrays import FLOAT64, Array, is_traced, working_dtype
 from quatjax._core.checks import problems, values, weighting
+from quatjax._core.problem import Sets
 from quatjax._core.weights import narrowed
 
 
-def trajectories(weights: Any, mask: Any, **named: Any) -> list[Array]:
+def trajectories(
+    weights: Array, mask: Array, like: Array | None = None, /, **named: Array
+) -> list[Array]:
     """Arrays of shape (frames, N, 3), followed by the weights and mask that all frames share."""
-    arrays = {name: values.real_array(name, value) for name, value in named.items()}
+    arrays = {name: values.real_array(name, value, like) for name, value in named.items()}
     for name, array in arrays.items():
         if array.ndim != 3 or array.shape[-1] != 3:
             hint = f"; for one frame, pass {name}[None]" if array.shape[1:] == (3,) else ""
             raise ValueError(f"{name} has shape {array.shape}; expected (frames, N, 3){hint}")
     sets = {name: array.shape[1:2] for name, array in arrays.items()}
-    weights, mask = weighting.weights_and_mask(weights, mask, sets)
+    weights, mask = weighting.weights_and_mask(weights, mask, sets, like)
     for name, array in (("weights", weights), ("mask", mask)):
         if array is not None and array.ndim > 1:
             raise ValueError(f"{name} has shape {array.shape}; expected (N,), shared by all frames")
-    if weights is not None and weights.dtype == FLOAT64 and not is_traced(weights):
+    if like is None and weights is not None and weights.dtype == FLOAT64 and not is_traced(weights):
         weights, _ = narrowed(np.asarray(weights), mask, working_dtype(*arrays.values()))
     return [*arrays.values(), weights, mask]
 
 
-def pairwise(a: Any, b: Any, weights: Any, mask: Any) -> list[Array]:
-    """The same four, where `b` may be None."""
+def pairwise(a: Array, b: Array, weights: Array, mask: Array, like: Array | None = None) -> Sets:
+    """`a` as the mobile frames, and `b`, which may be None, as the targets."""
     if b is not None:
-        return trajectories(weights, mask, a=a, b=b)
-    a, weights, mask = trajectories(weights, mask, a=a)
-    return [a, None, weights, mask]
+        return Sets(*trajectories(weights, mask, like, a=a, b=b))
+    a, weights, mask = trajectories(weights, mask, like, a=a)
+    return Sets(a, None, weights, mask)
 
 
-def length(name: str, frames: Any) -> int:
+def length(name: str, frames: Sized) -> int:
     try:
         return len(frames)
     except TypeError:
@@ -44,14 +46,14 @@ def length(name: str, frames: Any) -> int:
         ) from None
 
 
-def ensemble(frames: Any, weights: Any, mask: Any) -> list[Array]:
+def ensemble(frames: Array, weights: Array, mask: Array) -> list[Array]:
     frames, weights, mask = trajectories(weights, mask, frames=frames)
     if frames.shape[0] == 0:
         raise ValueError(f"frames has shape {frames.shape}; expected at least one frame")
     return [frames, weights, mask]
 
 
-def structure(name: str, value: Any, frames: Array) -> Array:
+def structure(name: str, value: Array, frames: Array) -> Array:
     """One (N, 3) structure with the atoms of `frames`."""
     array = problems.points_beside(name, value, frames)
     if array.shape != frames.shape[1:]:
@@ -61,7 +63,7 @@ def structure(name: str, value: Any, frames: Array) -> Array:
     return array
 
 
-def reference(name: str, value: Any, weights: Any, mask: Any) -> list[Any]:
+def reference(name: str, value: Array, weights: Array, mask: Array) -> list[Array]:
     """Copies on the host of an (N, 3) structure, and of its weights and mask."""
     array = values.real_array(name, value)
     if array.ndim != 2 or array.shape[-1] != 3:
@@ -72,7 +74,7 @@ def reference(name: str, value: Any, weights: Any, mask: Any) -> list[Any]:
     return [x if x is None else np.array(values.on_host(name, x)) for name, x in named.items()]
 
 
-def require_repeatable(source: Any) -> None:
+def require_repeatable(source: object) -> None:
     if isinstance(source, Iterator):
         raise TypeError(
             "source is an iterator, which can be read only once; expected an array, a list of "
@@ -80,7 +82,7 @@ def require_repeatable(source: Any) -> None:
         )
 
 
-def chunks(source: Any) -> Iterator[Array]:
+def chunks(source: object) -> Iterator[Array]:
     """The chunks of `source` that hold frames, unconverted, if all have the same atoms."""
     if not isinstance(source, Iterable):
         raise TypeError(f"source is of type {type(source).__name__}; expected an array or chunks")

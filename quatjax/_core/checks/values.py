@@ -1,7 +1,8 @@
-"""Turns whatever holds numbers into a NumPy or JAX array, or says why it cannot."""
+"""Turns whatever holds numbers into an array, or says why it cannot."""
 
+import math
 import sys
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,10 +10,13 @@ from quatjax._core.arrays import (
     FLOAT32,
     FLOAT64,
     Array,
+    ArrayLike,
+    dtype_of,
     is_jax_array,
     is_tensor,
     is_traced,
     library_of,
+    stop_gradient,
     working_dtype,
 )
 
@@ -21,7 +25,7 @@ LARGEST = float(np.finfo(np.float64).max)
 _EXACT_IN_FLOAT32 = 1 << 24
 
 
-def _from_tensor(name: str, tensor: Any) -> np.ndarray:
+def _from_tensor(name: str, tensor: Array) -> np.ndarray:
     if tensor.requires_grad:
         raise TypeError(
             f"{name} is a tensor that requires a gradient, which this function cannot pass back "
@@ -34,7 +38,7 @@ def _from_tensor(name: str, tensor: Any) -> np.ndarray:
     return (tensor.float() if narrow else tensor).numpy(force=True)
 
 
-def _from_sequence(name: str, sequence: Any) -> Array:
+def _from_sequence(name: str, sequence: Sequence[ArrayLike]) -> Array:
     try:
         return np.asarray(sequence)
     except ValueError as error:
@@ -45,17 +49,33 @@ def _from_sequence(name: str, sequence: Any) -> Array:
         return library_of(*entries).functions.asarray(entries)
 
 
-def is_scipy(value: Any, kind: str) -> bool:
+def is_scipy(value: object, kind: str) -> bool:
     """Whether `value` is of the class `kind` in scipy.spatial.transform."""
     module = sys.modules.get("scipy.spatial.transform")
     return isinstance(value, getattr(module, kind, ()))
 
 
-def as_array(name: str, value: Any) -> Array:
-    if type(value) is np.ndarray or is_jax_array(value):
+def _on_one_device(name: str, tensor: Array, other: Array) -> Array:
+    if tensor.device != other.device:
+        raise ValueError(
+            f"{name} is on {tensor.device}, but the other tensors are on {other.device}"
+        )
+    return tensor
+
+
+def as_array(name: str, value: Array, like: Array | None = None) -> Array:
+    """A tensor stays one only beside a tensor `like`."""
+    if type(value) is np.ndarray:
         return value
     if is_tensor(value):
-        return _from_tensor(name, value)
+        return _on_one_device(name, value, like) if is_tensor(like) else _from_tensor(name, value)
+    if is_jax_array(value):
+        return on_host(name, value) if is_tensor(like) else value
+    if isinstance(value, getattr(sys.modules.get("torch.fx"), "Proxy", ())):
+        raise TypeError(
+            f"{name} comes from torch.fx.symbolic_trace, and has no shape to check; use "
+            "torch.export or make_fx, or make the caller a leaf with torch.fx.wrap"
+        )
     if "numpy.ma" in sys.modules and isinstance(value, np.ma.MaskedArray):
         raise TypeError(
             f"{name} is a masked array; expected a plain array, with its mask in `mask`"
@@ -84,12 +104,12 @@ def _needs_float64(array: np.ndarray) -> bool:
     return working_dtype(array) == FLOAT64
 
 
-def real_array(name: str, value: Any) -> Array:
-    """`value` as a real JAX array, or as a NumPy array of float32 or float64."""
+def real_array(name: str, value: ArrayLike, like: Array | None = None) -> Array:
+    """`value` as a real JAX array or tensor, or as a NumPy array of float32 or float64."""
     if type(value) is np.ndarray and (value.dtype is FLOAT32 or value.dtype is FLOAT64):
         return value
-    array = as_array(name, value)
-    if not _is_real(array.dtype):
+    array = as_array(name, value, like)
+    if not _is_real(dtype_of(array)):
         came = "None" if value is None else f"of type {array.dtype}"
         raise TypeError(f"{name} is {came}; expected real numbers")
     if isinstance(array, np.ndarray):
@@ -98,21 +118,19 @@ def real_array(name: str, value: Any) -> Array:
     return array
 
 
-def has_precision(value: Any) -> bool:
+def has_precision(value: object) -> bool:
     """False for Python's numbers and lists, which take the precision of the arrays beside them."""
     return hasattr(value, "dtype")
 
 
-def real_array_like(name: str, value: Any, like: Array | None) -> Array:
-    if convert := library_of(like).converted:
-        return convert(name, value, like)
-    array = real_array(name, value)
+def real_array_like(name: str, value: ArrayLike, like: Array | None) -> Array:
+    array = real_array(name, value, like)
     if like is None or has_precision(value) or not isinstance(array, np.ndarray):
         return array
     return array.astype(working_dtype(like), copy=False)
 
 
-def as_quaternions(value: Any) -> Any:
+def as_quaternions(value: Array) -> ArrayLike:
     """A SciPy Rotation, or a list of them, as scalar-first quaternions. Other values pass."""
     if is_scipy(value, "Rotation"):
         return np.roll(value.as_quat(), 1, -1)
@@ -130,10 +148,17 @@ def on_host(name: str, array: Array) -> np.ndarray:
     return real_array(name, np.asarray(array)) if array.dtype != bool else np.asarray(array)
 
 
+def known_numbers(array: Array) -> Array:
+    """For a look at its values: a known tensor as a NumPy array, and any other array as it is."""
+    is_known = is_tensor(array) and not is_traced(array)
+    return _from_tensor("a tensor", stop_gradient(array)) if is_known else array
+
+
 def require_range(name: str, array: Array, low: float, high: float, expected: str) -> None:
     """Checks a range where the values are known. NaN passes, and spoils only its own item."""
-    if is_traced(array) or array.size == 0:
+    if is_traced(array) or not math.prod(array.shape):
         return
+    array = known_numbers(array)
     if isinstance(array, np.ndarray):
         if (low, high) == (0, LARGEST) and array.dtype.kind == "f":
             # In one pass: as unsigned integers, just the finite numbers >= 0 lie below infinity.
@@ -150,7 +175,7 @@ def require_range(name: str, array: Array, low: float, high: float, expected: st
             raise ValueError(f"{name} holds {value}; expected {expected}")
 
 
-def positive(name: str, value: Any) -> Array:
+def positive(name: str, value: ArrayLike) -> Array:
     """A single number, which does not raise the precision of the data."""
     array = real_array(name, value)
     if array.shape:
@@ -159,7 +184,7 @@ def positive(name: str, value: Any) -> Array:
     return np.array(min(array, 1e30), FLOAT32) if isinstance(array, np.ndarray) else array
 
 
-def distance(name: str, value: Any) -> float:
+def distance(name: str, value: ArrayLike) -> float:
     array = on_host(name, real_array(name, value))
     if array.shape or not 0 <= float(array) <= LARGEST:
         came = f"has shape {array.shape}" if array.shape else f"is {array}"

@@ -1,26 +1,40 @@
 """Weights and masks."""
 
-from typing import Any
+import math
 
 import numpy as np
 
-from quatjax._core.arrays import FLOAT32, Array, Shape, is_finite, is_traced, library_of, where
+from quatjax._core.arrays import (
+    FLOAT32,
+    Array,
+    ArrayLike,
+    Shape,
+    cast,
+    dtype_of,
+    is_finite,
+    is_tensor,
+    is_traced,
+    library_of,
+    where,
+)
 from quatjax._core.checks import shapes, values
 
 _MANY_WEIGHTS = 1 << 20
 
 
-def as_weights(value: Any) -> Array:
-    array = values.as_array("weights", value)
-    return array.astype(FLOAT32) if array.dtype == bool else values.real_array("weights", array)
+def _weights(value: ArrayLike, like: Array | None) -> Array:
+    array = values.as_array("weights", value, like)
+    if dtype_of(array).kind == "b":
+        return cast(array, FLOAT32)
+    return values.real_array("weights", array, like)
 
 
-def _mask(value: Any) -> Array:
-    array = values.as_array("mask", value)
-    if array.dtype == bool:
+def _mask(value: ArrayLike, like: Array | None) -> Array:
+    array = values.as_array("mask", value, like)
+    if dtype_of(array).kind == "b":
         return array
     came, expected = f"mask is of type {array.dtype}", "expected booleans, or 0 and 1"
-    if array.dtype.kind in "cOSUMm":
+    if dtype_of(array).kind in "cOSUMm":
         raise TypeError(f"{came}; {expected}")
     if is_traced(array):
         return array != 0
@@ -39,8 +53,8 @@ def require_usable_weights(weights: Array, mask: Array, rmsd: Array | None = Non
     """A bad weight makes its item NaN, so a finite `rmsd` spares a pass over many weights."""
     if weights is None or is_traced(weights) or is_traced(mask):
         return
-    known = rmsd is not None and not is_traced(rmsd) and rmsd.size
-    if known and weights.size >= _MANY_WEIGHTS:
+    known = rmsd is not None and not is_traced(rmsd) and math.prod(rmsd.shape)
+    if known and math.prod(weights.shape) >= _MANY_WEIGHTS:
         with library_of(rmsd).eagerly():
             if is_finite(rmsd).all():
                 return
@@ -51,21 +65,27 @@ def require_usable_weights(weights: Array, mask: Array, rmsd: Array | None = Non
         if mask is None:
             raise
         # Masked-out entries may hold anything.
+        if is_tensor(weights) or is_tensor(mask):
+            weights, mask = (values.known_numbers(x) for x in (weights, mask))
         with library_of(weights, mask).eagerly():
             values.require_range("weights", where(mask, weights, 0), *limits)
 
 
 def weights_and_mask(
-    weights: Any, mask: Any, sets: dict[str, Shape], range_later: bool = False
+    weights: ArrayLike,
+    mask: ArrayLike,
+    sets: dict[str, Shape],
+    like: Array | None = None,
+    range_later: bool = False,
 ) -> tuple[Array, Array]:
     """Checks that `sets`, weights and mask have one length N, and batch shapes that broadcast."""
     if weights is not None:
-        weights = as_weights(weights)
-        sets = sets | {"weights": weights.shape}
+        weights = _weights(weights, like)
+        sets = sets | {"weights": tuple(weights.shape)}
     if mask is not None:
-        mask = _mask(mask)
-        sets = sets | {"mask": mask.shape}
+        mask = _mask(mask, like)
+        sets = sets | {"mask": tuple(mask.shape)}
     shapes.require_one_length(sets)
-    if not range_later or (weights is not None and weights.dtype != FLOAT32):
+    if not range_later or (weights is not None and dtype_of(weights) != FLOAT32):
         require_usable_weights(weights, mask)
     return weights, mask

@@ -1,15 +1,14 @@
 """Tells a file's format, and opens it with that format's module, which is imported only then."""
 
-import contextlib
 import importlib
 import re
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
-from quatjax._io.errors import Refusal, refusing
+from quatjax._io.errors import Refusal, damaged
 from quatjax._io.readers import Reader, no_times
 from quatjax._io.staging import Scratch, Source
 from quatjax._io.topology import Topology
@@ -53,16 +52,12 @@ def _by_content(name: str, source: Source) -> str:
     return "rst7" if re.match(r"\s*\d+(\s|$)", second) else "mdcrd"
 
 
-def _open(path: Path, scratch: Scratch, known: Collection[str]) -> tuple[Source, str, Any]:
+def _open(path: Path, scratch: Scratch, known: Collection[str]) -> tuple[Source, str, ModuleType]:
     inner = Path(path.stem) if extension(path) in ("gz", "bz2") else path
     name = known_format(extension(inner), known, path)
     source = Source(path, scratch)
     name = known_format(_by_content(name, source), known, path)
     return source, name, importlib.import_module(f"{__name__}.{name}")
-
-
-def damaged(path: Path, name: str) -> contextlib.AbstractContextManager[None]:
-    return refusing(f"cannot read {path}: it is truncated, damaged or not a .{name} file")
 
 
 def open_frames(path: Path, scratch: Scratch, topology: Topology | None = None) -> Reader:

@@ -1,17 +1,21 @@
 """What the formats that MDAnalysis reads have in common."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from quatjax._core.arrays import Array
 from quatjax._core.extras import require
 from quatjax._io.errors import refusing
 from quatjax._io.readers import Frames, Reader, frames_of, no_times
 from quatjax._io.topology import Topology, runs
 
+if TYPE_CHECKING:
+    from MDAnalysis.coordinates.base import ReaderBase
 
-def parsed_topology(path: str | Path, parser: str, **facts: Any) -> Topology:
+
+def parsed_topology(path: str | Path, parser: str, **facts: Array) -> Topology:
     """With only what the file says: the parsers themselves guess nothing."""
     with getattr(require(f"MDAnalysis.topology.{parser}"), parser)(str(path)) as file:
         parsed = file.parse()
@@ -19,7 +23,7 @@ def parsed_topology(path: str | Path, parser: str, **facts: Any) -> Topology:
     residue = parsed.tt.atoms2residues(np.arange(parsed.n_atoms))
     segment = parsed.tt.residues2segments(residue)
 
-    def column(name: str, index: Any = slice(None)) -> Any:
+    def column(name: str, index: Array = slice(None)) -> Array:
         return getattr(parsed, name).values[index] if hasattr(parsed, name) else None
 
     chain = segment
@@ -47,7 +51,7 @@ class FrameByFrame(Reader):
     def __init__(
         self,
         path: Path,
-        file: Any,
+        file: "ReaderBase",
         count: int,
         topology: Topology | None,
         boxes: np.ndarray | None = None,

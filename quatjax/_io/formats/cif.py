@@ -1,12 +1,8 @@
 """mmCIF, through mdtraj's parser of its tables."""
 
-import io
-from typing import Any
-
 import numpy as np
 
-from quatjax._core.extras import require
-from quatjax._io import boxes
+from quatjax._io import boxes, compat
 from quatjax._io.errors import Refusal
 from quatjax._io.readers import InMemory, Reader, accept_unfinished, frames_of
 from quatjax._io.staging import Source
@@ -16,7 +12,7 @@ _CELL = ("length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle
 
 
 class _Table:
-    def __init__(self, block: Any, name: str) -> None:
+    def __init__(self, block: "compat.DataContainer", name: str) -> None:
         table = block.getObj(name)
         self._names = table.getAttributeList() if table else []
         rows = table.getRowList() if table else []
@@ -32,7 +28,7 @@ class _Table:
         return np.full(len(self.rows), default)
 
 
-def _box(block: Any) -> np.ndarray:
+def _box(block: "compat.DataContainer") -> np.ndarray:
     """A crystal's cell is no simulation's box."""
     groups = _Table(block, "symmetry").column("space_group_name_H-M")
     is_crystal = block.getObj("exptl") or any(x.replace(" ", "") not in ("", "P1") for x in groups)
@@ -84,10 +80,8 @@ def _topology(atoms: _Table) -> Topology:
 
 
 def read_frames(source: Source) -> Reader:
-    blocks: list[Any] = []
-    text = "".join(source.lines())
-    require("mdtraj.formats.pdbx.PdbxReader").PdbxReader(io.StringIO(text + "\n")).read(blocks)
-    atoms = _Table(blocks[0], "atom_site")
+    block = compat.cif_block("".join(source.lines()) + "\n")
+    atoms = _Table(block, "atom_site")
     if not len(atoms.rows):
         raise ValueError("it has no atoms")
     _drop_alternates(atoms)
@@ -103,7 +97,7 @@ def read_frames(source: Source) -> Reader:
     if (odd := np.flatnonzero((names != names[0]).any(1))).size:
         raise Refusal(f"frame {odd[0]} of {source.path} has other atoms than the first")
     xyz = np.stack([atoms.column(f"Cartn_{axis}").astype(float) for axis in "xyz"], -1)
-    frames = frames_of(xyz.reshape(count, -1, 3), _box(blocks[0]).repeat(count, 0))
+    frames = frames_of(xyz.reshape(count, -1, 3), _box(block).repeat(count, 0))
     atoms.rows = atoms.rows[: sizes[0]]
     return InMemory(source.path, frames, topology=_topology(atoms))
 

@@ -5,7 +5,7 @@ only for the bond orders, and only when atoms are paired by their bonds.
 """
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING
 
 from quatjax._core.extras import require
 from quatjax._io import poses
@@ -14,10 +14,13 @@ from quatjax._io.readers import Reader
 from quatjax._io.staging import Source
 from quatjax._io.topology import Chemistry, Topology
 
+if TYPE_CHECKING:
+    from rdkit.Chem import Mol
+
 
 def _topology(source: Source, lines: list[str]) -> Topology:
     @functools.cache
-    def molecule() -> Any:
+    def molecule() -> "Mol | None":
         try:
             chem = require("rdkit.Chem")
         except ImportError:
@@ -49,7 +52,7 @@ def read_topology(source: Source) -> Topology:
 
 
 def read_frames(source: Source) -> Reader:
-    topologies: dict[Any, Topology] = {}
+    topologies: dict[object, Topology] = {}
     found, first = [], None
     with require("MDAnalysis.coordinates.MOL2").MOL2Reader(source.copy_of(source.lines())) as file:
         for lines, block in zip(_molecules(source), file.frames, strict=True):

@@ -1,16 +1,18 @@
 """AMBER's NetCDF trajectories and restarts, through netCDF4, which applies their scale factors."""
 
 import os
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from quatjax._core.extras import require
 from quatjax._io import boxes
-from quatjax._io.errors import Refusal
-from quatjax._io.formats import damaged
+from quatjax._io.errors import Refusal, damaged
 from quatjax._io.readers import Frames, Reader, accept_unfinished, frames_of, no_times
 from quatjax._io.staging import Source
+
+if TYPE_CHECKING:
+    from netCDF4 import Dataset, Variable
 
 _MOST_NUMBERS_AT_ONCE = 1 << 22
 
@@ -32,7 +34,7 @@ class _NetCdf(Reader):
             if "time" in file.variables:
                 self.times[:] = np.ma.filled(file["time"][...], np.nan).ravel()[:count]
 
-    def _is_cut_short(self, file: Any) -> bool:
+    def _is_cut_short(self, file: "Dataset") -> bool:
         """The netCDF library fills a short classic file with zeros. SciPy's reader notices."""
         numbers = [x for x in file.variables.values() if x.size and x.dtype.kind == "f" and x.ndim]
         if self._size % 4 == 0 and all(x[(-1,) * x.ndim] != 0 for x in numbers):
@@ -45,7 +47,7 @@ class _NetCdf(Reader):
             return True
         return False
 
-    def _whole_frames(self, file: Any) -> int:
+    def _whole_frames(self, file: "Dataset") -> int:
         """Those before the last frame that holds anything."""
         records = [x for x in file.variables.values() if x.dimensions[:1] == ("frame",)]
         count = len(records[0])
@@ -55,7 +57,7 @@ class _NetCdf(Reader):
             frame -= 1
         return frame
 
-    def _rows(self, variable: Any, frames: np.ndarray, *rest: slice) -> np.ndarray:
+    def _rows(self, variable: "Variable", frames: np.ndarray, *rest: slice) -> np.ndarray:
         rows = variable[rest or ...][None] if self._is_restart else variable[(frames, *rest)]
         return np.ma.filled(rows, np.nan if rest else 0)
 

@@ -3,12 +3,10 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
-from quatjax._core.extras import require
-from quatjax._io import boxes
+from quatjax._io import boxes, compat
 from quatjax._io.errors import Refusal
 from quatjax._io.formats.gro import time_in
 from quatjax._io.readers import InMemory, Reader, accept_unfinished, frames_of
@@ -63,11 +61,10 @@ def _box(cell: str) -> np.ndarray:
     return boxes.from_lengths_and_angles(numbers[:, :3], numbers[:, 3:])[0]
 
 
-def _parsed(lines: list[str], connections: Sequence[str] = ()) -> Any:
+def _parsed(lines: list[str], connections: Sequence[str] = ()) -> "compat.Model":
     if lines[-1].startswith(_ATOMS) and len(lines[-1].rstrip()) < _ATOM_WIDTH:
         raise EOFError("it ends inside an atom")
-    parser = require("mdtraj.formats.pdb.pdbstructure").PdbStructure
-    return parser([*lines, *connections]).models[0]
+    return compat.pdb_model([*lines, *connections])
 
 
 def _topology(source: Source, first: _Model) -> tuple[Topology, np.ndarray]:

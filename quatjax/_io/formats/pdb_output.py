@@ -31,7 +31,7 @@ def _model_template(topology: Topology, records: PdbRecords) -> Iterator[str]:
         residue = f"{topology.residue_name[i]:>3.4}".ljust(4)
         residue += f"{topology.chain[i]:1.1}{number:4d}{topology.insertion[i]:1.1}"
         before = f"{kind:6}{serial % 100_000:5d} {name:4.4}{alternate:1.1}{residue}   "
-        sign = f"{abs(charge)}{'+' if charge > 0 else '-'}" if charge else ""
+        sign = f"{charge:+d}"[::-1] if charge else ""
         numbers = "".join(f"{value:6.2f}"[:6] for value in (occupancy, b_factor))
         after = f"{numbers}      {topology.segment[i]:4.4}{element:>2}{sign:2}\n"
         yield before.replace("%", "%%") + "%8.3f" * 3 + after.replace("%", "%%")

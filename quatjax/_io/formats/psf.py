@@ -3,12 +3,11 @@
 mdtraj's own topology would rename the atoms, drop their masses, and refuse insertion codes.
 """
 
-import io
 import re
 
 import numpy as np
 
-from quatjax._core.extras import require
+from quatjax._io import compat
 from quatjax._io.staging import Source
 from quatjax._io.topology import Topology
 
@@ -25,9 +24,7 @@ def _section(text: str, title: str) -> tuple[int, list] | None:
         return None
     # The reader expects a blank line before the next section, which not every writer leaves.
     end = re.compile(r"^[ \d]+!", re.MULTILINE).search(text, start.end())
-    section = io.StringIO(text[start.start() : end.start() if end else None] + "\n")
-    _, count, entries = require("mdtraj.formats.psf")._parse_psf_section(section)
-    return count, entries
+    return compat.psf_section(text[start.start() : end.start() if end else None] + "\n")
 
 
 def read_topology(source: Source) -> Topology:

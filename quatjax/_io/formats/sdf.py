@@ -4,17 +4,20 @@ import collections
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from quatjax._algorithms.symmetry import molecules
 from quatjax._core.extras import require
 from quatjax._io import poses
 from quatjax._io.errors import Refusal, notify
 from quatjax._io.readers import Reader, accept_unfinished
 from quatjax._io.staging import Source
 from quatjax._io.topology import Chemistry, Topology
-from quatjax._symmetry import molecules
+
+if TYPE_CHECKING:
+    from rdkit.Chem import Mol
 
 _COUNTS_LINE = re.compile(r"[ \d]{6}.*V[23]000\s*$")
 
@@ -32,7 +35,7 @@ def _records(source: Source) -> Iterator[tuple[list[str], bool]]:
         yield lines, False
 
 
-def _parsed(lines: list[str]) -> Any:
+def _parsed(lines: list[str]) -> "Mol | None":
     # The title is often blank, and editors add or drop blank lines, so the counts line is sought.
     start = next((i for i, line in enumerate(lines) if _COUNTS_LINE.match(line)), 3)
     if any(_COUNTS_LINE.match(line) for line in lines[start + 1 :]):
@@ -48,7 +51,7 @@ def _parsed(lines: list[str]) -> Any:
     return molecule
 
 
-def _molecules(source: Source) -> Iterator[Any]:
+def _molecules(source: Source) -> Iterator["Mol"]:
     for number, (lines, is_closed) in enumerate(_records(source)):
         if molecule := _parsed(lines):
             yield molecule
@@ -58,7 +61,7 @@ def _molecules(source: Source) -> Iterator[Any]:
             accept_unfinished(source.path, number)
 
 
-def _topology(molecule: Any) -> Topology:
+def _topology(molecule: "Mol") -> Topology:
     symbols = [atom.GetSymbol() for atom in molecule.GetAtoms()]
     seen: collections.Counter[str] = collections.Counter()
     names = []
@@ -81,7 +84,7 @@ def read_topology(source: Source) -> Topology:
 
 
 def read_frames(source: Source) -> Reader:
-    topologies: dict[Any, Topology] = {}
+    topologies: dict[object, Topology] = {}
     found = []
     for molecule in _molecules(source):
         table = molecules.graph_of(molecule, bond_orders=True, charges=True)
@@ -91,7 +94,7 @@ def read_frames(source: Source) -> Reader:
     return poses.reader_of(source.path, found)
 
 
-def write(path: Path, chunks: Iterable[np.ndarray], molecule: Any) -> None:
+def write(path: Path, chunks: Iterable[np.ndarray], molecule: "Mol") -> None:
     """Without titles or data fields, since the first pose's would be wrong for the others."""
     chem = require("rdkit.Chem")
     molecule = chem.Mol(molecule)

@@ -3,13 +3,13 @@
 import re
 import struct
 from collections.abc import Iterator
-from typing import Any
+from typing import IO
 
 import numpy as np
 
+from quatjax._backends.native import library
+from quatjax._backends.native.threads import thread_count
 from quatjax._core.extras import require
-from quatjax._direct import library
-from quatjax._direct.threads import thread_count
 from quatjax._io.binary import BinaryReader, refuse_other_atoms
 from quatjax._io.errors import refusing, silenced
 from quatjax._io.readers import Frames, Reader, frames_of
@@ -48,9 +48,9 @@ class _Xtc(BinaryReader):
         last_start, end = self._offsets[[max(0, len(self) - 1), -1]].tolist()
         self.settle_rest(len(self), last_start, end, find_header)
 
-    def _list_frames(self, file: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _list_frames(self, file: IO[bytes]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Runs of whole frames: where each ends, and its time."""
-        native: Any = library.builds()
+        native = library.built()
         start, count = 0, _LISTED_AT_ONCE
         while count == _LISTED_AT_ONCE:
             offsets, times = np.full(count + 1, start, np.int64), np.empty(count, np.float32)
@@ -61,7 +61,7 @@ class _Xtc(BinaryReader):
             start = offsets[count]
 
     def read(self, frames: np.ndarray, atoms: np.ndarray) -> Frames:
-        native: Any = library.builds()
+        native = library.built()
         out = frames_of(np.empty((len(frames), len(atoms), 3), np.float32))
         with self.open() as file:
             whole = file.fileno(), self.size, self.atom_count
@@ -79,7 +79,7 @@ class _XtcByMdtraj(_Xtc):
         self._scratch = source.scratch
         super().__init__(source)
 
-    def _list_frames(self, file: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _list_frames(self, file: IO[bytes]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         ends, times = [0], []
         while _atom_count(header := file.read(92)) == self.atom_count:
             packed = 92 + (int.from_bytes(header[88:], "big") + 3) // 4 * 4

@@ -21,7 +21,7 @@ void for_each_entry(PyObject* dictionary, const Body& body) {
   for (Py_ssize_t at = 0; PyDict_Next(dictionary, &at, &key, &value);) body(key, value);
 }
 
-// `host` is the tuple that _direct/kernels.py describes.
+// `host` is the tuple that _backends/native/calls.py describes.
 enum HostEntry { kEmpty, kAlignedEmpty, kThreadCount, kTypes };
 
 Owned new_result(const Request& request, std::string_view name, PyObject* host, bool small) {

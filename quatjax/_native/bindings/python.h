@@ -57,6 +57,7 @@ class HeldArray {
                             : format == "d"                  ? Element::kFloat64
                             : format == "?"                  ? Element::kBool
                             : format == "l" || format == "q" ? Element::kInt64
+                            : format == "i"                  ? Element::kInt32
                                                              : Element::kOther;
     return {view_.buf, element, view_.ndim, reinterpret_cast<const int64_t*>(view_.shape),
             reinterpret_cast<const int64_t*>(view_.strides)};

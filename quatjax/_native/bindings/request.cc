@@ -68,7 +68,7 @@ int Request::find(std::string_view name, const Parameter (&list)[Size]) const {
 }
 
 Element Request::element_of(Kind kind) const {
-  return kind == Kind::kReal ? real_ : kind == Kind::kBool ? Element::kBool : Element::kInt64;
+  return kind == Kind::kReal ? real_ : kind == Kind::kBool ? Element::kBool : index_;
 }
 
 void Request::set_option(std::string_view name, bool value) {
@@ -80,6 +80,7 @@ void Request::add_operand(std::string_view name, const Buffer& buffer) {
   const Parameter& parameter = signature_->operands[place];
   const bool real = buffer.element == Element::kFloat32 || buffer.element == Element::kFloat64;
   if (real && real_ == Element::kOther) real_ = buffer.element;
+  if (buffer.element == Element::kInt32) index_ = buffer.element;
   if (buffer.element == Element::kOther || buffer.element != element_of(parameter.kind)) {
     refuse(name, "has the wrong type");
   }
@@ -172,8 +173,11 @@ void Request::run(Threads threads) {
     }
   }
   if (known_letters_ >> ('N' - 'A') & 1 && !call_.length('N')) refuse("N", "is 0");
+  if (known_letters_ >> ('K' - 'A') & 1 && call_.length('K') != 1 << (call_.length('D') - 1)) {
+    refuse("K", "is not the size of a quaternion");
+  }
   if (!has_output_) return;
-  call_.float64 = real_ == Element::kFloat64;
+  call_.float64 = real_ == Element::kFloat64, call_.int64 = index_ == Element::kInt64;
   call_.items = batch_.size();
   call_.last_axis = batch_.rank ? batch_.lengths[batch_.rank - 1] : 1;
   call_.threads = std::move(threads);

@@ -8,10 +8,11 @@
 
 namespace quatjax {
 
-enum class Element { kFloat32, kFloat64, kBool, kInt64, kOther };
+enum class Element { kFloat32, kFloat64, kBool, kInt64, kInt32, kOther };
 
 constexpr int64_t bytes_of(Element element) {
-  return element == Element::kBool ? 1 : element == Element::kFloat32 ? 4 : 8;
+  if (element == Element::kBool) return 1;
+  return element == Element::kFloat32 || element == Element::kInt32 ? 4 : 8;
 }
 
 // NumPy's limit, and room for an item's axes.
@@ -62,7 +63,7 @@ class Request {
   Shape batch_;
   Buffer operands_[kMostOperands];
   unsigned given_ = 0, known_letters_ = 0;
-  Element real_ = Element::kOther;
+  Element real_ = Element::kOther, index_ = Element::kInt64;
   int64_t numbers_per_item_ = 0;
   bool has_output_ = false;
 };

@@ -13,6 +13,7 @@ Buffer buffer_of(const ffi::AnyBuffer& buffer) {
                           : type == ffi::F64  ? Element::kFloat64
                           : type == ffi::PRED ? Element::kBool
                           : type == ffi::S64  ? Element::kInt64
+                          : type == ffi::S32  ? Element::kInt32
                                               : Element::kOther;
   const auto shape = buffer.dimensions();
   return {buffer.untyped_data(), element, int(shape.size()), shape.begin(), nullptr};

@@ -70,6 +70,30 @@ __attribute__((noinline)) void solve_singular(double (&matrix)[Size][Size], doub
   std::memcpy(x, solution, sizeof solution);
 }
 
+// The torque about an axis from the cotangent of a unit quaternion: that part of bar * conj(q) / 2.
+template <class T>
+QJ_INLINE double quaternion_torque(const T* q, const T* bar, int axis) {
+  const int i = 1 + axis, j = 1 + (axis + 1) % 3, k = 1 + (axis + 2) % 3;
+  return (double(bar[i]) * q[0] - double(bar[0]) * q[i] + double(bar[k]) * q[j] - double(bar[j]) * q[k]) / 2;
+}
+
+// Adds what a quaternion's cotangent amounts to for its rotation, or returns false if it has none.
+template <class T, int D>
+QJ_INLINE bool add_quaternion_torque(const T* q, const T* bar, double (&torque)[D][D]) {
+  if (!q || !bar) return false;
+  if constexpr (D == 2) torque[1][0] += (double(bar[1]) * q[0] - double(bar[0]) * q[1]) / 2;
+  for (int i = 0; D > 2 && i < 3; ++i) {
+    const int j = (i + 1) % 3, k = (i + 2) % 3;
+    const double left = quaternion_torque(q, bar, i);
+    if constexpr (D == 3) torque[k][j] += left;
+    if constexpr (D == 4) {
+      const double right = quaternion_torque(q + 4, bar + 4, i);
+      torque[1 + k][1 + j] += left + right, torque[1 + i][0] += left - right;
+    }
+  }
+  return true;
+}
+
 // Finds the antisymmetric `turn` with turn * S + S * turn = the antisymmetric part of `torque`.
 // The eigenvalues of that system are sums of two eigenvalues of the symmetric S.
 template <int D>

@@ -28,6 +28,10 @@ class Operand {
     stride_ = axes_.empty() ? 0 : axes_[0].stride;
   }
 
+  // Item i starts at element `starts[i]`, where an element has so many bytes.
+  Operand(const void* data, const int64_t* starts, int64_t bytes)
+      : data_(static_cast<const char*>(data)), starts_(starts), flat_(!data), stride_(data ? bytes : 0) {}
+
   explicit operator bool() const { return data_; }
   bool shared() const { return evenly_apart(0); }
   bool evenly_apart(int64_t bytes) const { return flat_ && stride_ == bytes; }
@@ -44,6 +48,7 @@ class Operand {
   };
 
   __attribute__((noinline, pure)) int64_t offset(int64_t index) const {
+    if (starts_) return starts_[index] * stride_;
     int64_t bytes = 0;
     for (const Axis& axis : axes_) {
       bytes += index % axis.size * axis.stride;
@@ -53,6 +58,7 @@ class Operand {
   }
 
   const char* data_ = nullptr;
+  const int64_t* starts_ = nullptr;
   std::vector<Axis> axes_;  // innermost first
   bool flat_ = true;
   int64_t stride_ = 0;
@@ -60,7 +66,7 @@ class Operand {
 
 // A kernel finds the places in these arrays by name, from its signature, when it is compiled.
 struct Call {
-  bool float64 = false;
+  bool float64 = false, int64 = false;
   int64_t items = 0;
   int64_t last_axis = 1;  // the length of the innermost batch axis
   Operand operands[kMostOperands];
@@ -68,9 +74,15 @@ struct Call {
   void* results[kMostResults] = {};  // null where a result is not wanted
   int64_t lengths[26] = {};
   Threads threads;
+  // In a ragged batch, where each item's points start, and the last one's end. N is then their mean.
+  const int64_t* starts = nullptr;
 
   // The length of the item axis that the signature calls `letter`.
   int64_t length(char letter) const { return lengths[letter - 'A']; }
+  int64_t first_point(int64_t item) const { return starts ? starts[item] : item * length('N'); }
+  int64_t points_in(int64_t item) const {
+    return starts ? starts[item + 1] - starts[item] : length('N');
+  }
 };
 
 // Runs Kernel<T, D>::run for the call's precision and dimension.

@@ -9,7 +9,9 @@ namespace {
 constexpr int kQuaternion = kFitFrames.result("quaternion"), kRmsd = kFitFrames.result("rmsd"),
               kRotation = kFitFrames.result("rotation"), kScale = kFitFrames.result("scale"),
               kTranslation = kFitFrames.result("translation"), kScore = kFitFrames.result("score"),
-              kGap = kFitFrames.result("gap"), kValid = kFitFrames.result("valid");
+              kGap = kFitFrames.result("gap"), kValid = kFitFrames.result("valid"),
+              kMeanSquare = kFitFrames.result("mean_square"),
+              kReflected = kFitFrames.result("reflected");
 
 using F = Lanes<double>;
 
@@ -31,7 +33,8 @@ void fit_block(const Call& call, int64_t first, int count, const Threads* thread
   symmetric_eigensystem(scatter, eigen);
   const F poison = nan_unless_finite(eigen.values[0] + weight);
 
-  for (int lane = 0; call.results[kRmsd] && lane < count; ++lane) {
+  const bool with_angles = call.results[kRmsd] || call.results[kMeanSquare];
+  for (int lane = 0; with_angles && lane < count; ++lane) {
     Quaternions best;
     QJ_UNROLL for (int i = 0; i < 4; ++i) best[i] = splat(eigen.vector[i][lane]);
     const Frames<T> frames = frames_of<T, kFitFrames>(call, first + lane);
@@ -49,6 +52,9 @@ void fit_block(const Call& call, int64_t first, int count, const Threads* thread
   store_items<T, 3>(call.results[kTranslation], first, count, translation);
   store_items<T, 1>(call.results[kScale], first, count, &scale);
   store_items<T, 1>(call.results[kRmsd], first, count, &rmsd);
+  const F mean_square = square_angle + poison, reflected = 0;
+  store_items<T, 1>(call.results[kMeanSquare], first, count, &mean_square);
+  store_items<bool, 1>(call.results[kReflected], first, count, &reflected);
   store_items<T, 1>(call.results[kScore], first, count, &score);
   store_items<T, 1>(call.results[kGap], first, count, &gap);
   store_items<bool, 1>(call.results[kValid], first, count, &valid);

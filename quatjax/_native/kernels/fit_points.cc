@@ -14,6 +14,7 @@ namespace {
 constexpr int kFit = kFitPoints.option("fit"), kCenter = kFitPoints.option("center"),
               kScale = kFitPoints.option("scale"), kMirror = kFitPoints.option("mirror");
 constexpr int kRmsd = kFitPoints.result("rmsd"), kMoved = kFitPoints.result("moved"),
+              kMeanSquare = kFitPoints.result("mean_square"),
               kRotation = kFitPoints.result("rotation"),
               kTranslation = kFitPoints.result("translation"),
               kScaleFactor = kFitPoints.result("scale"), kScore = kFitPoints.result("score"),
@@ -25,6 +26,7 @@ constexpr int kRmsd = kFitPoints.result("rmsd"), kMoved = kFitPoints.result("mov
               kMobileSquares = kFitPoints.result("mobile_square"),
               kTargetSquares = kFitPoints.result("target_square"),
               kCovariance = kFitPoints.result("covariance");
+constexpr unsigned kDistances = 1 << kRmsd | 1 << kMeanSquare;
 constexpr unsigned kMoments = 1 << kWeight | 1 << kMobileCentroid | 1 << kTargetCentroid |
                               1 << kMobileSquares | 1 << kTargetSquares | 1 << kCovariance;
 
@@ -80,7 +82,7 @@ class FitPoints {
     centre_target();
   }
 
-  PointPair<T, D> pair(int lane) const { return {call_, first_ + lane, call_.length('N')}; }
+  PointPair<T, D> pair(int lane) const { return {call_, first_ + lane}; }
 
   template <int Size = 1>
   void store(int result, const F* lanes) const {
@@ -90,11 +92,18 @@ class FitPoints {
   void measure() {
     double identity[D][D] = {};
     for (int i = 0; i < D; ++i) identity[i][i] = 1;
+    F square = 0;
     for (int lane = 0; lane < count_; ++lane) {
       const Residuals r = pair(lane).residuals({}, identity, Double4{}, threads_);
-      const double rmsd = std::sqrt(r.squares / (r.weight == 0 ? 1 : r.weight));
-      static_cast<T*>(call_.results[kRmsd])[first_ + lane] = rmsd + nan_unless_finite(rmsd);
+      square[lane] = r.squares / (r.weight == 0 ? 1 : r.weight);
     }
+    store_distances(square + nan_unless_finite(square));
+  }
+
+  QJ_INLINE void store_distances(const F& square) const {
+    const F rmsd = sqrt(square);
+    store(kRmsd, &rmsd);
+    if (wanted_ & 1 << kMeanSquare) store(kMeanSquare, &square);
   }
 
   bool constant_target() const { return shared_ && shared_->constant(); }
@@ -199,7 +208,7 @@ class FitPoints {
     }
 
     Solution<F, D> best;
-    const bool rmsd_only = wanted_ == 1 << kRmsd && !kFloat64;
+    const bool rmsd_only = !(wanted_ & ~kDistances) && !kFloat64;
     if (D != 3 || !rmsd_only) {
       solve(covariance_, best, call_.results[kGap], tie());
     } else if constexpr (D == 3) {
@@ -213,11 +222,10 @@ class FitPoints {
       for (int i = 0; call_.options[kMirror] && i < D * D; ++i) {
         if (mirrors(i % D)) best.rotation[i / D][i % D] = -best.rotation[i / D][i % D];
       }
-      if (kFloat64 && call_.results[kRmsd]) sum_residuals(best, scale, squares);
-      if (wanted_ != 1 << kRmsd) store_fit(best, scale);
+      if (kFloat64 && wanted_ & kDistances) sum_residuals(best, scale, squares);
+      if (wanted_ & ~kDistances) store_fit(best, scale);
     }
-    const F rmsd = sqrt(max(squares, 0) * inverse_weight_) + poison_;
-    store(kRmsd, &rmsd);
+    store_distances(max(squares, 0) * inverse_weight_ + poison_);
   }
 
   void sum_residuals(const Solution<F, D>& best, const F& scale, F& squares) const {
@@ -254,12 +262,13 @@ class FitPoints {
 
   // Moves the block's points while they are still in cache.
   void move(const F (&rotation)[D][D], const F (&translation)[D], const F& scale) const {
-    const int64_t length = call_.length('N');
     for (int lane = 0; lane < count_; ++lane) {
+      const int64_t length = call_.points_in(first_ + lane);
+      if (!length) continue;
       const Motion<T, D> motion([&](int i, int j) { return T(rotation[i][j][lane]); },
                                 [&](int i) { return T(translation[i][lane]); }, T(scale[lane]));
       const T* points = call_.operands[kMobile].item<T>(first_ + lane);
-      T* out = static_cast<T*>(call_.results[kMoved]) + (first_ + lane) * length * D;
+      T* out = static_cast<T*>(call_.results[kMoved]) + call_.first_point(first_ + lane) * D;
       const int64_t next = std::min(first_ + count_ + lane, call_.items - 1);
       const T* upcoming = call_.operands[kMobile].item<T>(next);
       auto part = [&](int64_t begin, int64_t end) {

@@ -1,4 +1,4 @@
-// One step's sums for the median of an item's frames. _jax/kernels/frames.py is the definition.
+// One step's sums for the median of an item's frames. _modes/median_sums.py is the definition.
 #include "kernels/frame_sums.h"
 
 namespace quatjax {

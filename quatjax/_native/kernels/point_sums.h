@@ -49,12 +49,16 @@ struct PointPair {
   const uint8_t* mask;
   int64_t length;
 
-  QJ_INLINE PointPair(const Call& call, int64_t item, int64_t length)
+  QJ_INLINE PointPair(const Call& call, int64_t item)
       : mobile(call.operands[kMobile].item<T>(item)),
         target(call.operands[kTarget].item<T>(item)),
         weights(call.operands[kWeights].item<T>(item)),
         mask(call.operands[kMask].item<uint8_t>(item)),
-        length(length) {}
+        length(call.points_in(item)) {
+    // An empty segment is a bad item, and so stands in as one point that is not a number.
+    static constexpr T kNoPoint[4] = {kNaN, kNaN, kNaN, kNaN};
+    if (!length) mobile = target = kNoPoint, weights = nullptr, mask = nullptr, length = 1;
+  }
 
   bool counts(int64_t k) const { return (!mask || mask[k]) && (!weights || weights[k] != 0); }
 

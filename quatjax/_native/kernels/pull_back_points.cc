@@ -17,7 +17,8 @@ constexpr int kRotation = kOwn.operand("rotation"), kScaleFactor = kOwn.operand(
               kRotationBar = kOwn.operand("rotation_bar"), kScaleBar = kOwn.operand("scale_bar"),
               kTranslationBar = kOwn.operand("translation_bar"), kRmsdBar = kOwn.operand("rmsd_bar"),
               kScoreBar = kOwn.operand("score_bar"), kSquareBar = kOwn.operand("mean_square_bar");
-constexpr int kCenter = kOwn.option("center"), kScale = kOwn.option("scaled");
+constexpr int kQuaternion = kOwn.operand("quaternion"), kQuaternionBar = kOwn.operand("quaternion_bar");
+constexpr int kCenter = kOwn.option("center"), kScale = kOwn.option("scale");
 constexpr int kMobileBar = kOwn.result("mobile_bar"), kTargetBar = kOwn.result("target_bar"),
               kWeightsBar = kOwn.result("weights_bar");
 
@@ -39,7 +40,7 @@ class PullBack {
   static constexpr double kSingular = 16 * kEps;
 
   QJ_INLINE PullBack(const Call& call, int64_t item)
-      : call_(call), item_(item), pair_(call, item, call.length('N')), moved_bar_(operand(kMovedBar)) {}
+      : call_(call), item_(item), pair_(call, item), moved_bar_(operand(kMovedBar)) {}
 
   const T* operand(int place) const { return call_.operands[place].item<T>(item_); }
   double number(int place, int index = 0) const {
@@ -47,7 +48,7 @@ class PullBack {
   }
   T* result(int place, int size) const {
     T* all = static_cast<T*>(call_.results[place]);
-    return all ? all + item_ * pair_.length * size : nullptr;
+    return all ? all + call_.first_point(item_) * size : nullptr;
   }
 
   static QJ_INLINE double largest(Double4 v) {
@@ -124,7 +125,8 @@ class PullBack {
     }
     FOR(i) trace += s[i][i];
     double turn[D][D] = {};
-    if (moved_bar_ || call_.operands[kRotationBar] || call_.operands[kTranslationBar]) {
+    const bool by_quaternion = add_quaternion_torque(operand(kQuaternion), operand(kQuaternionBar), torque);
+    if (moved_bar_ || call_.operands[kRotationBar] || call_.operands[kTranslationBar] || by_quaternion) {
       balancing_turn(s, torque, kSingular * std::sqrt(square_x_) * std::sqrt(square_y_), turn);
     }
 
@@ -198,9 +200,9 @@ class PullBack {
     scale_ = number(kScaleFactor);
     if (!std::isfinite(scale_)) {
       // A bad item must not spoil what the batch shares.
-      if (mobile) std::fill_n(mobile, pair_.length * D, 0);
-      if (target) std::fill_n(target, pair_.length * D, 0);
-      if (weights) std::fill_n(weights, pair_.length, 0);
+      if (mobile) std::fill_n(mobile, call_.points_in(item_) * D, 0);
+      if (target) std::fill_n(target, call_.points_in(item_) * D, 0);
+      if (weights) std::fill_n(weights, call_.points_in(item_), 0);
       return;
     }
     find_moments();

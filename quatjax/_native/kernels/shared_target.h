@@ -18,7 +18,7 @@ class SharedTarget {
   SharedTarget(const Call& call, int64_t length)
       : call_(call),
         own_weights_(!call.operands[kWeights].shared() || !call.operands[kMask].shared()) {
-    PointPair<T, D> pair(call, 0, length);
+    PointPair<T, D> pair(call, 0);
     pair.mobile = pair.target;
     if (own_weights_) pair.weights = nullptr, pair.mask = nullptr;
     const Origins pivots = pair.pivots();
@@ -124,7 +124,7 @@ class SharedTarget {
     const int64_t index = block.first + lane;
     Item out = {call_.operands[kMobile].item<T>(index), nullptr, nullptr, block.from[lane].x};
     if constexpr (Flags & kOwn) {
-      const PointPair<T, D> pair(call_, index, target_.length);
+      const PointPair<T, D> pair(call_, index);
       out = {pair.mobile, pair.weights, pair.mask, pair.pivots().x};
       block.from[lane].y = origin_;
     } else if (block.choose_origins) {
@@ -173,7 +173,7 @@ class SharedTarget {
   template <int Flags>
   QJ_INLINE void sum_by_eight(const Block& a, const Block& b) const {
     auto sum_one = [&](const Block& block, int lane) {
-      const PointPair<T, D> pair(call_, block.first + lane, target_.length);
+      const PointPair<T, D> pair(call_, block.first + lane);
       const Double4 origin = item<Flags>(block, lane).origin;
       any(origin != 0) ? eight_->template sum<Flags | kShifted>(pair, origin, block.out[lane])
                        : eight_->template sum<Flags>(pair, origin, block.out[lane]);

@@ -1,0 +1,25 @@
+"""Residue frames from backbone atoms."""
+
+import math
+
+from quatjax._core import linalg
+from quatjax._core.arrays import Array, cast, eps, where, working_dtype
+from quatjax._core.backend import Backend
+
+
+def backbone_frames(backend: Backend, *atoms: Array) -> Array:
+    dtype = working_dtype(*atoms)
+    n, ca, c = (linalg.split(cast(x, dtype)) for x in backend.xp.broadcast_arrays(*atoms))
+
+    def axes(to_c: linalg.Vector, to_n: linalg.Vector) -> tuple[linalg.Vector, linalg.Vector]:
+        x = linalg.direction(to_c)
+        return x, linalg.cross(x, linalg.direction(to_n))
+
+    # Missing or collinear atoms are replaced first, to keep their NaN out of the derivatives.
+    to_c, to_n = linalg.subtract(c, ca), linalg.subtract(n, ca)
+    _, normal = axes(to_c, to_n)
+    usable = linalg.dot(normal, normal) > (16 * eps(normal[0])) ** 2
+    x, normal = axes(linalg.select(usable, to_c, [1, 0, 0]), linalg.select(usable, to_n, [0, 1, 0]))
+    y = linalg.normalised(linalg.cross(normal, x))
+    frames = linalg.join_matrix(linalg.transposed([x, y, linalg.cross(x, y)]))
+    return where(usable[..., None, None], frames, math.nan)

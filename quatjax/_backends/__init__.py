@@ -1,0 +1,1 @@
+"""Each array library as a `Backend`, and the choice between them."""

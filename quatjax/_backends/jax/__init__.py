@@ -1,0 +1,1 @@
+"""JAX arrays: on the C++ kernels through XLA on the CPU, and elsewhere in pure JAX."""

@@ -1,0 +1,201 @@
+"""JAX as a backend. Each job becomes one compiled program."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Hashable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from quatjax._backends.base import KernelBackend
+from quatjax._backends.jax import (
+    compat,
+    derivatives,
+    handover,
+    loops,
+    pairwise,
+    points_on_gpu,
+    primitive,
+    pull_back,
+    registration,
+    sums,
+    weights,
+    workarounds,
+)
+from quatjax._backends.kernel import Kernel, Operands, Request
+from quatjax._backends.native.backend import NATIVE
+from quatjax._core import solver
+from quatjax._core.arrays import FLOAT64, Array, Library, Shape, Tree, leaves, map_arrays
+from quatjax._core.backend import Arguments, Backend, Job, Result
+from quatjax._core.grouping import Grouping
+from quatjax._core.problem import PointFit, Results, Sets
+from quatjax._modes.weighting import Weighting
+
+
+class JaxValues(KernelBackend):
+    """The kernels and loops, without derivatives."""
+
+    xp, compiles = jnp, True
+    library = Library(
+        functions=jnp,
+        components=functools.partial(jnp.unstack, axis=-1),
+        stop_gradient=lax.stop_gradient,
+        fence=workarounds.fence,
+        is_traced=compat.is_traced,
+        eagerly=compat.eagerly,
+    )
+    weights_at_order_one = staticmethod(weights.at_order_one)
+    for_another_pass = staticmethod(workarounds.read_anew)
+    until_settled = staticmethod(loops.until_settled)
+    # Compiled apart, so that the solver is traced once for each shape.
+    solve = staticmethod(jax.jit(solver.solve))
+    symmetric_eigensystem = staticmethod(jax.jit(solver.symmetric_eigensystem))
+
+    @property
+    def values_only(self) -> "JaxValues":
+        return _VALUES
+
+    @property
+    def host(self) -> Backend:
+        return NATIVE
+
+    def run(
+        self, job: Job[Arguments, Result], /, *arrays: Arguments.args, **choices: Arguments.kwargs
+    ) -> Result:
+        return handover.launch(_program(self, job, *choices.items()), *arrays)
+
+    def call(self, kernel: Kernel[KernelBackend], request: Request) -> Results:
+        operands = kernel.with_one_batch_rank(lax.stop_gradient(request.operands))
+        request = request._replace(operands=operands)
+        if kernel.is_composite and not (kernel.is_native(request.flags) and _runs_natively()):
+            return self.by_reference(kernel, request)
+        return primitive.bind(kernel, request, _lowered)
+
+    def constant(self, values: np.ndarray, like: Array) -> Array:
+        return jnp.asarray(values, like.dtype if values.dtype.kind == "f" else jnp.int32)
+
+    def grouping(self) -> Grouping:
+        return sums.FusedGrouping()
+
+    def weighting(self, sets: Sets) -> Weighting:
+        return sums.FencedWeighting(self, sets)
+
+    def pairwise_in_steps(self, request: Request) -> Array:
+        return pairwise.table(self, request.operands, bool(request.flags["symmetric"]))
+
+    def repeat(self, count: int, step: Callable[[Array, Tree], Tree], state: Tree) -> Tree:
+        return lax.fori_loop(0, count, step, state)
+
+    def map(self, function: Callable[[Array], Array], items: Array, numbers_each: int) -> Array:
+        # Each item is computed again on the way back, rather than stored.
+        return lax.map(jax.checkpoint(lambda item: function(item[None])[0]), items)
+
+    def indices_from_host(
+        self, search: Callable[..., np.ndarray], shape: Shape, *arrays: Array
+    ) -> Array:
+        def on_host(*arrays: Array) -> np.ndarray:
+            return search(*map(np.asarray, arrays)).astype(np.int32)
+
+        result = jax.ShapeDtypeStruct(shape, jnp.int32)
+        return jax.pure_callback(on_host, result, *arrays, vmap_method="broadcast_all")
+
+
+class _OnGpu(JaxValues):
+    """Arranges the references so that XLA makes few kernels of them."""
+
+    means = staticmethod(sums.means_in_one_kernel)
+
+    def fit_points_in_steps(self, sets: Sets, allowed: PointFit) -> Results:
+        return points_on_gpu.fit(self.weighting(sets), sets, allowed)
+
+
+def _runs_natively() -> bool:
+    return jax.default_backend() == "cpu" and registration.backend() == "native"
+
+
+def _lowered(kernel: Kernel[KernelBackend], request: Request, on_cpu: bool) -> Results:
+    return (_VALUES if on_cpu else _ON_GPU).by_reference(kernel, request)
+
+
+class JaxBackend(JaxValues):
+    differentiates = differentiates_gap = True
+    with_derivatives_of = staticmethod(derivatives.with_derivatives_of)
+    with_slope = staticmethod(derivatives.with_slope)
+    with_rule = staticmethod(derivatives.with_rule)
+    as_top_eigenpair = staticmethod(derivatives.as_top_eigenpair)
+    as_minimum = staticmethod(derivatives.as_minimum)
+    fixed_point = staticmethod(derivatives.fixed_point)
+    from_host = staticmethod(handover.as_jax_arrays)
+
+    @property
+    def for_numpy(self) -> Backend:
+        return _FOR_NUMPY
+
+    def stays_on_host(self, *arrays: Array) -> bool:
+        """Whether the arrays are known and on the host, and results belong there."""
+        return handover.is_on_host(arrays or [np.empty(0)])
+
+    def fast_unless_differentiated(
+        self, function: Callable[[Backend, Tree], Result], arguments: Tree
+    ) -> Result:
+        fast, definition = (functools.partial(function, own) for own in (_VALUES, self))
+        return derivatives.fast_unless_differentiated(fast, definition, arguments)
+
+    def call(self, kernel: Kernel[KernelBackend], request: Request) -> Results:
+        operands, flags, asked = kernel.with_one_batch_rank(request.operands), *request[1:]
+        rank = kernel.batch_rank(operands)
+        # In 4D, C++ would pick another derivative at a tie than forward mode does.
+        has_backward = kernel.backward and _runs_natively() and not kernel.is_4d(operands)
+        wanted = kernel.with_saved(asked) if has_backward else asked
+
+        def values(operands: Operands, wanted: Sequence[str] = wanted) -> Results:
+            return _VALUES.call(kernel, Request(operands, flags, wanted))
+
+        def definition(operands: Operands) -> Results:
+            assert kernel.definition is not None
+            results = kernel.definition(self, Request(operands, flags, wanted))
+            return {name: results[name] for name in wanted}
+
+        def with_native_backward_pass(operands: Operands) -> Results:
+            by_kernel = functools.partial(pull_back.by_kernel, kernel, flags, rank)
+            results = pull_back.with_backward_pass(values, definition, by_kernel, operands, rank)
+            return {name: results[name] for name in asked}
+
+        if kernel.is_frame_pass:
+            in_parts = functools.partial(pull_back.in_parts, rank)
+            return pull_back.with_backward_pass(values, definition, in_parts, operands, rank)
+        # Only a backward pass needs the saved results, and an RMSD alone is faster without them.
+        return derivatives.fast_unless_differentiated(
+            functools.partial(values, wanted=asked),
+            with_native_backward_pass if has_backward else definition,
+            operands,
+        )
+
+
+class _ForNumpy(JaxValues):
+    """From NumPy arrays to NumPy arrays, in float64 where the input has it."""
+
+    def run(
+        self, job: Job[Arguments, Result], /, *arrays: Arguments.args, **choices: Arguments.kwargs
+    ) -> Result:
+        wide = any(array.dtype == FLOAT64 for array in leaves(arrays))
+        with compat.eagerly(), jax.enable_x64(True) if wide else contextlib.nullcontext():
+            return map_arrays(np.array, JAX.run(job, *arrays, **choices))
+
+
+@functools.lru_cache(1024)
+def _program(
+    backend: Backend, job: Callable[..., Result], *choices: tuple[str, Hashable]
+) -> Callable[..., Result]:
+    """One for each set of choices, since static arguments would slow a small call."""
+
+    def compute(*arrays: Array) -> Result:
+        return job(backend, *arrays, **dict(choices))
+
+    compute.__name__ = job.__name__
+    return jax.jit(compute)
+
+
+JAX, _VALUES, _ON_GPU, _FOR_NUMPY = JaxBackend(), JaxValues(), _OnGpu(), _ForNumpy()

@@ -1,0 +1,176 @@
+"""The only module that reaches below JAX's stable interface, where names come and go."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+from jax.core import ShapedArray, Tracer, eval_context
+from jax.experimental.custom_partitioning import custom_partitioning
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+__all__ = ["Primitive", "custom_partitioning"]
+
+# Whatever JAX's internals pass to a rule, or take from one: tracers, symbolic zeros, contexts.
+Internal: TypeAlias = Any
+
+
+def is_traced(value: object) -> bool:
+    return isinstance(value, Tracer)
+
+
+def chosen_device() -> object:
+    """What `jax.default_device` has set, or None."""
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
+def eagerly() -> contextlib.AbstractContextManager[None]:
+    """Leaves any trace that is under way, so that work on known arrays is done at once."""
+    return eval_context()
+
+
+def define_batching(primitive: Primitive, rule: Callable[..., Internal]) -> None:
+    """rule(operands, axes, **parameters) gives the results and their axes under `vmap`."""
+    if not hasattr(batching, "fancy_primitive_batchers"):
+        batching.primitive_batchers[primitive] = rule
+        return
+
+    def with_axis_data(
+        _: Internal, operands: Sequence[Internal], axes: Sequence[Internal], **params: Internal
+    ) -> Internal:
+        if any(axis is not None for axis in axes):
+            return rule(operands, axes, **params)
+        results = primitive.bind(*operands, **params)
+        return results, [None] * len(results) if primitive.multiple_results else None
+
+    batching.fancy_primitive_batchers[primitive] = with_axis_data
+
+
+def define_lowering(
+    primitive: Primitive, function: Callable[..., Internal], platform: str | None = None
+) -> None:
+    """Lowers the primitive as function(*operands, exported=..., **parameters) would be.
+
+    `exported` says that the program is for jax.export, and may run where quatjax is missing.
+    """
+
+    def rule(context: Internal, *operands: Internal, **parameters: Internal) -> Internal:
+        exported = context.module_context.lowering_parameters.for_export
+        lower = mlir.lower_fun(
+            functools.partial(function, exported=exported), primitive.multiple_results
+        )
+        return lower(context, *operands, **parameters)
+
+    mlir.register_lowering(primitive, rule, platform=platform)
+
+
+def define_identity_lowering(primitive: Primitive, platform: str | None = None) -> None:
+    mlir.register_lowering(primitive, lambda _, operand: [operand], platform=platform)
+
+
+def define_self_transposed(primitive: Primitive) -> None:
+    """For a linear primitive of one operand that is its own transpose."""
+    ad.deflinear2(primitive, lambda cotangent, _: [primitive.bind(cotangent)])
+
+
+def is_zero(tangent: object) -> bool:
+    """Whether JAX knows a tangent or a cotangent to be 0."""
+    return isinstance(tangent, ad.Zero | jax.custom_derivatives.SymbolicZero)
+
+
+def no_tangent(value: Internal) -> Internal:
+    """For a rule of `custom_jvp` with symbolic zeros."""
+    return jax.custom_derivatives.zero_from_primal(value, symbolic_zeros=True)
+
+
+def is_linear_input(operand: object) -> bool:
+    """Whether a transpose has to return a cotangent for it."""
+    return ad.is_undefined_primal(operand)
+
+
+def jvp_of_moving(
+    function: Callable[..., Internal], primals: Internal, tangents: Internal
+) -> Internal:
+    """`jax.jvp`, with the arguments whose tangents are symbolic zeros held constant."""
+    moving = [i for i, tangent in enumerate(tangents) if not is_zero(tangent)]
+
+    def of_moving(*given: Internal) -> Internal:
+        changed = dict(zip(moving, given))
+        return function(*(changed.get(i, x) for i, x in enumerate(primals)))
+
+    return jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])
+
+
+def define_derivatives(
+    primitive: Primitive, function: Callable[..., Internal], transpose: Callable[..., Internal]
+) -> None:
+    """It is differentiated as the equal `function` is, and transposed by its own rule."""
+
+    def jvp(primals: Internal, tangents: Internal, **parameters: Internal) -> Internal:
+        return jvp_of_moving(functools.partial(function, **parameters), primals, tangents)
+
+    ad.primitive_jvps[primitive] = jvp
+    ad.primitive_transposes[primitive] = transpose
+
+
+def define_bilinear(
+    primitive: Primitive,
+    transpose_first: Callable[[Internal, Internal], Internal],
+    transpose_second: Callable[[Internal, Internal], Internal],
+) -> None:
+    """For two operands and a list of one result. A transpose takes (cotangent, other operand)."""
+
+    def jvp(primals: Internal, tangents: Internal) -> Internal:
+        (a, b), (da, db) = primals, tangents
+        pairs = [pair for pair in ((da, b), (a, db)) if ad.Zero not in map(type, pair)]
+        terms = [primitive.bind(*pair)[0] for pair in pairs]
+        return primitive.bind(a, b), [sum(terms[1:], terms[0])]
+
+    def transpose(cotangents: Internal, a: Internal, b: Internal) -> Internal:
+        (cotangent,) = cotangents
+        if type(cotangent) is ad.Zero:
+            return None, None
+        if ad.is_undefined_primal(a):
+            return transpose_first(cotangent, b), None
+        return None, transpose_second(cotangent, a)
+
+    ad.primitive_jvps[primitive] = jvp
+    ad.primitive_transposes[primitive] = transpose
+
+
+def single_device_sharding(device: Internal) -> jax.sharding.Sharding:
+    """The newest JAX has a function for this, and warns of the class."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
+    return (make or jax.sharding.SingleDeviceSharding)(device)
+
+
+@functools.cache
+def _host_transfer() -> Callable[[np.ndarray], jax.Array]:
+    """`jax.device_put` takes many times as long as a small fit, so this skips its checks.
+
+    The function beneath it is private, so it is used only after a trial.
+    """
+    device = jax.local_devices(backend="cpu")[0]
+    sharding = single_device_sharding(device)
+    array_type = functools.lru_cache(64)(ShapedArray)
+    try:
+        from jaxlib.xla_client import batched_device_put
+
+        def transfer(array: np.ndarray) -> jax.Array:
+            kind = array_type(array.shape, array.dtype)
+            return batched_device_put(kind, sharding, [array], [device], committed=False)
+
+        trial = transfer(np.arange(2, dtype=np.float32))
+        if isinstance(trial, jax.Array) and not trial.committed and trial.tolist() == [0, 1]:
+            return transfer
+    except Exception:
+        pass
+    return jax.device_put
+
+
+def from_host(array: np.ndarray) -> jax.Array:
+    """A JAX array on the first CPU device. It may take `array` over, and compiles nothing."""
+    return _host_transfer()(array)

@@ -1,0 +1,61 @@
+"""Where known values cross between the host and JAX."""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import numpy as np
+
+from quatjax._backends.jax import compat
+from quatjax._core import rounding
+from quatjax._core.arrays import FLOAT32, FLOAT64, Array, Tree, aligned_empty, map_arrays
+from quatjax._core.backend import Result
+
+
+def is_on_host(leaves: Sequence[Array]) -> bool:
+    """Whether all arrays are known and on the host, one is NumPy's, and results belong there."""
+    others = [leaf for leaf in leaves if not isinstance(leaf, np.ndarray)]
+    if len(others) == len(leaves) or any(map(compat.is_traced, others)):
+        return False
+    default = compat.chosen_device() or jax.default_backend()
+    if default != "cpu" and default != jax.local_devices(backend="cpu")[0]:
+        return False
+    if others:
+        host = {jax.local_devices(backend="cpu")[0]}
+        if not all(leaf.sharding.device_set == host for leaf in others):
+            return False
+    return jax.sharding.get_abstract_mesh().empty
+
+
+def _copy(array: np.ndarray, narrow: bool) -> np.ndarray:
+    copy = aligned_empty(array.shape, FLOAT32 if narrow and array.dtype == FLOAT64 else array.dtype)
+    with np.errstate(over="ignore", under="ignore"):
+        copy[...] = array
+    return copy
+
+
+def as_jax_arrays(result: Tree, narrow: bool) -> Tree:
+    """It may take the arrays over."""
+    if narrow:
+        result = map_arrays(lambda x: _copy(x, True) if x.dtype == FLOAT64 else x, result)
+    return map_arrays(compat.from_host, result)
+
+
+def launch(function: Callable[..., Result], *arguments: object) -> Result:
+    """XLA may read a NumPy array in place at any time until the result is ready. But the caller is
+    free to overwrite it once we return, so we either wait or hand over a copy.
+    """
+    leaves = jax.tree.leaves(arguments)
+    if not any(isinstance(leaf, np.ndarray) for leaf in leaves):
+        return function(*arguments)
+    # Under vmap and grad there is no result that could be waited for.
+    if any(map(compat.is_traced, leaves)):
+        narrow = not rounding.jax_keeps_float64()
+        own = jax.tree.map(
+            lambda x: _copy(x, narrow) if isinstance(x, np.ndarray) else x, arguments
+        )
+        return function(*own)
+    result = function(*arguments)
+    for leaf in jax.tree.leaves(result):
+        if not compat.is_traced(leaf):
+            leaf.block_until_ready()
+    return result

@@ -1,0 +1,102 @@
+"""Keeps a sharded batch sharded through primitives that JAX cannot see into."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
+
+from quatjax._backends.jax.compat import custom_partitioning
+
+
+def result_types(function: Callable[..., Sequence[Array]]) -> Callable[..., list]:
+    """An abstract evaluation rule that leaves shardings and manual axes for JAX to infer."""
+
+    def rule(*types: object, **parameters: object) -> list:
+        return jax.make_jaxpr(functools.partial(function, **parameters))(*types).out_avals
+
+    return rule
+
+
+def typed_zeros(arrays: Sequence[Array], batch: tuple[int, ...]) -> Array:
+    """Zeros of shape `batch`, sharded and varying as a function of all `arrays` would be."""
+    zeros = jnp.zeros(batch, bool)
+    for array in arrays:
+        zeros |= jnp.zeros_like(array, bool).any(range(len(batch), array.ndim))
+    return zeros
+
+
+@functools.cache
+def device_request() -> object:
+    """A parameter for primitives that call `batch_partitioned` only once they are lowered.
+
+    JAX tells a lowering its devices only if it has found `custom_partitioning` in the program, or
+    in a program that is a parameter. This is such a program, and it never runs.
+    """
+    if max(jax.device_count(), jax.device_count("cpu")) == 1:
+        return None
+    one = jax.ShapeDtypeStruct((1,), np.float32)
+    return jax.make_jaxpr(lambda x: _shardwise(lambda x: [x], [x], [x], 1)(x))(one)
+
+
+def batch_partitioned(
+    function: Callable[..., Sequence[Array]],
+    operands: Sequence[Array],
+    like: Sequence[Array],
+    rank: int,
+    opaque: bool,
+    on_cpu: bool,
+) -> Sequence[Array]:
+    """Calls `function`, whose results resemble `like`, so that `rank` leading axes may be split."""
+    if opaque and rank and jax.device_count("cpu" if on_cpu else None) > 1:
+        function = _shardwise(function, operands, like, rank)
+    mesh = jax.typeof(like[0]).sharding.mesh
+    if mesh.explicit_axes:
+        shardings = [jax.typeof(result).sharding for result in like]
+        with jax.sharding.use_abstract_mesh(mesh):
+            return jax.sharding.auto_axes(function, out_sharding=shardings)(*operands)
+    return function(*operands)
+
+
+def _shardwise(
+    function: Callable[..., Sequence[Array]],
+    operands: Sequence[Array],
+    like: Sequence[Array],
+    rank: int,
+) -> Callable[..., Sequence[Array]]:
+    batch = like[0].shape[:rank]
+
+    def follows_batch(array: Array) -> np.ndarray:
+        return np.equal(array.shape[:rank], batch)
+
+    def partition(mesh: jax.sharding.Mesh, operand_types: list, result_types: list) -> tuple:
+        spec = (*result_types[0].sharding.spec, *[None] * rank)[:rank]
+
+        def sharding(array: Array) -> NamedSharding:
+            axes = (axis if follows else None for axis, follows in zip(spec, follows_batch(array)))
+            return NamedSharding(mesh, PartitionSpec(*axes))
+
+        return (
+            mesh,
+            function,
+            list(map(sharding, result_types)),
+            tuple(map(sharding, operand_types)),
+        )
+
+    # The rule reads like an einsum: arrays share the batch's factors and have the rest alone.
+    def factors(prefix: str, arrays: Sequence[Array]) -> str:
+        return ", ".join(
+            " ".join(
+                f"batch{axis}" if axis < rank and follows_batch(x)[axis] else f"{prefix}{i}_{axis}"
+                for axis in range(x.ndim)
+            )
+            for i, x in enumerate(arrays)
+        )
+
+    partitioned = custom_partitioning(lambda *arrays: list(function(*arrays)))
+    rule = f"{factors('operand', operands)} -> {factors('result', like)}"
+    partitioned.def_partition(partition, sharding_rule=rule)
+    return partitioned

@@ -1,0 +1,186 @@
+"""Sums over an item's points in pure JAX, and the two linear maps that derivatives are made of.
+
+`outer_sum` and `transform` are batched matrix products, and each is the other's transpose. They
+are primitives so that both directions lower to fused elementwise code: `dot` is many times slower
+on matrices this thin, and copies its operands on a GPU.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from quatjax._backends.jax import compat
+from quatjax._backends.jax.sharding import batch_partitioned, result_types, typed_zeros
+from quatjax._backends.jax.workarounds import fence, summed_inside_reduction
+from quatjax._core import linalg
+from quatjax._core.arrays import Tree
+from quatjax._core.backend import Backend
+from quatjax._core.frames import Frames
+from quatjax._core.grouping import Grouping
+from quatjax._core.linalg import Vector
+from quatjax._core.problem import Sets
+from quatjax._modes.weighting import Weighting
+
+# The longest run summed in sequence; rounding grows with it.
+RUN = 256
+
+
+def _reduce(terms: Vector) -> Vector:
+    zeros, axes = (np.zeros((), terms[0].dtype),) * len(terms), (terms[0].ndim - 1,)
+    return list(lax.reduce(tuple(terms), zeros, lambda a, b: tuple(linalg.add(a, b)), axes))
+
+
+def sum_points(terms: Sequence[Array]) -> Vector:
+    """Sums each term over its last axis, all in one pass over the data."""
+    terms = jnp.broadcast_arrays(*terms)
+    if terms[0].shape[-1] <= RUN:
+        return _reduce(terms)
+    # On NVIDIA a long sum is a tree by itself.
+    return lax.platform_dependent(terms, cuda=_reduce, default=_in_runs)
+
+
+def _in_runs(terms: Vector) -> Vector:
+    *batch, length = terms[0].shape
+    if length <= RUN:
+        return _reduce(terms)
+    runs, rest = divmod(length, RUN)
+    whole = [term[..., : length - rest].reshape(*batch, runs, RUN) for term in terms]
+    sums = _in_runs(_reduce(whole))
+    return (
+        linalg.add(sums, _reduce([term[..., length - rest :] for term in terms])) if rest else sums
+    )
+
+
+def outer_sum(a: Array, b: Array) -> Array:
+    """aᵀ b: from (..., N, I) and (..., N, J) to (..., I, J)."""
+    return _outer_sum_p.bind(*_same_batch(a, b))[0]
+
+
+def transform(points: Array, matrix: Array) -> Array:
+    """points @ matrix: from (..., N, I) and (..., I, J) to (..., N, J)."""
+    return _transform_p.bind(*_same_batch(points, matrix))[0]
+
+
+def _same_batch(a: Array, b: Array) -> tuple[Array, Array]:
+    # Adding zeros leaves it to JAX to transpose the broadcast, across devices too.
+    batch = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    a, b = (jnp.expand_dims(x, range(len(batch) + 2 - x.ndim)) for x in (a, b))
+    zeros = typed_zeros([a, b], batch).astype(a.dtype)[..., None, None]
+    return a + zeros, b + zeros
+
+
+def _outer_sum(a: Array, b: Array) -> list[Array]:
+    sums = linalg.join(sum_points([x * y for x in linalg.split(a) for y in linalg.split(b)]))
+    return [sums.reshape(*sums.shape[:-1], a.shape[-1], b.shape[-1])]
+
+
+def _outer_sum_like(a: Array, b: Array) -> list[Array]:
+    return [a.sum(-2)[..., :, None] * b.sum(-2)[..., None, :]]
+
+
+def _transform(points: Array, matrix: Array) -> list[Array]:
+    matrix, rows = fence(matrix), range(matrix.shape[-2])
+    return [linalg.total(points[..., i : i + 1] * matrix[..., i : i + 1, :] for i in rows)]
+
+
+def _bilinear(
+    name: str,
+    function: Callable[[Array, Array], list[Array]],
+    like: Callable[[Array, Array], list[Array]],
+    transpose_first: Callable[[Array, Array], Array],
+    transpose_second: Callable[[Array, Array], Array],
+) -> compat.Primitive:
+    primitive = compat.Primitive(name)
+    primitive.multiple_results = True
+
+    def lower(a: Array, b: Array, **_: object) -> Sequence[Array]:
+        return batch_partitioned(function, (a, b), like(a, b), a.ndim - 2, False, False)
+
+    def batch(
+        operands: Sequence[Array], axes: Sequence[int | None]
+    ) -> tuple[list[Array], list[int]]:
+        moved = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes)]
+        return primitive.bind(*_same_batch(*moved)), [0]
+
+    primitive.def_impl(jax.jit(lower))
+    primitive.def_abstract_eval(result_types(like))
+    compat.define_lowering(primitive, lower)
+    compat.define_bilinear(primitive, transpose_first, transpose_second)
+    compat.define_batching(primitive, batch)
+    return primitive
+
+
+_outer_sum_p = _bilinear(
+    "quatjax_outer_sum",
+    _outer_sum,
+    _outer_sum_like,
+    lambda cotangent, b: transform(b, cotangent.mT),
+    lambda cotangent, a: transform(a, cotangent),
+)
+_transform_p = _bilinear(
+    "quatjax_transform",
+    _transform,
+    _transform,
+    lambda cotangent, matrix: transform(cotangent, matrix.mT),
+    lambda cotangent, points: outer_sum(points, cotangent),
+)
+
+
+class FusedGrouping(Grouping):
+    sums = staticmethod(sum_points)
+    outer_sum = staticmethod(outer_sum)
+    transform = staticmethod(transform)
+
+    def weighted_sums(self, terms: Vector, weights: Array) -> Vector:
+        return linalg.split(outer_sum(weights[..., None], linalg.join(terms))[..., 0, :])
+
+    def equal_weights(self, like: Array) -> Array:
+        return jnp.ones((1,) * (like.ndim - 1) + like.shape[-1:], like.dtype)
+
+
+def is_shared(target: Array, mobile: Array) -> bool:
+    return any(own == 1 and other != 1 for own, other in zip(target.shape, mobile.shape))
+
+
+class FencedWeighting(Weighting):
+    """Keeps per-item algebra, and work on a shared target, out of the loops over points."""
+
+    def __init__(self, backend: Backend, sets: Sets) -> None:
+        super().__init__(backend, sets)
+        self._mobile = sets.mobile
+
+    def at_points(self, per_item: Tree) -> Tree:
+        return super().at_points(fence(per_item))
+
+    def target_offsets(self, target: Array, *origins: Vector) -> Vector:
+        y = self.offsets(target, *origins)
+        return fence(y) if is_shared(y[0], self._mobile) else y
+
+    def centroid(self, points: Array) -> tuple[Vector, Vector]:
+        if self.counts is not None or points.shape[-2] > RUN:
+            return super().centroid(points)
+        # Both parts come straight out of one reduction, so that a GPU launches nothing else.
+        offsets = self.offsets(points, self.pivot(points))
+        first = lax.broadcasted_iota(np.int32, offsets[0].shape, offsets[0].ndim - 1) == 0
+        picked = linalg.select(first, linalg.split(points), [0] * len(offsets))
+        sums = sum_points(picked + linalg.scaled(offsets, 1 / points.shape[-2]))
+        return sums[: len(offsets)], sums[len(offsets) :]
+
+
+def means_in_one_kernel(
+    frames: Frames, terms: Callable[..., Vector], *per_item: Vector
+) -> tuple[Vector, Array]:
+    """`Backend.means` for a GPU, without derivatives."""
+
+    def weighted(frame: Frames, *per_item: Vector) -> Vector:
+        relative = frame.relative()
+        weight = jnp.ones_like(relative[0]) if frame.weights is None else frame.weights
+        weight = weight if frame.mask is None else jnp.where(frame.mask, weight, 0)
+        return [weight, *linalg.scaled(terms(relative, *per_item), weight)]
+
+    spread = jax.tree.map(lambda x: x[..., None], per_item)
+    weight, *sums = summed_inside_reduction(weighted, frames, *spread)
+    return linalg.scaled(sums, linalg.safe_inverse(weight)), weight

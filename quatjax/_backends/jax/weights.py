@@ -1,0 +1,38 @@
+"""Scales each item's weights to order 1 as they enter a program, as _core/weights.py does.
+
+It works on their bits, because XLA treats subnormal numbers as 0 in all arithmetic.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from quatjax._backends.jax.derivatives import with_derivatives_of
+
+
+def at_order_one(weights: Array, mask: Array | None, dtype: np.dtype) -> tuple[Array, Array]:
+    """The weights over a power of four, in `dtype`, and the root of that power.
+
+    A masked-out weight becomes 0, and one that is negative or infinite becomes NaN.
+    """
+    weights = weights.astype(np.float64 if weights.dtype == np.float64 else np.float32)
+    if mask is not None:
+        weights = jnp.where(mask, weights, 0)
+    info, integer = jnp.finfo(weights.dtype), np.dtype(f"int{8 * weights.dtype.itemsize}")
+    bias = info.maxexp - 1
+
+    def power_of_two(exponent: Array) -> Array:
+        """0 where that is too small to be a normal number."""
+        return lax.bitcast_convert_type(jnp.maximum(exponent + bias, 0) << info.nmant, info.dtype)
+
+    bits = lax.bitcast_convert_type(lax.stop_gradient(weights), integer)
+    magnitude = bits & np.iinfo(integer).max
+    largest = (magnitude.max(-1, keepdims=True) >> info.nmant) - bias
+    half = jnp.clip(largest, 1 - bias, bias - 1) >> 1
+    scaled = weights * power_of_two(-2 * half)
+    subnormal = magnitude.astype(info.dtype) * power_of_two(1 - bias - info.nmant - 2 * half)
+    value = jnp.where(magnitude >> info.nmant == 0, subnormal, lax.stop_gradient(scaled))
+    usable = ((bits >= 0) | (magnitude == 0)) & (magnitude >> info.nmant <= 2 * bias)
+    relative = jnp.where(usable, with_derivatives_of(value, scaled), jnp.nan)
+    limit = jnp.finfo(dtype).maxexp - 2
+    return relative.astype(dtype), power_of_two(jnp.clip(half[..., 0], -limit, limit)).astype(dtype)

@@ -1,0 +1,126 @@
+"""Expressions that compute nothing, and are there to steer how XLA fuses the code around them."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from quatjax._backends.jax import compat
+from quatjax._core import linalg
+from quatjax._core.arrays import Tree
+from quatjax._core.linalg import Vector
+
+
+def fence(tree: Tree) -> Tree:
+    """The identity. Nothing fuses across it, nor across its derivatives, except on NVIDIA.
+
+    Left alone, XLA's CPU compiler copies long chains of per-item algebra into the loops over
+    points, and where such a chain has several readers its cost can grow exponentially. Copies can
+    also round differently, which mixes the answers at a tie. For NVIDIA, XLA contracts no product
+    and sum, so that copies agree and a barrier would only triple the kernels. tests/gpu checks it.
+    """
+    return jax.tree.map(_fence_p.bind, tree)
+
+
+def _through_empty_loop(array: Array, exported: bool) -> Array:
+    # Before JAX 0.12 the CPU ignores optimization_barrier. It keeps a loop that never runs, as long
+    # as two counters hide that.
+    return lax.while_loop(
+        lambda state: state[0] < state[1],
+        lambda state: (state[0] + 1, state[1] - 1, -state[2]),
+        (np.int32(0), np.int32(0), array),
+    )[2]
+
+
+def _identity_primitive(name: str) -> compat.Primitive:
+    primitive = compat.Primitive(name)
+    primitive.def_impl(lambda array: array)
+    primitive.def_abstract_eval(lambda array: array)
+    compat.define_self_transposed(primitive)
+    compat.define_batching(primitive, lambda arrays, axes: (primitive.bind(*arrays), axes[0]))
+    compat.define_lowering(primitive, lambda array, exported: lax.optimization_barrier(array))
+    return primitive
+
+
+_fence_p, _stored_p = map(_identity_primitive, ("quatjax_fence", "quatjax_stored"))
+compat.define_identity_lowering(_fence_p, "cuda")
+compat.define_lowering(_fence_p, _through_empty_loop, "cpu")
+compat.define_identity_lowering(_stored_p, "cpu")
+
+
+def stored(tree: Tree) -> Tree:
+    """The identity. A GPU keeps these values in memory, rather than what they are made from."""
+    return jax.tree.map(_stored_p.bind, tree)
+
+
+@jax.custom_jvp
+def read_anew(arguments: Tree) -> Tree:
+    """The identity, for all that a further pass over the points takes in.
+
+    XLA sees when two passes compute the same from the points, and would store that for each one.
+    On a GPU, computing it twice is much the cheaper. The barrier hides that the points are the
+    same, as long as something else that the pass uses goes through it too.
+    """
+    return lax.optimization_barrier(arguments)
+
+
+@read_anew.defjvp
+def _read_anew_jvp(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Tree, Tree]:
+    return read_anew(*primals), tangents[0]
+
+
+def computed_with(value: Array, other: Array) -> Array:
+    """`value`, made to depend on `other`, so that a GPU computes both in one kernel.
+
+    It is broadcast against `other`, and is NaN wherever that is not finite.
+    """
+    return value + 0 * other
+
+
+def joined_by_selects(vector: Vector) -> Array:
+    """`linalg.join`, in a form that a GPU can fuse with a sum over the new axis."""
+    joined = vector[0][..., None]
+    index = lax.broadcasted_iota(np.int32, (*vector[0].shape, len(vector)), vector[0].ndim)
+    for i in range(1, len(vector)):
+        joined = jnp.where(index == i, vector[i][..., None], joined)
+    return joined
+
+
+def summed_inside_reduction(terms: Callable[..., Vector], *arguments: object) -> Vector:
+    """The sums of terms(*arguments) over the last axis, in one kernel that stores nothing.
+
+    Where several terms share some work, XLA for a GPU counts that work once for each, and prefers
+    to store it for every point. So the terms are worked out inside the reduction's own function.
+    That gets a point's numbers or partial sums in the same slots, and a flag tells which.
+    """
+    leaves, tree = jax.tree.flatten(arguments)
+    dtype = next(x.dtype for x in leaves if x.dtype != bool)
+    shape = jnp.broadcast_shapes(*(x.shape for x in leaves))
+    scalars = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct((), x.dtype) for x in leaves])
+    count = len(jax.eval_shape(terms, *scalars))
+    spare = [jnp.zeros(shape, dtype)] * max(0, count - len(leaves))
+    slots = (
+        jnp.ones(shape, bool),
+        *(jnp.broadcast_to(x, shape).astype(dtype) for x in leaves),
+        *spare,
+    )
+
+    # As one call, since StableHLO follows every path through a reduction, which can take minutes.
+    @jax.jit
+    def sums(is_point: Array, *slots: Array) -> Vector:
+        point = jax.tree.unflatten(tree, [slot.astype(x.dtype) for slot, x in zip(slots, leaves)])
+        return linalg.select(is_point, terms(*point), slots)
+
+    def add(first: Vector, second: Vector) -> tuple[Array, ...]:
+        both = linalg.add(sums(*first), sums(*second))
+        return jnp.zeros((), bool), *both, *[jnp.zeros((), dtype)] * (len(first) - 1 - count)
+
+    nothing = tuple(np.zeros((), x.dtype) for x in slots)
+    return list(lax.reduce(slots, nothing, add, (len(shape) - 1,))[1 : 1 + count])
+
+
+def all_false(never_negative: Array) -> Array:
+    """False in the shape of an array. A constant would cost a GPU a kernel of its own."""
+    return never_negative < 0

@@ -1,0 +1,1 @@
+"""NumPy arrays on the C++ kernels, with no JAX and nothing to compile."""

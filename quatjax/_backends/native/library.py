@@ -1,0 +1,78 @@
+"""Finds and loads the compiled kernels, which are built once for each instruction set."""
+
+import functools
+import importlib.machinery
+import os
+import sys
+from types import ModuleType
+from typing import NamedTuple
+
+from quatjax._core import notices
+
+VARIANTS = ("portable", "avx2", "avx512")
+# Up to this many numbers, calling a kernel on one item takes longer than running it.
+SMALL_ITEM = 1 << 14
+
+
+class Builds(NamedTuple):
+    fastest: ModuleType
+    # Without AVX-512, which lowers the clock of some CPUs for longer than a small call lasts.
+    for_small_item: ModuleType
+
+
+def library_path(variant: str) -> str | None:
+    beside = __file__
+    for _ in __name__.split("."):
+        beside = os.path.dirname(beside)
+    # In a checkout or an editable install, the compiled part lies apart from the sources.
+    places = (
+        os.path.join(folder, "quatjax", "_native", f"kernels_{variant}.abi3.so")
+        for folder in (beside, *sys.path)
+    )
+    return next(filter(os.path.isfile, places), None)
+
+
+@functools.cache
+def _load(path: str) -> ModuleType:
+    loader = importlib.machinery.ExtensionFileLoader("quatjax._native.kernels", path)
+    module = loader.create_module(importlib.machinery.ModuleSpec(loader.name, loader, origin=path))
+    loader.exec_module(module)
+    return module
+
+
+def runnable_variants() -> list[str]:
+    """The builds that this CPU can run, the fastest last."""
+    portable = library_path("portable")
+    if portable is None:
+        return []
+    level = _load(portable).simd_level()
+    return [variant for variant in VARIANTS[: level + 1] if library_path(variant)]
+
+
+@functools.cache
+def builds() -> Builds | None:
+    """None where the kernels are not built, or are switched off."""
+    wish = os.environ.get("QUATJAX_BACKEND") or "native"
+    if wish not in ("native", "jax"):
+        raise ValueError(f"QUATJAX_BACKEND is {wish!r}; expected 'native' or 'jax'")
+    try:
+        variants = runnable_variants() if wish == "native" else []
+        if not variants:
+            return None
+        # Lets the tests reach the slower builds.
+        widest = os.environ.get("_QUATJAX_SIMD", variants[-1])
+        narrow = "avx2" if widest == "avx512" else widest
+        return Builds(_load(library_path(widest)), _load(library_path(narrow)))
+    except ImportError as error:
+        notices.warn(
+            f"quatjax cannot load its native kernels ({error}) and runs on pure JAX instead. "
+            "To build them for this machine, run in its source folder: pip install ."
+        )
+        return None
+
+
+def built() -> Builds:
+    """For code that is reached only where the kernels are there."""
+    found = builds()
+    assert found is not None
+    return found

@@ -1,0 +1,193 @@
+"""Runs a job for a public module, whose results are NumPy's, JAX's or PyTorch's arrays.
+
+The last two may differ from the backend's own: `quatjax` fits NumPy arrays in C++, and then hands
+the results to JAX.
+"""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from quatjax._backends import choose
+from quatjax._backends.native import library, plain
+from quatjax._core import rounding
+from quatjax._core.arrays import (
+    FLOAT32,
+    FLOAT64,
+    Array,
+    Tree,
+    is_jax_array,
+    is_tensor,
+    leaves,
+    map_arrays,
+    working_dtype,
+)
+from quatjax._core.backend import Arguments, Job, Result
+from quatjax._core.checks import problems, values
+from quatjax._core.problem import Pair, Problem, Results
+
+# From the points, which of them count, and a result in float64: warns if float32 would spoil that.
+RoundingCheck = Callable[[Sequence[Array], np.ndarray | None, Array], None]
+
+
+class Hints(NamedTuple):
+    """What a route has to know of a job, besides its arrays."""
+
+    # Whether it is worth compiling even for NumPy arrays, since it has many steps.
+    compiles: bool = False
+    # The sets of points in its input, which may be too far from the origin for float32.
+    points: Sequence[Array] = ()
+    weights: Array | None = None
+    mask: Array | None = None
+    check_rounding: RoundingCheck | None = None
+
+    @staticmethod
+    def of(problem: Problem, compiles: bool = False, check: RoundingCheck | None = None) -> "Hints":
+        return Hints(compiles, problem.points or (), problem.weights, problem.mask, check)
+
+
+NO_HINTS, COMPILES = Hints(), Hints(compiles=True)
+
+
+def on_host(argument: Tree) -> Tree:
+    """The same arrays as NumPy's."""
+    if all(type(array) is np.ndarray for array in leaves(argument)):
+        return argument
+    converted: Array = map_arrays(lambda array: values.on_host("an argument", array), argument)
+    if isinstance(argument, Problem):
+        converted = problems.with_weights_narrowed(converted)
+    return converted
+
+
+class Route(abc.ABC):
+    @abc.abstractmethod
+    def run(
+        self,
+        job: Job[Arguments, Result],
+        hints: Hints,
+        /,
+        *arrays: Arguments.args,
+        **choices: Arguments.kwargs,
+    ) -> Result: ...
+
+    def plain_fit(self, wanted: dict[str, None], mobile: Array, target: Array) -> Results | None:
+        """A rigid fit of 3D points in NumPy arrays, if that can go straight to C++."""
+        return None
+
+    def first_tensor(self, *arguments: object) -> Array | None:
+        """If the route takes tensors as they are, the one whose device the others must share."""
+        return None
+
+    def as_given(self, moved: Array, given: object) -> Array:
+        """Moved data, in half precision if it came so and the route keeps that."""
+        return moved
+
+
+class _ToNumpy(Route):
+    """NumPy arrays in the input's precision."""
+
+    plain_fit = staticmethod(plain.fit)
+
+    def run(
+        self,
+        job: Job[Arguments, Result],
+        hints: Hints,
+        /,
+        *arrays: Arguments.args,
+        **choices: Arguments.kwargs,
+    ) -> Result:
+        run: Callable[..., Result] = choose.backend_for().run
+        return run(job, *map(on_host, arrays), **choices)
+
+
+def _with_small_target_narrowed(problem: Array) -> Array:
+    """A float64 target would have a whole float32 trajectory converted, for a float32 result."""
+    if not isinstance(problem, Problem) or problem.points is None or problem.frames is not None:
+        return problem
+    mobile, target = problem.points
+    if mobile.dtype != FLOAT32 or target.size >= mobile.size:
+        return problem
+    counted = rounding.counted_points(problem.weights, problem.mask)
+    narrowed = Pair(mobile, rounding.harmlessly_narrowed(target, counted))
+    return problems.with_weights_narrowed(problem._replace(points=narrowed))
+
+
+def _is_too_wide(arrays: object) -> bool:
+    return working_dtype(*leaves(arrays)) == FLOAT64 and not rounding.jax_keeps_float64()
+
+
+class _ToJax(Route):
+    """JAX arrays in JAX's precision."""
+
+    def plain_fit(self, wanted: dict[str, None], mobile: Array, target: Array) -> Results | None:
+        jax = choose.jax_backend()
+        is_exact = mobile.dtype != FLOAT64 or rounding.jax_keeps_float64()
+        if not (is_exact and jax.stays_on_host(mobile, target)):
+            return None
+        return jax.from_host(plain.fit(wanted, mobile, target), False)
+
+    def run(
+        self,
+        job: Job[Arguments, Result],
+        hints: Hints,
+        /,
+        *arrays: Arguments.args,
+        **choices: Arguments.kwargs,
+    ) -> Result:
+        jax = choose.jax_backend()
+        if not jax.stays_on_host(*leaves(arrays)):
+            rounding.warn_about_input(hints.points, hints.weights, hints.mask)
+            return jax.run(job, *arrays, **choices)
+        is_native, narrow = library.builds() and not hints.compiles, _is_too_wide(arrays)
+        if not (is_native or narrow):
+            return jax.run(job, *arrays, **choices)
+
+        known = list(map(on_host, arrays))
+        if narrow:
+            known = list(map(_with_small_target_narrowed, known))
+            narrow = _is_too_wide(known)
+        run: Callable[..., Result] = (jax.host if is_native else jax.for_numpy).run
+        return self.from_host(run(job, *known, **choices), hints, narrow)
+
+    def from_host(self, result: Tree, hints: Hints, narrow: bool) -> Tree:
+        if narrow and hints.check_rounding and hints.points:
+            counted = rounding.counted_points(hints.weights, hints.mask)
+            hints.check_rounding(on_host(hints.points), counted, result)
+        return choose.jax_backend().from_host(result, narrow)
+
+
+class _ToTorch(Route):
+    """Tensors on the input's device."""
+
+    def first_tensor(self, *arguments: object) -> Array | None:
+        for argument in arguments:
+            for part in argument[:2] if isinstance(argument, tuple | list) else (argument,):
+                if is_tensor(part):
+                    return part
+        return None
+
+    def run(
+        self,
+        job: Job[Arguments, Result],
+        hints: Hints,
+        /,
+        *arrays: Arguments.args,
+        **choices: Arguments.kwargs,
+    ) -> Result:
+        return choose.torch_backend().run(job, *arrays, **choices)
+
+    def as_given(self, moved: Array, given: Array) -> Array:
+        is_half = is_tensor(given) and given.is_floating_point() and given.element_size() < 4
+        return moved.to(given.dtype) if is_half and moved.element_size() == 4 else moved
+
+
+TO_NUMPY, TO_JAX, TO_TORCH = _ToNumpy(), _ToJax(), _ToTorch()
+
+
+def of_a_fit(field: Array, is_numpys: bool, argument: object) -> Route:
+    """The route of the methods of a fit that has this field."""
+    if is_tensor(field):
+        return TO_TORCH
+    return TO_NUMPY if is_numpys and not is_jax_array(argument) else TO_JAX

@@ -1,0 +1,195 @@
+"""PyTorch as a backend.
+
+Off the CPU it never waits for the device, and holds no matrix product, so nothing runs in TF32.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from quatjax._backends import base
+from quatjax._backends.base import KernelBackend
+from quatjax._backends.kernel import Kernel, Request
+from quatjax._backends.native import library as native_library
+from quatjax._backends.native.backend import NATIVE
+from quatjax._backends.torch import autograd, compat, derivatives, operators
+from quatjax._backends.torch.library import LIBRARY, as_tensor, is_known
+from quatjax._core.arrays import (
+    Array,
+    Shape,
+    Tree,
+    cast,
+    leaves,
+    map_arrays,
+    stop_gradient,
+    working_dtype,
+)
+from quatjax._core.backend import Arguments, Backend, Job, Loop, Result, State
+from quatjax._core.problem import Results
+from quatjax._modes.frame_sums import FRAME_SUMS
+from quatjax._modes.median_sums import MODEL
+
+_HAS_KERNELS = native_library.builds() is not None
+
+
+def _is_native(kernel: Kernel, request: Request) -> bool:
+    return (
+        _HAS_KERNELS
+        and kernel.signature.has_native
+        and next(iter(request.operands.values())).is_cpu
+    )
+
+
+def _needs_derivatives(tensors: list[Tensor]) -> bool:
+    if torch.is_grad_enabled() and any(x.requires_grad for x in tensors):
+        return True
+    # A record may be replayed on input that needs them.
+    is_kept = compat.is_watched() and compat.is_recorded() and not compat.is_compiled()
+    return is_kept or compat.is_transformed()
+
+
+class _HostSearch(torch.autograd.Function):
+    """A function of NumPy arrays, in the form that torch.func can pass through."""
+
+    @staticmethod
+    def forward(search: Callable[..., np.ndarray], *tensors: Tensor) -> Tensor:
+        return as_tensor(search(*(x.numpy(force=True) for x in tensors)), tensors[0].device)
+
+    @staticmethod
+    def setup_context(ctx: autograd.Context, inputs: object, output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(info: autograd.Context, axes: tuple, search: object, *tensors: Tensor) -> tuple:
+        whole = (
+            x.expand(info.batch_size, *x.shape) if axis is None else x.movedim(axis, 0)
+            for x, axis in zip(tensors, axes[1:])
+        )
+        return _HostSearch.apply(search, *whole), 0
+
+
+class TorchValues(KernelBackend):
+    """The kernels and loops, without derivatives."""
+
+    library, xp = LIBRARY, LIBRARY.functions
+
+    @property
+    def values_only(self) -> "TorchValues":
+        return _VALUES
+
+    @property
+    def host(self) -> Backend:
+        return NATIVE
+
+    def run(
+        self, job: Job[Arguments, Result], /, *arrays: Arguments.args, **choices: Arguments.kwargs
+    ) -> Result:
+        given = leaves(arrays)
+        tensors = [x for x in given if isinstance(x, Tensor)]
+        run: Callable[..., Result] = job
+        own: tuple = arrays
+        if len(tensors) < len(given):
+            device = tensors[0].device if tensors else "cpu"
+            own = map_arrays(lambda x: x if isinstance(x, Tensor) else as_tensor(x, device), own)
+        return run(TORCH if _needs_derivatives(tensors) else _VALUES, *own, **choices)
+
+    def call(self, kernel: Kernel[KernelBackend], request: Request) -> Results:
+        is_native, operands = _is_native(kernel, request), request.operands
+        if is_native and operators.can_skip_dispatcher(operands):
+            return operators.directly(kernel, request)
+        request = request._replace(operands=kernel.with_one_batch_rank(stop_gradient(operands)))
+        return (operators.as_operator if is_native else self.by_reference)(kernel, request)
+
+    def full(self, shape: Shape, value: float, like: Array) -> Array:
+        return like.new_zeros(shape) + value
+
+    def constant(self, values: np.ndarray, like: Array) -> Array:
+        is_real = values.dtype.kind == "f"
+        return as_tensor(values.astype(working_dtype(like)) if is_real else values, like.device)
+
+    def weights_at_order_one(
+        self, weights: Array, mask: Array | None, dtype: np.dtype
+    ) -> tuple[Array, Array | None]:
+        weights = cast(weights, working_dtype(weights))
+        weights = weights if mask is None else torch.where(mask, weights, 0)
+        largest = weights.detach().amax(-1, keepdim=True)
+        # An infinite weight becomes NaN here, and a negative one below.
+        unit = torch.where(largest > 0, largest, 1).nan_to_num(posinf=1)
+        usable = (weights >= 0) & (weights < math.inf)
+        relative = torch.where(usable, weights / unit, math.nan)
+        root = unit[..., 0].sqrt()
+        return cast(relative, dtype), cast(root, dtype).nan_to_num()
+
+    def until_settled(
+        self, step: Callable[[Tree, State], State], data: Tree, state: State, loop: Loop
+    ) -> State:
+        can_look = is_known(state.settled)
+        for _ in range(loop.most_steps if can_look else loop.blind_steps):
+            if can_look and state.settled.all():
+                break
+            state = step(data, state)
+        return state
+
+    def indices_from_host(
+        self, search: Callable[..., np.ndarray], shape: Shape, *arrays: Array
+    ) -> Array:
+        if arrays[0].is_meta:
+            return arrays[0].new_empty(shape, dtype=torch.int64)
+        if compat.is_recorded():
+            raise RuntimeError(
+                "this symmetry has so many pairings that they are searched on the host, which a "
+                "traced or exported graph cannot hold; call match outside it, and pass the atoms "
+                "in that order"
+            )
+        return _HostSearch.apply(search, *arrays)
+
+
+class TorchBackend(TorchValues):
+    differentiates = True
+    with_derivatives_of = staticmethod(derivatives.with_derivatives_of)
+    with_rule = staticmethod(derivatives.with_rule)
+    as_top_eigenpair = staticmethod(derivatives.as_top_eigenpair)
+    as_minimum = staticmethod(derivatives.as_minimum)
+    register_container = staticmethod(compat.register_container)
+
+    def by_definition(self, kernel: Kernel[KernelBackend], request: Request) -> Results:
+        assert kernel.definition is not None
+        request = request._replace(operands=kernel.with_one_batch_rank(request.operands))
+        results = kernel.definition(self, request)
+        return {name: results[name] for name in request.wanted}
+
+    def call(self, kernel: Kernel[KernelBackend], request: Request) -> Results:
+        operands, flags, asked = request
+        if not _needs_derivatives(list(operands.values())):
+            return _VALUES.call(kernel, request)
+        if kernel.backward is None or compat.is_transformed():
+            return self.by_definition(kernel, request)
+        with_saved = Request(operands, flags, kernel.with_saved(asked))
+        if not _is_native(kernel, request):
+            # Only torch.compile keeps a backward pass that is written in Python.
+            is_kept = compat.is_recorded() and not compat.is_compiled()
+            if is_kept or kernel.backward.reference is None or kernel.is_4d(operands):
+                return self.by_definition(kernel, request)
+        elif not operators.can_skip_dispatcher(operands):
+            results = operators.as_operator(kernel, with_saved)
+            return {name: results[name] for name in asked}
+        results = autograd.with_backward_pass(kernel, with_saved, _VALUES.call, self.by_definition)
+        return {name: results[name] for name in asked}
+
+
+TORCH, _VALUES = TorchBackend(), TorchValues()
+
+
+def _define_operators() -> None:
+    """At import, so that a saved graph that holds them can be loaded."""
+    for kernel in (*base.KERNELS, *map(base.kernel_of, (FRAME_SUMS, MODEL))):
+        operators.operator_of(kernel)
+        if kernel.backward is not None:
+            operators.operator_of(kernel.backward)
+            autograd.register(kernel, TORCH.by_definition)
+
+
+_define_operators()

@@ -1,0 +1,73 @@
+"""PyTorch as an array library, under NumPy's names."""
+
+import types
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from quatjax._backends.torch import compat
+from quatjax._core.arrays import FLOAT32, FLOAT64, Library
+
+_TENSOR_TYPES: dict[np.dtype, torch.dtype] = {
+    FLOAT32: torch.float32,
+    FLOAT64: torch.float64,
+    np.dtype(bool): torch.bool,
+}
+_NUMPY_TYPES = {theirs: ours for ours, theirs in _TENSOR_TYPES.items()}
+
+
+def _dtype_of(tensor: Tensor) -> np.dtype:
+    if (known := _NUMPY_TYPES.get(tensor.dtype)) is not None:
+        return known
+    # NumPy has no bfloat16, and only the kind and the size matter.
+    if tensor.is_floating_point():
+        return np.dtype(np.float16)
+    return np.dtype(np.complex64 if tensor.is_complex() else f"i{tensor.element_size()}")
+
+
+def _maximum(a: Tensor, b: Tensor | float) -> Tensor:
+    return torch.maximum(a, b) if isinstance(b, Tensor) else a.clamp(min=b)
+
+
+def _minimum(a: Tensor, b: Tensor | float) -> Tensor:
+    return torch.minimum(a, b) if isinstance(b, Tensor) else a.clamp(max=b)
+
+
+def _take_along_axis(tensor: Tensor, indices: Tensor, axis: int) -> Tensor:
+    # torch.take_along_dim would fix the sizes of a traced graph.
+    one: tuple = (..., slice(1), *[slice(None)] * (-1 - axis))
+    spread = torch.broadcast_tensors(tensor, indices[one])[0]
+    return spread.gather(axis, torch.broadcast_tensors(indices, tensor[one])[0])
+
+
+def is_known(tensor: Tensor) -> bool:
+    """Whether its values can be looked at: at once, and without a record missing that."""
+    if not (tensor.is_cpu and compat.is_plain(tensor)):
+        return False
+    return not (compat.is_watched() and (compat.is_transformed() or compat.is_recorded()))
+
+
+def as_tensor(array: np.ndarray, device: torch.device | str) -> Tensor:
+    return torch.tensor(np.array(array), device=device)
+
+
+_SAME_NAMES = """
+    where sqrt cos sin arctan2 isfinite isnan finfo clip stack concatenate triu broadcast_to
+    zeros_like ones_like full_like
+""".split()
+LIBRARY = Library(
+    functions=types.SimpleNamespace(
+        **{name: getattr(torch, name) for name in _SAME_NAMES},
+        max=torch.amax,
+        maximum=_maximum,
+        minimum=_minimum,
+        broadcast_arrays=torch.broadcast_tensors,
+        take_along_axis=_take_along_axis,
+    ),
+    components=lambda tensor: tensor.unbind(-1),
+    stop_gradient=lambda tensor: tensor.detach(),
+    is_traced=lambda tensor: not is_known(tensor),
+    dtype_of=_dtype_of,
+    astype=lambda tensor, dtype: tensor.to(_TENSOR_TYPES[dtype]),
+)

@@ -1,0 +1,36 @@
+"""Marks a call as one step for PyTorch's tracers. This module does not import PyTorch."""
+
+import functools
+import sys
+import warnings
+from collections.abc import Callable
+
+from quatjax._backends.torch import STEPS
+from quatjax._core.backend import Arguments, Result
+
+
+def one_step(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """torch.compile then records the function's tensor operations without reading its Python,
+    which would take many times as long. It must take only tensors and plain values, and return
+    a tensor or a tuple of them.
+    """
+    STEPS.append(function)
+    if "quatjax._backends.torch.compiling" in sys.modules:
+        sys.modules["torch"].compiler.allow_in_graph(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        if "torch" not in sys.modules:
+            return function(*arguments, **keywords)
+        import torch
+
+        if torch.compiler.is_dynamo_compiling():
+            # The compiler really runs an import that it meets, before it reads on.
+            import quatjax._backends.torch.compiling  # noqa: F401
+        elif torch.jit.is_tracing():
+            # The checks compare sizes, which this tracer takes for decisions that it misses.
+            with warnings.catch_warnings(action="ignore", category=torch.jit.TracerWarning):
+                return function(*arguments, **keywords)
+        return function(*arguments, **keywords)
+
+    return call

@@ -1,0 +1,46 @@
+"""Frames as a pass over them sees them: by their relative rotations.
+
+A relative rotation is target * conj(mobile): a quaternion, or in 4D a pair of them.
+"""
+
+from typing import NamedTuple
+
+from quatjax._core import linalg, quaternions
+from quatjax._core.arrays import Array
+from quatjax._core.linalg import Vector
+from quatjax._core.problem import Sets
+from quatjax._core.quaternions import halves
+
+
+class Frames(NamedTuple):
+    """A batch of items, with each frame as its components."""
+
+    mobile: Vector | None
+    target: Vector
+    weights: Array | None
+    mask: Array | None
+
+    @staticmethod
+    def of(sets: Sets, dimension: int) -> "Frames":
+        mobile = None if sets.mobile is None else quaternions.split(sets.mobile, dimension)
+        return Frames(mobile, quaternions.split(sets.target, dimension), sets.weights, sets.mask)
+
+    def relative(self) -> Vector:
+        """From quaternions of any length. It is the identity where they are masked out."""
+
+        def units(q: Vector) -> list[Vector]:
+            own = halves(q)
+            if self.mask is not None:
+                own = [linalg.select(self.mask, half, [1, 0, 0, 0]) for half in own]
+            return list(map(linalg.direction, own))
+
+        if self.mobile is None:
+            return [x for half in units(self.target) for x in half]
+        pairs = zip(units(self.target), units(self.mobile))
+        return [x for end, start in pairs for x in quaternions.divide(end, start)]
+
+
+def residual(relative: Vector, estimate: Vector) -> Vector:
+    """What is left of a relative rotation once the estimate has been applied."""
+    pairs = zip(halves(relative), halves(estimate))
+    return [x for pair in pairs for x in quaternions.divide(*pair)]

@@ -1,0 +1,46 @@
+"""Which points belong to which item: the sums over them, and the way back to them."""
+
+from quatjax._core import linalg
+from quatjax._core.arrays import Array, namespace, ones_like, where, with_rank
+from quatjax._core.linalg import Vector
+
+
+class Grouping:
+    """Each item has its N points along one axis."""
+
+    def spread(self, per_item: Array, item_rank: int = 0) -> Array:
+        """In a shape that broadcasts against the points. One item has `item_rank` axes."""
+        return per_item[(..., None, *[slice(None)] * item_rank)]
+
+    def sums(self, terms: Vector) -> Vector:
+        """From `(..., N)` to `(...)` each. Only the sums below are meant to be differentiated."""
+        return [term.sum(-1) for term in terms]
+
+    def heaviest(self, points: Array, weights: Array) -> Array:
+        """Each item's point of the greatest weight."""
+        index = weights.argmax(-1)[..., None, None]
+        return namespace(points).take_along_axis(points, index, -2)[..., 0, :]
+
+    def weighted_sums(self, terms: Vector, weights: Array) -> Vector:
+        return self.sums(linalg.scaled(terms, weights))
+
+    def outer_sum(self, a: Array, b: Array) -> Array:
+        """aᵀ b: from `(..., N, I)` and `(..., N, J)` to `(..., I, J)`."""
+        return (a[..., :, None] * b[..., None, :]).sum(-3)
+
+    def transform(self, points: Array, matrix: Array) -> Array:
+        """points @ matrix: from `(..., N, I)` and `(..., I, J)` to `(..., N, J)`."""
+        rows = (self.spread(matrix[..., i, :], 1) for i in range(matrix.shape[-2]))
+        return linalg.total(points[..., i, None] * row for i, row in enumerate(rows))
+
+    def fractions(self, weights: Array, mask: Array, like: Array) -> tuple[Array, Array]:
+        """Each point's fraction of its item's weight, and that weight. `like` is `(..., N)`."""
+        if weights is None:
+            weights = self.equal_weights(like)
+        if mask is not None:
+            weights = where(mask, weights, 0)
+        (total,) = self.weighted_sums([ones_like(weights)], weights)
+        return weights * self.spread(linalg.safe_inverse(total)), total
+
+    def equal_weights(self, like: Array) -> Array:
+        return with_rank(ones_like(like[(slice(1),) * (like.ndim - 1)]), like.ndim)

@@ -1,1 +1,0 @@
-"""The direct route: NumPy buffers to C++ and back, with no JAX and nothing to compile."""

@@ -1,0 +1,139 @@
+"""Mode "combined": points and frames reduce to a blend of their two profile matrices."""
+
+import functools
+from collections.abc import Sequence
+
+from quatjax._core import linalg, quaternions
+from quatjax._core.arrays import (
+    Array,
+    as_numbers,
+    eps,
+    finite_or_zero,
+    flags_like,
+    is_finite,
+    maximum,
+    ones_like,
+    sqrt,
+    stop_gradient,
+    where,
+)
+from quatjax._core.backend import Backend
+from quatjax._core.linalg import Matrix, Vector
+from quatjax._core.mode import Mode, Options
+from quatjax._core.motions import nan_unless, turn_frames
+from quatjax._core.problem import PointFit, Problem, Results
+from quatjax._modes import frame_results
+from quatjax._modes import point_derivative as points
+from quatjax._modes.frame_sums import FRAME_SUMS
+from quatjax._modes.frames import Frames3D
+from quatjax._modes.solve import spectral_gap
+
+
+def _unit_profile(backend: Backend, profile: Matrix) -> tuple[Matrix, Vector, Array]:
+    """The matrix over its top eigenvalue, its eigenvector, and whether it says anything at all."""
+    matrix = linalg.join_matrix(profile)
+    eigen = backend.eigensystem(matrix, "values", "vector", unit=True, lower=False)
+    top = eigen["values"][..., 0]
+    informative = top > 16 * eps(top)
+    inverse = linalg.safe_inverse(where(informative, top, 0))
+    scaled = [linalg.scaled(row, inverse) for row in profile]
+    return scaled, linalg.split(eigen["vector"]), informative
+
+
+def _mean_square_residual(m: points.Moments, q: Vector) -> Array:
+    """That of the points' own best fit, and what it costs to turn away from that.
+
+    The cost is a quadratic form in the step between the two quaternions. Being small where the
+    step is, it keeps its digits without a further pass over the points.
+    """
+    best = linalg.split(finite_or_zero(m.known["quaternion"]))
+    profile = quaternions.profile(stop_gradient(m.covariance))
+    step = linalg.subtract(linalg.scaled(q, linalg.sign(linalg.dot(q, best))), best)
+    top = linalg.dot(best, linalg.matvec(profile, best))
+    cost = top * linalg.dot(step, step) - linalg.dot(step, linalg.matvec(profile, step))
+    return (finite_or_zero(m.known["rmsd"]) / m.target.unit) ** 2 + 2 * maximum(cost, 0)
+
+
+def _distances(backend: Backend, m: points.Moments, q: Vector, rotation: Matrix) -> Results:
+    value = _mean_square_residual(m, stop_gradient(q))
+    rmsd = sqrt(value) * m.target.unit
+    values = {"rmsd": rmsd, "mean_square": rmsd**2}
+    if not backend.differentiates:
+        return values
+    expression = points.mean_square(backend.grouping(), True, points.Residuals.of(m, rotation))
+    square = backend.with_derivatives_of(value, expression)
+    smooth = {"rmsd": points.root_mean_square(m, square), "mean_square": square * m.target.unit**2}
+    return backend.with_derivatives_of(values, smooth)
+
+
+def _fit(blend: str, with_gap: bool, backend: Backend, problem: Problem) -> Results:
+    m = points.moments(backend, problem.point_sets(), PointFit())
+    inverse_size = linalg.safe_inverse(stop_gradient(sqrt(m.mobile.square * m.target.square)))
+    profile = quaternions.profile([linalg.scaled(row, inverse_size) for row in m.covariance])
+    of_points, by_points, points_decide = _unit_profile(backend, profile)
+
+    frames = frame_results.as_quaternions(backend, problem.frame_sets(), 3)
+    scatter = linalg.split_matrix(
+        backend.frame_means(FRAME_SUMS, frames, None, "scatter")["scatter"]
+    )
+    trace = linalg.total(scatter[i][i] for i in range(4))
+    of_frames, by_frames, frames_decide = _unit_profile(
+        backend, linalg.shifted(scatter, -trace / 4)
+    )
+
+    def blended(a: Array, b: Array) -> Matrix:
+        rows = zip(of_points, of_frames)
+        return [linalg.add(linalg.scaled(p, a), linalg.scaled(f, b)) for p, f in rows]
+
+    assert problem.blend is not None
+    nominal = 1 - problem.blend.t, problem.blend.t * problem.blend.sigma
+    # Where one kind of data says nothing, the other decides whatever t is.
+    a, b = (where(decides, x, 0) for decides, x in zip((points_decide, frames_decide), nominal))
+    fraction = where(a + b > 0, b * linalg.safe_inverse(a + b), as_numbers(frames_decide, a))
+    matrix = linalg.join_matrix(blended(1 - fraction, fraction))
+    eigen = backend.eigensystem(matrix, "values", "vector", unit=True, lower=with_gap)
+    q = linalg.split(eigen["vector"])
+    if blend == "slerp":
+        q = linalg.normalised(quaternions.slerp(by_points, by_frames, fraction))
+        q = quaternions.canonical(q)
+
+    rotation = quaternions.rotation_matrix(q)
+    fields = {
+        "rotation": linalg.join_matrix(rotation),
+        "translation": points.translation(m.mobile, m.target, rotation),
+        "scale": ones_like(q[0]),
+        "quaternion": linalg.join(q),
+        **_distances(backend, m, q, rotation),
+        "score": linalg.dot(q, linalg.matvec(blended(*nominal), q)),
+        "gap": spectral_gap(backend, linalg.split(eigen["values"]), 16 * eps(trace)),
+        "reflected": flags_like(q[0], False),
+        "valid": m.known["valid"],
+    }
+    usable = is_finite(m.known["rmsd"] + trace) & frame_results.usable_blend(problem.blend)
+    return nan_unless(usable, fields)
+
+
+class Combined(Mode):
+    name = "combined"
+    point_forms, frame_forms = ((3,),), Frames3D.frame_forms
+    option_names = ("t", "sigma", "blend")
+    has_weighted_score = False
+
+    def align(
+        self, backend: Backend, problem: Problem, options: Options, wanted: Sequence[str]
+    ) -> Results:
+        with_gap = "gap" in wanted and backend.differentiates_gap
+        method = functools.partial(_fit, options.blend, with_gap)
+        return frame_results.guarded(backend, method, problem, 3)
+
+    def deviation(self, backend: Backend, problem: Problem, wanted: Sequence[str]) -> Results:
+        def of_points(backend: Backend, problem: Problem) -> Results:
+            return backend.deviation(problem.point_sets(), wanted)
+
+        # The frames are not measured, so only the guard can tell of a bad one.
+        return frame_results.with_bad_items_masked(of_points, 3, backend, problem)
+
+    def superpose(self, backend: Backend, problem: Problem, options: Options) -> Array:
+        fit = self.align(backend, problem, options, ())
+        moved = backend.move_points(problem.point_sets().mobile, fit)
+        return moved, turn_frames(fit, problem.frame_sets().mobile)

@@ -1,0 +1,182 @@
+// Ragged batches: finds each segment's points, and hands the segments to a kernel as its items.
+#include <cstring>
+#include <memory>
+
+#include "kernels/call.h"
+
+namespace quatjax {
+namespace {
+
+// Where the points of each segment lie, once they are in order.
+struct Layout {
+  std::vector<int64_t> starts;
+  // The points in that order, without the padding. It is empty if they already are.
+  std::vector<int64_t> order;
+  bool in_order = true;
+};
+
+template <class Id>
+Layout layout_of(const Id* ids, int64_t length, int64_t count, const Threads& threads) {
+  auto is_padding = [&](int64_t k) { return ids[k] < 0 || ids[k] >= count; };
+  int64_t begin = 0, end = length;
+  while (begin < end && is_padding(begin)) ++begin;
+  while (begin < end && is_padding(end - 1)) --end;
+  std::atomic<bool> in_order{true};
+  threads.for_each(std::max<int64_t>(0, end - begin - 1), 1 << 18, [&](int64_t first, int64_t last) {
+    Id falls = 0;
+    for (int64_t k = begin + first; k < begin + last; ++k) falls |= ids[k + 1] < ids[k];
+    if (falls) in_order = false;
+  });
+  Layout layout = {std::vector<int64_t>(count + 1), {}, in_order};
+  auto& starts = layout.starts;
+  if (in_order) {
+    // A segment is short beside the whole, so each search first gallops on from the last start.
+    for (int64_t segment = 0, k = begin; segment <= count; ++segment) {
+      int64_t step = 64;
+      while (k + step < end && ids[k + step] < segment) k += step, step *= 2;
+      starts[segment] = k = std::lower_bound(ids + k, ids + std::min(end, k + step), segment) - ids;
+    }
+    return layout;
+  }
+  for (int64_t k = begin; k < end; ++k) starts[is_padding(k) ? 0 : ids[k] + 1] += !is_padding(k);
+  for (int64_t segment = 0; segment < count; ++segment) starts[segment + 1] += starts[segment];
+  std::vector<int64_t> next = starts;
+  layout.order.resize(starts[count]);
+  for (int64_t k = begin; k < end; ++k) {
+    if (!is_padding(k)) layout.order[next[ids[k]]++] = k;
+  }
+  return layout;
+}
+
+// One ragged batch of a call, as a call of the kernel for even batches.
+class Segments {
+ public:
+  Segments(const Call& call, const Signature& signature, int64_t batch)
+      : call_(call), signature_(signature), batch_(batch), length_(call.length('N')), inner_(call) {
+    const Operand& ids = call.operands[signature.operand("segments")];
+    const int64_t count = call.length('S');
+    layout_ = call.int64 ? layout_of(ids.item<int64_t>(batch), length_, count, call.threads)
+                         : layout_of(ids.item<int32_t>(batch), length_, count, call.threads);
+    inner_.items = inner_.last_axis = count, inner_.starts = layout_.starts.data();
+    inner_.lengths['N' - 'A'] = 1 + (layout_.starts[count] - layout_.starts[0]) / std::max<int64_t>(1, count);
+  }
+
+  // Padding in the first result for points is a copy of the operand `unmoved`, and else 0.
+  void run(void (*kernel)(const Call&), int unmoved) {
+    for (int place = 0; place < signature_.operand("segments"); ++place) pass_operand(place);
+    for (int place = 0; place < kMostResults; ++place) pass_result(place);
+    if (inner_.items) kernel(inner_);
+    const char* source = call_.operands[unmoved].item<char>(batch_);
+    for (int place = 0; place < kMostResults; ++place) {
+      if (!is_for_points(signature_.results[place])) continue;
+      if (call_.results[place]) finish_result(place, source);
+      source = nullptr;
+    }
+  }
+
+ private:
+  static bool is_for_points(const Parameter& parameter) { return parameter.axes.substr(0, 1) == "N"; }
+
+  // Those of one point or one segment.
+  int64_t bytes_of(const Parameter& parameter) const {
+    int64_t bytes = parameter.kind == Kind::kBool ? 1 : call_.float64 ? 8 : 4;
+    for (const char letter : parameter.axes.substr(1)) {
+      bytes *= letter == 'Q' ? 1 << (call_.length('D') - 1) : call_.length(letter);
+    }
+    return bytes;
+  }
+
+  char* new_copy(int64_t bytes) {
+    return copies_.emplace_back(new char[bytes * layout_.order.size()]).get();
+  }
+
+  // Calls body(place in order, place as given) for each point that is not padding.
+  template <class Body>
+  void for_each_point(const Body& body) const {
+    call_.threads.for_each_apart(layout_.order.size(), kGrain, [&](int64_t begin, int64_t end) {
+      for (int64_t k = begin; k < end; ++k) body(k, layout_.order[k]);
+    });
+  }
+
+  // A point's size is not known when this is compiled, and a call of memcpy would take longer.
+  static void copy_point(char* to, const char* from, int64_t bytes) {
+    if (bytes == 1) *to = *from;
+    for (int64_t i = 0; i + 4 <= bytes; i += 4) std::memcpy(to + i, from + i, 4);
+  }
+
+  void pass_operand(int place) {
+    const char* data = call_.operands[place].item<char>(batch_);
+    if (!data) return;
+    const int64_t bytes = bytes_of(signature_.operands[place]);
+    if (!is_for_points(signature_.operands[place])) {
+      inner_.operands[place] = Operand(data, &inner_.items, &bytes, 1);
+      return;
+    }
+    if (!layout_.in_order) {
+      char* copy = new_copy(bytes);
+      for_each_point([&](int64_t k, int64_t own) { copy_point(copy + k * bytes, data + own * bytes, bytes); });
+      data = copy;
+    }
+    inner_.operands[place] = Operand(data, inner_.starts, bytes);
+  }
+
+  char* result_of_batch(int place) const {
+    const Parameter& parameter = signature_.results[place];
+    const int64_t count = is_for_points(parameter) ? length_ : inner_.items;
+    return static_cast<char*>(call_.results[place]) + batch_ * count * bytes_of(parameter);
+  }
+
+  void pass_result(int place) {
+    if (!call_.results[place]) return;
+    const bool in_place = layout_.in_order || !is_for_points(signature_.results[place]);
+    inner_.results[place] = in_place ? result_of_batch(place) : new_copy(bytes_of(signature_.results[place]));
+  }
+
+  void finish_result(int place, const char* unmoved) const {
+    char* out = result_of_batch(place);
+    const int64_t bytes = bytes_of(signature_.results[place]);
+    auto pad = [&](int64_t begin, int64_t end) {
+      if (unmoved) std::memmove(out + begin * bytes, unmoved + begin * bytes, (end - begin) * bytes);
+      else std::memset(out + begin * bytes, 0, (end - begin) * bytes);
+    };
+    if (layout_.in_order) return pad(0, layout_.starts.front()), pad(layout_.starts.back(), length_);
+    if (int64_t(layout_.order.size()) < length_) pad(0, length_);
+    const char* ordered = static_cast<const char*>(inner_.results[place]);
+    for_each_point([&](int64_t k, int64_t own) { copy_point(out + own * bytes, ordered + k * bytes, bytes); });
+  }
+
+  const Call& call_;
+  const Signature& signature_;
+  const int64_t batch_, length_;
+  Layout layout_;
+  Call inner_;
+  std::vector<std::unique_ptr<char[]>> copies_;
+};
+
+template <int Size>
+constexpr bool in_same_places(const Parameter (&even)[Size], const Parameter (&ragged)[Size]) {
+  for (int i = 0; i < Size && !even[i].name.empty(); ++i) {
+    if (even[i].name != ragged[i].name) return false;
+  }
+  return true;
+}
+
+template <const Signature& kRagged, const Signature& kEven>
+void run_in_segments(const Call& call, std::string_view unmoved) {
+  static_assert(in_same_places(kEven.operands, kRagged.operands) &&
+                in_same_places(kEven.options, kRagged.options) &&
+                in_same_places(kEven.results, kRagged.results));
+  for (int64_t batch = 0; batch < call.items; ++batch) {
+    Segments(call, kRagged, batch).run(kEven.run, kRagged.operand(unmoved));
+  }
+}
+
+}  // namespace
+
+void fit_segments(const Call& call) { run_in_segments<kFitSegments, kFitPoints>(call, "mobile"); }
+
+void pull_back_segments(const Call& call) {
+  run_in_segments<kPullBackSegments, kPullBackPoints>(call, "moved_bar");
+}
+
+}  // namespace quatjax

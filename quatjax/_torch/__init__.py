@@ -1,1 +1,0 @@
-"""Fits of points on PyTorch tensors. Nothing here imports JAX."""
