@@ -14,6 +14,7 @@ NAMES = (
     "clusters",
     "symmetry",
     "gradients",
+    "training",
     "frames",
     "matrices",
     "scaling",

@@ -22,7 +22,7 @@ Superpose = Callable[[Any, Any], Any]
 _LARGE, _SMALL = ((100_000, 16), (4096, 256)), ((16, 4608), (8, 64))
 
 
-def _by_roma(x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
+def by_roma(x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
     rotation, translation = roma.rigid_points_registration(x, y)
     return x @ rotation.mT + translation[:, None]
 
@@ -48,30 +48,28 @@ def _torch_step(superpose: Superpose, x: np.ndarray, y: np.ndarray) -> harness.J
     return step
 
 
-def _pairs(items: int, points: int) -> tuple[np.ndarray, np.ndarray]:
+def pairs(items: int, points: int) -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     y = rng.standard_normal((items, points, 3), np.float32)
     return ((y + 0.1 * rng.normal(size=y.shape)) @ rotations(rng, items)).astype(np.float32), y
 
 
-def _checked_times(by_roma: harness.Job, *steps: harness.Job, repeats: int) -> list[float]:
-    expected = by_roma()
+def _checked_times(peer: harness.Job, *steps: harness.Job, repeats: int) -> list[float]:
+    expected = peer()
     for step in steps:
         check("a gradient", step(), expected, 1e-3 * np.abs(expected).max())
-    return timed(by_roma, *steps, repeats=repeats)
+    return timed(peer, *steps, repeats=repeats)
 
 
 def _races(items: int, points: int) -> list[list[str]]:
-    pair, is_large = _pairs(items, points), (items, points) in _LARGE
-    steps = _torch_step(_by_roma, *pair), _torch_step(qj.torch.superpose, *pair)
+    pair, is_large = pairs(items, points), (items, points) in _LARGE
+    steps = _torch_step(by_roma, *pair), _torch_step(qj.torch.superpose, *pair)
     steps_in_jax = (_jax_step(f, *pair) for f in (qj.superpose, _by_svd) if is_large)
-    by_roma, in_torch, *in_jax = _checked_times(
-        *steps, *steps_in_jax, repeats=12 if is_large else 400
-    )
+    peer, in_torch, *in_jax = _checked_times(*steps, *steps_in_jax, repeats=12 if is_large else 400)
     job = f"gradient of `superpose`, {size(items, points)}"
-    rows = [race(f"{job}, PyTorch", "RoMa", in_torch, by_roma, 5 if is_large else 3)]
+    rows = [race(f"{job}, PyTorch", "RoMa", in_torch, peer, 10 if is_large else 5)]
     if is_large:
-        rows.append(race(f"{job}, JAX", "RoMa", in_jax[0], by_roma, 10))
+        rows.append(race(f"{job}, JAX", "RoMa", in_jax[0], peer, 10))
         rows.append(race(f"{job}, JAX", "autodiff of `jnp.linalg.svd`", *in_jax[:2]))
     return rows
 
@@ -93,10 +91,10 @@ def _operations(step: harness.Job) -> int:
 
 
 def _tensor_route(items: int, points: int) -> Iterator[list[str]]:
-    pair = _pairs(items, points)
+    pair = pairs(items, points)
     with mock.patch("quatjax._backends.torch.backend._HAS_KERNELS", False):
         for name, form in (("eager", lambda f: f), ("compiled", torch.compile)):
-            steps = [_torch_step(form(f), *pair) for f in (_by_roma, qj.torch.superpose)]
+            steps = [_torch_step(form(f), *pair) for f in (by_roma, qj.torch.superpose)]
             theirs, ours = _checked_times(*steps, repeats=8)
             counts = [f"{_operations(step):,}" if name == "eager" else "" for step in steps[::-1]]
             job = f"gradient of `superpose`, {size(items, points)}, tensor operations, {name}"
@@ -105,7 +103,7 @@ def _tensor_route(items: int, points: int) -> Iterator[list[str]]:
 
 def first_gradient(pure: bool) -> float:
     with harness.pure_jax() if pure else contextlib.nullcontext():
-        return harness.once(_jax_step(qj.superpose, *_pairs(*_LARGE[0])))[0]
+        return harness.once(_jax_step(qj.superpose, *pairs(*_LARGE[0])))[0]
 
 
 def _hard_cases() -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
@@ -126,7 +124,7 @@ def _not_finite(x: np.ndarray, y: np.ndarray) -> list[str]:
         (_jax_step, qj.superpose),
         (_torch_step, qj.torch.superpose),
     ]
-    steps += [(_torch_step, _by_roma), (_jax_step, _by_svd)]
+    steps += [(_torch_step, by_roma), (_jax_step, _by_svd)]
     gradients = (step(f, x.astype(np.float32), y.astype(np.float32))() for step, f in steps)
     return [str((~np.isfinite(gradient)).any((1, 2)).sum()) for gradient in gradients]
 

@@ -78,14 +78,17 @@ class Alignment:
     def _with(self, fields: Results) -> "Alignment":
         return Alignment(**fields, _from_numpy=self._is_numpys())
 
-    def apply(self, points: ArrayLike) -> Array:
+    def apply(self, points: ArrayLike, *, segment_ids: ArrayLike | None = None) -> Array:
         """Moves `(..., M, D)` points, or one `(D,)` point. Leading axes broadcast with the batch.
+
+        With `segment_ids` `(M,)`, each point is moved by the fit of its own item, and padding stays
+        where it is.
 
         >>> fit = qj.align(np.eye(3), np.eye(3) + 1)
         >>> print(np.asarray(fit.apply([[1.0, 2.0, 3.0]])).round(3))
         [[2. 3. 4.]]
         """
-        return _methods.apply(self._fields(), self._is_numpys(), points)
+        return _methods.apply(self._fields(), self._is_numpys(), points, segment_ids)
 
     def apply_frames(self, frames: ArrayLike) -> Array:
         """Turns frames, and returns them in the form that they came in.

@@ -24,6 +24,8 @@ def align(
     center: bool = True,
     scale: bool = False,
     reflection: bool = False,
+    segment_ids: ArrayLike | None = None,
+    num_segments: int | None = None,
 ) -> Alignment: ...
 @overload
 def align(
@@ -83,6 +85,9 @@ def align(
         center: For points: fit a translation. Otherwise rotate about the origin.
         scale: For points: fit a uniform scale factor.
         reflection: For points: allow a mirror image where it fits better.
+        segment_ids: For points: `(N,)` integers in any order, which split the points into
+            `num_segments` items of any sizes. An id outside that range marks padding.
+        num_segments: By default the largest id plus one. It is needed where the ids are traced.
         measure: For frames: "matrix" or "chord", and for "qfa" also "geodesic" or "median".
         restarts: For "geodesic" and "median": the number of further starts, for widely spread data.
         t: For "combined": 0 fits the points alone and 1 the frames alone. It broadcasts.
@@ -111,6 +116,8 @@ def rmsd(
     center: bool = True,
     scale: bool = False,
     reflection: bool = False,
+    segment_ids: ArrayLike | None = None,
+    num_segments: int | None = None,
 ) -> Array: ...
 @overload
 def rmsd(
@@ -185,6 +192,8 @@ def superpose(
     center: bool = True,
     scale: bool = False,
     reflection: bool = False,
+    segment_ids: ArrayLike | None = None,
+    num_segments: int | None = None,
 ) -> Array: ...
 @overload
 def superpose(

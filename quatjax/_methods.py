@@ -13,13 +13,14 @@ from quatjax._core.problem import FIELDS, MOTION, Results
 
 
 @one_step
-def apply(fit: Results, is_numpys: bool, points: ArrayLike) -> Array:
-    checked = checks.points_to_move(points, fit["rotation"])
+def apply(fit: Results, is_numpys: bool, points: ArrayLike, ids: ArrayLike | None) -> Array:
+    checked, segments = checks.points_to_move(points, fit["rotation"], ids)
     is_single = checked.ndim == 1
     checked = checked[None] if is_single else checked
     route = routes.of_a_fit(fit["rotation"], is_numpys, checked)
-    hints = Hints(points=[checked], check_rounding=rounding.check_moved)
-    moved = route.run(fits.move_points, hints, checked, {name: fit[name] for name in MOTION})
+    hints = Hints(points=[checked], check_rounding=rounding.check_moved, segments=segments)
+    motion = {name: fit[name] for name in MOTION}
+    moved = route.run(fits.move_points, hints, checked, motion, segments)
     return route.as_given(moved[..., 0, :] if is_single else moved, checked)
 
 

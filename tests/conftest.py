@@ -75,6 +75,14 @@ def route(request):
     yield from _switch(request.param)
 
 
+@pytest.fixture(params=["native", "tensors"])
+def either_route(request, monkeypatch):
+    """Of quatjax.torch: the native kernels, and the tensor operations that other devices run."""
+    assert library.builds(), "the native kernels are not built"
+    monkeypatch.setattr("quatjax._backends.torch.backend._HAS_KERNELS", request.param == "native")
+    return request.param
+
+
 @pytest.fixture(params=[np.float32, np.float64], ids=["f32", "f64"])
 def dtype(request):
     with jax.enable_x64(request.param == np.float64):

@@ -62,6 +62,11 @@ def test_training_learns(example, name):
     assert after < before / 4
 
 
+def test_training_on_ragged_batches_with_frames(example):
+    before, after = example("train_ragged").main(steps=150)
+    assert after.positions < before.positions / 2 and after.frames < before.frames / 2
+
+
 @pytest.mark.parametrize("name", ["tour", "vmap_experiments"])
 def test_notebooks(name):
     environment = {k: v for k, v in os.environ.items() if k != "MPLBACKEND"}

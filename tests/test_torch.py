@@ -13,31 +13,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import quatjax as qj
 import quatjax.torch as qt
 from quatjax._backends.torch import backend as on_tensors
-from quatjax._core.problem import FIELDS
 from tests.problems import problem
 from tests.reference import assert_contract, hard_pairs, nearest, rotations
+from tests.tensors import floating, in_numpy, quiet, tensors
 from tests.test_derivatives import CUBE
 
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+pytestmark = quiet
 exhaustive = pytest.mark.exhaustive
-
-
-@pytest.fixture(params=["native", "tensors"])
-def either_route(request, monkeypatch):
-    assert on_tensors._HAS_KERNELS
-    monkeypatch.setattr(on_tensors, "_HAS_KERNELS", request.param == "native")
-
-
-def tensors(*arrays):
-    return [torch.tensor(x, requires_grad=x.dtype.kind == "f") for x in arrays]
-
-
-def in_numpy(fit):
-    return qj.Alignment(*(getattr(fit, name).detach().numpy() for name in FIELDS))
-
-
-def floating(fit):
-    return fit.rotation, fit.translation, fit.scale, fit.quaternion, fit.rmsd, fit.score
 
 
 @pytest.mark.parametrize("precision", [np.float32, np.float64])

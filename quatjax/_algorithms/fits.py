@@ -4,8 +4,10 @@ from quatjax._core import linalg, motions, quaternions
 from quatjax._core.arrays import Array, stop_gradient, working_dtype
 from quatjax._core.backend import Backend
 from quatjax._core.checks.shapes import item_ranks
+from quatjax._core.grouping import Grouping
 from quatjax._core.mode import Options
 from quatjax._core.problem import FIELDS, PointFit, Problem, Results, Sets
+from quatjax._core.segments import Segments
 from quatjax._modes import MODES
 
 RIGID, IN_PLACE = Options(MODES["3d"]), Options(MODES["3d"], fit=False)
@@ -50,9 +52,8 @@ def pairwise_rmsd(backend: Backend, sets: Sets) -> Array:
     """Without a target, the mobile frames are compared with each other."""
     symmetric, dtype = sets.target is None, working_dtype(sets.mobile, sets.target)
     if sets.weights is not None:
-        sets = sets._replace(
-            weights=backend.weights_at_order_one(sets.weights, sets.mask, dtype)[0]
-        )
+        weights, _ = backend.weights_at_order_one(sets.weights, sets.mask, dtype, Grouping())
+        sets = sets._replace(weights=weights)
     sets = backend.converted(sets, dtype)
     return backend.pairwise_rmsd(
         sets._replace(target=sets.mobile) if symmetric else sets, symmetric
@@ -80,9 +81,11 @@ def top_eigenpair(backend: Backend, matrix: Array) -> tuple[Array, Array]:
     return eigen["values"][..., 0].copy(), eigen["vector"]
 
 
-def move_points(backend: Backend, points: Array, motion: Results) -> Array:
+def move_points(
+    backend: Backend, points: Array, motion: Results, segments: Segments | None = None
+) -> Array:
     dtype = working_dtype(points, motion["rotation"])
-    return backend.move_points(*backend.converted((points, motion), dtype))
+    return backend.move_points(*backend.converted((points, motion), dtype), segments)
 
 
 def turn_frames(_: Backend, fit: Results, frames: Array) -> Array:

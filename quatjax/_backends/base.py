@@ -1,6 +1,7 @@
 """Every kernel, and the part of a backend that turns a typed call into a request for one."""
 
 import abc
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from quatjax._core.backend import Backend, FramePass
 from quatjax._core.frames import Frames
 from quatjax._core.linalg import Vector
 from quatjax._core.problem import MOTION, PointFit, Results, Sets
+from quatjax._core.segments import Segments
 from quatjax._modes import (
     frames,
     move,
@@ -24,14 +26,20 @@ from quatjax._modes import (
 from quatjax._modes.weighting import Weighting
 
 _ITERATED = signatures.PULL_BACK_FRAMES.options
+_SET_NAMES = ("mobile", "target", "weights", "mask", "segments", "slots")
 
 
 def _operands(sets: Sets) -> Operands:
-    return {name: x for name, x in zip(Sets._fields, sets) if x is not None}
+    arrays = zip(_SET_NAMES, (*sets[:4], *(sets.segments or ())))
+    return {name: x for name, x in arrays if x is not None}
 
 
 def _sets(request: Request) -> Sets:
-    return Sets._make(map(request.operands.get, Sets._fields))
+    mobile, target, weights, mask, ids, slots = map(request.operands.get, _SET_NAMES)
+    if ids is None:
+        return Sets(mobile, target, weights, mask)
+    segments = Segments(ids, slots)
+    return Sets(mobile, target, weights, segments.members(mask), segments)
 
 
 class KernelBackend(Backend):
@@ -70,16 +78,22 @@ class KernelBackend(Backend):
         flags: dict[str, int] = {"unit": unit, "lower": lower}
         return self.call(EIGENSYSTEM, Request({"matrix": matrix}, flags, wanted))
 
-    def move_points(self, points: Array, motion: Results) -> Array:
+    def move_points(
+        self, points: Array, motion: Results, segments: Segments | None = None
+    ) -> Array:
+        if segments is not None:
+            return move.moved_in_segments(points, motion, segments)
         operands = {"points": points} | {name: motion[name] for name in MOTION}
         return self.call(TRANSFORM_POINTS, Request(operands, {}, ("moved",)))["moved"]
 
     def fit_points(self, sets: Sets, allowed: PointFit, wanted: Sequence[str]) -> Results:
         flags = {"fit": True, **allowed._asdict()}
-        return self.call(FIT_POINTS, Request(_operands(sets), flags, wanted))
+        kernel = FIT_POINTS if sets.segments is None else FIT_SEGMENTS
+        return self.call(kernel, Request(_operands(sets), flags, wanted))
 
     def deviation(self, sets: Sets, wanted: Sequence[str]) -> Results:
-        return self.call(DEVIATION, Request(_operands(sets), {}, wanted))
+        kernel = DEVIATION if sets.segments is None else DEVIATION_OF_SEGMENTS
+        return self.call(kernel, Request(_operands(sets), {}, wanted))
 
     def fit_frames(self, sets: Sets, measure: str, restarts: int, wanted: Sequence[str]) -> Results:
         flags = {name: name == measure for name in _ITERATED} | {"restarts": restarts}
@@ -127,7 +141,7 @@ def _fit_points(backend: KernelBackend, request: Request) -> Results:
     sets = _sets(request)
     results = backend.fit_points_in_steps(sets, _allowed(request))
     if "moved" in request.wanted:
-        results["moved"] = move.moved(backend.grouping(), sets.mobile, results)
+        results["moved"] = move.moved(backend.grouping(sets.segments), sets.mobile, results)
     return results
 
 
@@ -149,6 +163,15 @@ DEVIATION: Kernel[KernelBackend] = Kernel(
     signatures.FIT_POINTS,
     lambda backend, r: point_fit.deviation(backend.weighting(_sets(r)), _sets(r)),
     lambda backend, r: point_derivative.deviation(backend, _sets(r)),
+)
+FIT_SEGMENTS = dataclasses.replace(
+    FIT_POINTS,
+    name="fit_segments",
+    signature=signatures.FIT_SEGMENTS,
+    backward=Kernel("pull_back_segments", signatures.PULL_BACK_SEGMENTS, _pull_back_points),
+)
+DEVIATION_OF_SEGMENTS = dataclasses.replace(
+    DEVIATION, name="deviation_of_segments", signature=signatures.FIT_SEGMENTS
 )
 TRANSFORM_POINTS: Kernel[KernelBackend] = Kernel(
     "transform_points",
@@ -244,6 +267,8 @@ PAIRWISE: Kernel[KernelBackend] = Kernel(
 KERNELS = (
     FIT_POINTS,
     DEVIATION,
+    FIT_SEGMENTS,
+    DEVIATION_OF_SEGMENTS,
     TRANSFORM_POINTS,
     NEAREST_ROTATION,
     EIGENSYSTEM,

@@ -27,6 +27,7 @@ from quatjax._core.arrays import (
 from quatjax._core.backend import Arguments, Job, Result
 from quatjax._core.checks import problems, values
 from quatjax._core.problem import Pair, Problem, Results
+from quatjax._core.segments import Segments
 
 # From the points, which of them count, and a result in float64: warns if float32 would spoil that.
 RoundingCheck = Callable[[Sequence[Array], np.ndarray | None, Array], None]
@@ -42,10 +43,12 @@ class Hints(NamedTuple):
     weights: Array | None = None
     mask: Array | None = None
     check_rounding: RoundingCheck | None = None
+    segments: Segments | None = None
 
     @staticmethod
     def of(problem: Problem, compiles: bool = False, check: RoundingCheck | None = None) -> "Hints":
-        return Hints(compiles, problem.points or (), problem.weights, problem.mask, check)
+        weighted = problem.points or (), problem.weights, problem.mask
+        return Hints(compiles, *weighted, check, problem.segments)
 
 
 NO_HINTS, COMPILES = Hints(), Hints(compiles=True)
@@ -55,9 +58,13 @@ def on_host(argument: Tree) -> Tree:
     """The same arrays as NumPy's."""
     if all(type(array) is np.ndarray for array in leaves(argument)):
         return argument
-    converted: Array = map_arrays(lambda array: values.on_host("an argument", array), argument)
+    converted: Array
     if isinstance(argument, Problem):
-        converted = problems.with_weights_narrowed(converted)
+        converted = problems.with_weights_narrowed(Problem._make(map(on_host, argument)))
+    elif isinstance(argument, Segments):
+        converted = Segments(*(values.require_known("segment_ids", x) for x in argument))
+    else:
+        converted = map_arrays(lambda array: values.on_host("an argument", array), argument)
     return converted
 
 
@@ -107,7 +114,7 @@ def _with_small_target_narrowed(problem: Array) -> Array:
     if not isinstance(problem, Problem) or problem.points is None or problem.frames is not None:
         return problem
     mobile, target = problem.points
-    if mobile.dtype != FLOAT32 or target.size >= mobile.size:
+    if mobile.dtype != FLOAT32 or target.size >= mobile.size or problem.segments:
         return problem
     counted = rounding.counted_points(problem.weights, problem.mask)
     narrowed = Pair(mobile, rounding.harmlessly_narrowed(target, counted))
@@ -138,7 +145,7 @@ class _ToJax(Route):
     ) -> Result:
         jax = choose.jax_backend()
         if not jax.stays_on_host(*leaves(arrays)):
-            rounding.warn_about_input(hints.points, hints.weights, hints.mask)
+            rounding.warn_about_input(hints.points, hints.weights, hints.mask, hints.segments)
             return jax.run(job, *arrays, **choices)
         is_native, narrow = library.builds() and not hints.compiles, _is_too_wide(arrays)
         if not (is_native or narrow):
@@ -154,7 +161,10 @@ class _ToJax(Route):
     def from_host(self, result: Tree, hints: Hints, narrow: bool) -> Tree:
         if narrow and hints.check_rounding and hints.points:
             counted = rounding.counted_points(hints.weights, hints.mask)
-            hints.check_rounding(on_host(hints.points), counted, result)
+            if hints.segments is None:
+                hints.check_rounding(on_host(hints.points), counted, result)
+            else:
+                rounding.check_segments(on_host(hints.points), counted, on_host(hints.segments))
         return choose.jax_backend().from_host(result, narrow)
 
 

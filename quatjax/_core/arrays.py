@@ -35,6 +35,14 @@ def _components(array: Array) -> list[Array]:
     return [array[..., i] for i in range(array.shape[-1])]
 
 
+def _scatter(values: Array, indices: Array, count: int, largest: bool) -> Array:
+    values, indices = np.broadcast_arrays(values, indices)
+    result = np.zeros((*values.shape[:-1], count), values.dtype)
+    places = (*np.indices(values.shape, sparse=True)[:-1], indices)
+    (np.maximum if largest else np.add).at(result, places, values)
+    return result
+
+
 class Library(NamedTuple):
     functions: Namespace
     # The slices along the last axis.
@@ -44,6 +52,10 @@ class Library(NamedTuple):
     fence: Callable[[Array], Array] = _identity
     # Whether an array's values are not known yet, as under jit, or would have to be waited for.
     is_traced: Callable[[Array], bool] = lambda _: False
+    # Whether they can be had at all, if need be by waiting.
+    can_be_read: Callable[[Array], bool] = lambda _: True
+    # Along the last axis: the sum, or the largest, of the values sent to each of so many places.
+    scatter: Callable[[Array, Array, int, bool], Array] = _scatter
     # A context in which work on known arrays is done at once, even during a trace.
     eagerly: Callable[[], contextlib.AbstractContextManager[object]] = contextlib.nullcontext
     # These two speak of types in NumPy's terms.
@@ -128,7 +140,8 @@ def ones_like(x: Array) -> Array:
 
 
 def flags_like(x: Array, value: bool) -> Array:
-    return namespace(x).full_like(x, value, dtype=bool)
+    xp = namespace(x)
+    return (xp.ones_like if value else xp.zeros_like)(x, dtype=bool)
 
 
 def eps(like: Array) -> float:

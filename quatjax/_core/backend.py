@@ -16,6 +16,7 @@ from quatjax._core.frames import Frames
 from quatjax._core.grouping import Grouping
 from quatjax._core.linalg import Matrix, Vector
 from quatjax._core.problem import Pair, PointFit, Problem, Results, Sets
+from quatjax._core.segments import Segmented, Segments
 from quatjax._core.signatures import Signature
 
 _NUMBERS_AT_ONCE = 1 << 23
@@ -87,7 +88,7 @@ class Backend(abc.ABC):
         return self.xp.asarray(values, like.dtype if values.dtype.kind == "f" else None)
 
     def weights_at_order_one(
-        self, weights: Array, mask: Array | None, dtype: np.dtype
+        self, weights: Array, mask: Array | None, dtype: np.dtype, grouping: Grouping
     ) -> tuple[Array, Array | None]:
         """The weights in a range where no sum over- or underflows, and the root of the factor
         taken out of each item's. A bad weight becomes NaN. Known weights come that way.
@@ -102,16 +103,20 @@ class Backend(abc.ABC):
         """With one number of batch axes, in one precision, and with weights of order 1."""
         problem, dtype = problem.with_one_batch_rank(frame_ranks), problem.dtype()
         if problem.weights is not None:
-            weights, root = self.weights_at_order_one(problem.weights, problem.mask, dtype)
+            grouping = self.grouping(problem.segments)
+            weights, root = self.weights_at_order_one(
+                problem.weights, problem.mask, dtype, grouping
+            )
             if (earlier := cast(problem.root_of_weight_unit, dtype)) is not None:
                 root = earlier if root is None else root * earlier
             problem = problem._replace(weights=weights, root_of_weight_unit=root)
-        return self.converted(problem, dtype)
+        numbers = self.converted(problem._replace(segments=None), dtype)
+        return numbers._replace(segments=problem.segments)
 
     # Kernels: sums, solve and move, and the fits that fuse them.
 
-    def grouping(self) -> Grouping:
-        return Grouping()
+    def grouping(self, segments: Segments | None = None) -> Grouping:
+        return Grouping() if segments is None else Segmented(segments)
 
     def means(
         self, frames: Frames, terms: Callable[..., Vector], *per_item: Vector
@@ -152,7 +157,9 @@ class Backend(abc.ABC):
         """
 
     @abc.abstractmethod
-    def move_points(self, points: Array, motion: Results) -> Array:
+    def move_points(
+        self, points: Array, motion: Results, segments: Segments | None = None
+    ) -> Array:
         """By a "rotation", a "translation" and a "scale"."""
 
     @abc.abstractmethod

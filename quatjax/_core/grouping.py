@@ -16,6 +16,18 @@ class Grouping:
         """From `(..., N)` to `(...)` each. Only the sums below are meant to be differentiated."""
         return [term.sum(-1) for term in terms]
 
+    def total_weight(self, weights: Array) -> Array:
+        """NaN for an item that has no points at all."""
+        return self.sums([weights])[0]
+
+    def largest(self, values: Array) -> Array:
+        """Of values that are not negative."""
+        return namespace(values).max(values, -1)
+
+    def unless_padding(self, points: Array, padding: Array) -> Array:
+        """`points`, and `padding` in place of those that belong to no item."""
+        return points
+
     def heaviest(self, points: Array, weights: Array) -> Array:
         """Each item's point of the greatest weight."""
         index = weights.argmax(-1)[..., None, None]

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from quatjax._core.arrays import Array, leaves, map_arrays, with_rank, working_dtype
+from quatjax._core.segments import Segments
 
 Measure = Literal["matrix", "chord", "geodesic", "median"]
 Results = dict[str, Array]
@@ -27,6 +28,7 @@ class Sets(NamedTuple):
     target: Array
     weights: Array | None = None
     mask: Array | None = None
+    segments: Segments | None = None
 
 
 class PointFit(NamedTuple):
@@ -55,14 +57,16 @@ class Problem(NamedTuple):
     # The caller's weights are `weights` times this number squared, which may itself be out of
     # range. It has the batch shape, and None stands for 1.
     root_of_weight_unit: Array | None = None
+    segments: Segments | None = None
 
     @staticmethod
     def of_points(sets: Sets) -> "Problem":
-        return Problem(Pair(sets.mobile, sets.target), None, sets.weights, sets.mask)
+        points = Pair(sets.mobile, sets.target)
+        return Problem(points, None, sets.weights, sets.mask, segments=sets.segments)
 
     def point_sets(self) -> Sets:
         assert self.points is not None
-        return Sets(*self.points, self.weights, self.mask)
+        return Sets(*self.points, self.weights, self.mask, self.segments)
 
     def frame_sets(self) -> Sets:
         assert self.frames is not None
@@ -74,7 +78,8 @@ class Problem(NamedTuple):
 
     def with_one_batch_rank(self, frame_ranks: Pair | None) -> "Problem":
         """`frame_ranks` count the axes of one item's frames."""
-        item_ranks = Problem(Pair(2, 2), frame_ranks, 1, 1, Blend(0, 0), 0)
+        per_item = int(self.segments is not None)
+        item_ranks = Problem(Pair(2, 2), frame_ranks, 1, 1, Blend(0, 0), per_item, Segments(1, 1))
         rank = max(leaves(map_arrays(lambda x, own: x.ndim - own, self, item_ranks)))
         return map_arrays(lambda x, own: with_rank(x, rank + own), self, item_ranks)
 

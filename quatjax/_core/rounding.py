@@ -8,6 +8,7 @@ import numpy as np
 
 from quatjax._core import notices
 from quatjax._core.arrays import FLOAT32, FLOAT64, Array, Shape, is_traced
+from quatjax._core.segments import Segmented, Segments
 
 # The share of a set's radius that rounding may cost without a warning.
 _TOLERANCE = 1e-4
@@ -127,6 +128,17 @@ def spoils_motion(
     return _costs_too_much(target, counted, bound, cost, _TOLERANCE)
 
 
+@np.errstate(all="ignore")
+def _spoils_segments(points: np.ndarray, counted: np.ndarray | None, segments: Segments) -> bool:
+    grouping = Segmented(segments)
+    used = segments.members(counted) & np.isfinite(points).all(-1)
+    offsets = points - grouping.spread(grouping.heaviest(points, used * 1.0), 1)
+    # A mean square from one of its points is about twice a set's square radius.
+    terms = _length(offsets) ** 2 / 2, _length(points - points.astype(FLOAT32)) ** 2
+    spread, error = grouping.sums([np.where(used, term, 0) for term in terms])
+    return bool(((error > _TOLERANCE**2 * spread) & (spread > 0)).any())
+
+
 def harmlessly_narrowed(points: np.ndarray, counted: np.ndarray | None) -> np.ndarray:
     """The points in float32, if that stays within the accuracy contract of float32."""
     if points.dtype == FLOAT32 or spoils_points(points, counted, 16 * _ROUNDING):
@@ -141,13 +153,23 @@ def warn(what: str) -> None:
     )
 
 
-def warn_about_input(sets: Sequence[Array], weights: Array, mask: Array) -> None:
+def warn_about_input(
+    sets: Sequence[Array], weights: Array, mask: Array, segments: Segments | None = None
+) -> None:
     """For float64 points that have to go to JAX, and so to float32."""
     wide = [x for x in sets if isinstance(x, np.ndarray) and x.dtype == FLOAT64]
     if wide and not jax_keeps_float64():
         counted = counted_points(weights, mask)
-        if any(spoils_points(points, counted) for points in wide):
+        if segments is not None and not is_traced(segments.ids):
+            check_segments(wide, counted, Segments(*map(np.asarray, segments)))
+        elif any(spoils_points(points, counted) for points in wide):
             warn("the input, which has to go to JAX,")
+
+
+def check_segments(sets: Sequence[Array], counted: np.ndarray | None, segments: Segments) -> None:
+    """For a ragged batch, whose motions and moved points are as coarse as its points."""
+    if any(_spoils_segments(points, counted, segments) for points in sets):
+        warn("the points of a segment")
 
 
 def check_motion(sets: Sequence[np.ndarray], counted: np.ndarray | None, fit: Array) -> None:

@@ -75,6 +75,19 @@ PULL_BACK_POINTS = Signature(
     _cotangents({"mobile": "ND", "target": "ND", "weights": "N"}),
     ("center", "scale"),
 )
+
+
+def _in_segments(name: str, even: Signature) -> Signature:
+    """For a ragged batch. "segments" holds each point's fit, and "slots" has S, their number."""
+    operands, results = (
+        {k: own if own.startswith("N") else f"S{own}" for k, own in axes.items()}
+        for axes in (even.operands, even.results)
+    )
+    return Signature(name, operands | {"segments": "N", "slots": "S"}, results, even.options)
+
+
+FIT_SEGMENTS = _in_segments("fit_segments", FIT_POINTS)
+PULL_BACK_SEGMENTS = _in_segments("pull_back_segments", PULL_BACK_POINTS)
 TRANSFORM_POINTS = Signature("transform_points", {"points": "ND", **_MOTION}, {"moved": "ND"})
 NEAREST_ROTATION = Signature(
     "nearest_rotation",

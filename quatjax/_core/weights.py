@@ -7,26 +7,34 @@ digits. The other backends do the same for weights that are not known.
 import numpy as np
 
 from quatjax._core.arrays import FLOAT64, Array, is_traced
+from quatjax._core.grouping import Grouping
+from quatjax._core.segments import Segmented, Segments
 
 # Weights this far from 1 are safe in float32 with every length that the contract covers.
 _SAFE_EXPONENT = 20
 
 
-def narrowed(weights: Array, mask: Array, dtype: np.dtype) -> tuple[Array, np.ndarray | None]:
+def narrowed(
+    weights: Array, mask: Array, dtype: np.dtype, segments: Segments | None = None
+) -> tuple[Array, np.ndarray | None]:
     """Weights for data of type `dtype`, and the root of the factor taken out of each item's."""
     if not isinstance(weights, np.ndarray) or weights.dtype != FLOAT64:
         return weights, None
+    if segments is not None and is_traced(segments.ids):
+        return weights, None
+    grouping = Grouping() if segments is None else Segmented(Segments(*map(np.asarray, segments)))
     counted = weights
     if mask is not None and not is_traced(mask):
         counted = np.where(np.asarray(mask), weights, 0)
-    largest = np.fmax.reduce(counted, -1)
+    with np.errstate(invalid="ignore"):
+        largest = grouping.largest(counted)
     if not np.isfinite(largest).all():
-        largest = np.where(np.isfinite(counted), counted, 0).max(-1)
+        largest = grouping.largest(np.where(np.isfinite(counted), counted, 0))
     half = np.frexp(largest)[1] // 2
     root = None
     with np.errstate(over="ignore", under="ignore"):
         if 2 * np.abs(half).max(initial=0) > _SAFE_EXPONENT:
-            weights = np.ldexp(counted, -2 * half[..., None])
+            weights = np.ldexp(counted, -2 * grouping.spread(half))
             limit = np.finfo(dtype).maxexp - 2
             root = np.asarray(np.ldexp(1.0, np.clip(half, -limit, limit)), dtype)
         return weights.astype(dtype, copy=False), root

@@ -7,7 +7,7 @@ import functools
 from collections.abc import Sequence
 
 from quatjax._core import linalg
-from quatjax._core.arrays import Array, eps
+from quatjax._core.arrays import Array, eps, flags_like
 from quatjax._core.backend import Backend
 from quatjax._core.mode import Mode, Options
 from quatjax._core.motions import turn_frames
@@ -28,7 +28,7 @@ def _fit(
     solving = backend if measure == "matrix" or with_gap else backend.values_only
     eigen = solving.eigensystem(reduced["scatter"], "values", "vector", lower=with_gap)
     values, quaternion = linalg.split(eigen["values"]), linalg.split(eigen["vector"])
-    score, converged = values[0], True
+    score, converged = values[0], flags_like(values[0], True)
 
     if measure == "geodesic":
         quaternion, converged = geodesic_mean(backend, sets, quaternion, restarts)

@@ -103,7 +103,11 @@ def fit(
     wanted: Sequence[str],
 ) -> Results:
     """The `wanted` cotangents of each item. A bad item gets 0."""
-    grouping, each, usable = backend.grouping(), sets.mobile[..., 0], is_finite(values["scale"])
+    grouping, each, usable = (
+        backend.grouping(sets.segments),
+        sets.mobile[..., 0],
+        is_finite(values["scale"]),
+    )
     values, spread = finite_or_zero(values), grouping.spread
     bars = {k: x if k == "moved" else where_items(usable, x, 0) for k, x in bars.items()}
     rotation, scale, zero = values["rotation"], values["scale"], zeros_like(values["scale"])
@@ -121,7 +125,7 @@ def fit(
     centroid_y_bar: Array = bars.get("translation", zeros_like(centroid_x))
     by_x = -centroid_y_bar[..., :, None] * centroid_x[..., None, :]
     if "moved" in bars:
-        # Padding moves too, and counts for nothing where it is not finite.
+        # Masked-out points move too, and count for nothing where they are not finite.
         moves = (spread(usable) & is_finite(every_x).all(-1))[..., None]
         moved_bar = where(moves, bars["moved"], 0)
         centroid_y_bar = centroid_y_bar + linalg.join(grouping.sums(linalg.split(moved_bar)))
@@ -162,6 +166,7 @@ def fit(
         bar = of_points(x, square_x_bar + square_bar * scale * scale, y, across.mT, centroid_x_bar)
         if "moved" in bars:
             bar = bar + grouping.transform(moved_bar, _per_entry(scale) * rotation)
+            bar = grouping.unless_padding(bar, bars["moved"])
         results["mobile_bar"] = bar
     if "target_bar" in wanted:
         results["target_bar"] = of_points(y, square_bar, x, across, centroid_y_bar)

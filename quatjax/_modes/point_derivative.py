@@ -49,13 +49,14 @@ class Moments(NamedTuple):
     covariance: Matrix  # the weighted mean of x yᵀ, in the clouds' units
     weight: Array
     known: Results  # the kernel's values
+    grouping: Grouping
     fraction: Array = None
 
 
 def _with_points(
-    backend: Backend, cloud: Cloud, points: Array, mask: Array, fraction: Array, center: bool
+    backend: Backend, m: Moments, cloud: Cloud, points: Array, mask: Array, center: bool
 ) -> Cloud:
-    grouping = backend.grouping()
+    grouping, fraction = m.grouping, m.fraction
     points = where(mask[..., None], points - grouping.spread(cloud.origin, 1), 0)
     points = points * grouping.spread(1 / cloud.unit)[..., None]
     mean = zeros_like(cloud.origin)
@@ -69,7 +70,7 @@ def _with_points(
 
 
 def _with_derivatives(backend: Backend, m: Moments, sets: Sets, allowed: PointFit) -> Moments:
-    grouping, each = backend.grouping(), sets.mobile[..., 0]
+    grouping, each = m.grouping, sets.mobile[..., 0]
     usable = grouping.spread(m.known["valid"])
     mask = usable & (flags_like(each, True) if sets.mask is None else sets.mask)
     if sets.weights is None and sets.mask is None:
@@ -77,12 +78,13 @@ def _with_derivatives(backend: Backend, m: Moments, sets: Sets, allowed: PointFi
         weight = m.weight
     else:
         fraction, weight = grouping.fractions(sets.weights, mask, each)
-    x = _with_points(backend, m.mobile, sets.mobile, mask, fraction, allowed.center)
-    y = _with_points(backend, m.target, sets.target, mask, fraction, allowed.center)
+    m = m._replace(weight=weight, fraction=fraction)
+    x = _with_points(backend, m, m.mobile, sets.mobile, mask, allowed.center)
+    y = _with_points(backend, m, m.target, sets.target, mask, allowed.center)
     raw = linalg.split_matrix(grouping.outer_sum(fraction[..., None] * x.points, y.points))
     centred = [linalg.subtract(row, linalg.scaled(y.mean, own)) for row, own in zip(raw, x.mean)]
     covariance = backend.with_derivatives_of(m.covariance, mirrored(centred, allowed.mirror))
-    return Moments(x, y, covariance, weight, m.known, fraction)
+    return m._replace(mobile=x, target=y, covariance=covariance)
 
 
 def moments(backend: Backend, sets: Sets, allowed: PointFit) -> Moments:
@@ -98,7 +100,7 @@ def moments(backend: Backend, sets: Sets, allowed: PointFit) -> Moments:
     x = cloud(safe["mobile_centroid"], safe["mobile_square"])
     y = cloud(safe["target_centroid"], safe["target_square"])
     covariance = linalg.split_matrix(safe["covariance"] / (x.unit * y.unit)[..., None, None])
-    values = Moments(x, y, covariance, safe["weight"], known)
+    values = Moments(x, y, covariance, safe["weight"], known, backend.grouping(sets.segments))
     return _with_derivatives(backend, values, sets, allowed) if backend.differentiates else values
 
 
@@ -155,8 +157,8 @@ def root_mean_square(m: Moments, square: Array, factor: Array | float = 1.0) -> 
 
 
 def fit(backend: Backend, sets: Sets, allowed: PointFit, wanted: Sequence[str]) -> Results:
-    m, grouping = moments(backend, sets, allowed), backend.grouping()
-    x, y, known = m.mobile, m.target, m.known
+    m = moments(backend, sets, allowed)
+    x, y, known, grouping = m.mobile, m.target, m.known, m.grouping
     unit = stop_gradient(sqrt(x.square * y.square))
     q, score, gap = as_solution(
         backend, m.covariance, finite_or_zero(known["quaternion"]), unit, "gap" in wanted
@@ -176,12 +178,13 @@ def fit(backend: Backend, sets: Sets, allowed: PointFit, wanted: Sequence[str]) 
         "covariance": linalg.join_matrix(m.covariance) * (x.unit * y.unit)[..., None, None],
     }
     if "rmsd" in wanted or "mean_square" in wanted:
-        square = backend.with_rule(
-            (finite_or_zero(known["rmsd"]) / y.unit) ** 2,
-            functools.partial(mean_square, grouping, allowed.center),
-            functools.partial(_change_at_best_motion, grouping),
-            Residuals.of(m, matrix),
-        )
+        value, residuals = (finite_or_zero(known["rmsd"]) / y.unit) ** 2, Residuals.of(m, matrix)
+        of_residuals = functools.partial(mean_square, grouping, allowed.center)
+        if sets.segments is None:
+            change = functools.partial(_change_at_best_motion, grouping)
+            square = backend.with_rule(value, of_residuals, change, residuals)
+        else:
+            square = backend.with_derivatives_of(value, of_residuals(residuals))
         expressions["rmsd"] = root_mean_square(m, square, factor)
         expressions["mean_square"] = square * y.unit**2
     results = known | {
@@ -196,12 +199,12 @@ def fit(backend: Backend, sets: Sets, allowed: PointFit, wanted: Sequence[str]) 
 
 def deviation(backend: Backend, sets: Sets) -> Results:
     known = backend.values_only.deviation(sets, ("rmsd", "mean_square"))
-    grouping, moving = backend.grouping(), known["rmsd"] > 0
+    grouping, moving = backend.grouping(sets.segments), known["rmsd"] > 0
     unit = where(moving, known["rmsd"], 1)
     mask = grouping.spread(is_finite(known["rmsd"]))
     mask = mask if sets.mask is None else mask & sets.mask
     difference = where(mask[..., None], sets.target - sets.mobile, 0)
-    residual = linalg.split(difference / grouping.spread(unit)[..., None])
+    residual = linalg.split(difference * grouping.spread(1 / unit)[..., None])
     mask = backend.xp.broadcast_to(mask, residual[0].shape)
     fraction, _ = grouping.fractions(sets.weights, mask, residual[0])
     (square,) = grouping.weighted_sums([linalg.dot(residual, residual)], fraction)

@@ -9,7 +9,7 @@ from quatjax._core.problem import MOTION, PointFit, Problem, Results
 
 
 class Points(Mode):
-    option_names = ("center", "scale", "reflection")
+    option_names = ("center", "scale", "reflection", "segment_ids", "num_segments")
 
     def __init__(self, dimension: int) -> None:
         self.name, self.point_forms = f"{dimension}d", ((dimension,),)
@@ -35,7 +35,7 @@ class Points(Mode):
         if not options.reflection:
             return self.align(backend, problem, options, ("moved",))["moved"]
         motion = self.align(backend, problem, options, MOTION)
-        return backend.move_points(problem.point_sets().mobile, motion)
+        return backend.move_points(problem.point_sets().mobile, motion, problem.segments)
 
     def is_one_kernel(self, options: Options) -> bool:
         return True

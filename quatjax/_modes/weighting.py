@@ -11,7 +11,7 @@ class Weighting:
     """The weights are of order 1, and NaN where they are bad."""
 
     def __init__(self, backend: Backend, sets: Sets) -> None:
-        self.backend, self.grouping = backend, backend.grouping()
+        self.backend, self.grouping = backend, backend.grouping(sets.segments)
         self.weights, self.mask, like = sets.weights, sets.mask, sets.mobile
         self.counts = self.weights
         if self.mask is not None and self.weights is not None:
@@ -21,7 +21,7 @@ class Weighting:
         if self.counts is None:
             self.total = backend.full((1,) * (like.ndim - 2), like.shape[-2], like)
         else:
-            (self.total,) = self.grouping.sums([self.counts])
+            self.total = self.grouping.total_weight(self.counts)
         self.inverse = linalg.safe_inverse(self.total)
 
     def at_points(self, per_item: Tree) -> Tree:

@@ -72,12 +72,38 @@ void check_frames(Arrays sets) {
   Arrays fit = run("fit_frames", sets, {}, {"rmsd", "rotation", "translation", "scale",
                                             "quaternion", "score", "gap", "valid"});
   expect_near("angle", fit["rmsd"].from_end(), 0);
+  Arrays backward = sets;
+  backward["quaternion"] = fit["quaternion"], backward["rmsd"] = fit["rmsd"];
+  backward["mean_square_bar"] = fit["scale"];
+  for (auto measure : {std::vector<const char*>{}, {"chord"}, {"geodesic"}, {"median"}}) {
+    Arrays bars = run("pull_back_frames", backward, measure, {"mobile_bar", "target_bar", "weights_bar"});
+    expect_near("gradient of a perfect fit of frames", bars["mobile_bar"].from_end(), 0);
+  }
   sets["estimate"] = eigen["vector"];
   sums = run("frame_sums", sets, {}, {"weight", "square_angle", "gradient", "hessian"});
   expect_near("square angle", sums["square_angle"].from_end(), 0);
   sums = run("median_sums", sets, {},
              {"angle", "apex", "apex_weight", "pull", "hessian", "stiffness"});
   expect_near("mean angle", sums["angle"].from_end(), 0);
+}
+
+// Each item's points as two segments and some padding, in order and out of it.
+void check_segments(Arrays sets, int64_t n) {
+  for (const bool sorted : {true, false}) {
+    std::vector<int32_t> ids(n);
+    for (int64_t k = 0; k < n; ++k) ids[k] = sorted ? 4 * k / n - 1 : k % 4 - 1;
+    ids.back() = 1;
+    if (sorted) std::sort(ids.begin(), ids.end());
+    sets["segments"] = repeated(ids, {n}), sets["segments"].element = Element::kInt32;
+    sets["slots"] = repeated(std::vector<uint8_t>{0}, {2});
+    Arrays backward = sets;
+    Arrays fit = run("fit_segments", sets, {"fit", "center"}, {"rmsd", "rotation", "scale", "moved"});
+    expect_near("rmsd of a segment", fit["rmsd"].from_end(), 0);
+    for (const char* name : {"rotation", "scale", "rmsd"}) backward[name] = fit[name];
+    backward["moved_bar"] = fit["moved"];
+    Arrays bars = run("pull_back_segments", backward, {"center"}, {"mobile_bar", "target_bar", "weights_bar"});
+    expect_near("a segment's gradient times 0", 0 * bars["mobile_bar"].from_end(), 0);
+  }
 }
 
 template <class T>
@@ -116,6 +142,10 @@ void check(int64_t items, int64_t n, int64_t d, int flags) {
     expect_near("pairwise", run("pairwise_rmsd", frames, options, {"rmsd"})["rmsd"].from_end(), 0);
   }
   if (d == 4) check_frames(sets);
+  check_segments(sets, n);
+  const Arrays turn = {{"matrix", fit["rotation"]}, {"rotation", fit["rotation"]}, {"score_bar", fit["scale"]}};
+  expect_near("gradient of the score", run("pull_back_rotation", turn, {}, {"matrix_bar"})["matrix_bar"].from_end(),
+              fit["rotation"].from_end());
 
   // A perfect fit is a minimum of the mean square.
   Arrays backward = sets;

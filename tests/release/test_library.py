@@ -202,3 +202,22 @@ def test_a_pickled_alignment():
         assert_allclose(each.apply(points), 2 * points @ turns.as_matrix().mT + 1, atol=1e-5)
         assert_allclose([each.scale, each.rmsd, each.score], [[2, 2], [0, 0], [21, 21]], atol=1e-5)
         assert each.valid.all() and not each.reflected.any() and (each.gap > 0.1).all()
+
+
+def test_pickles_of_format_version_2():
+    """The fits are the one above. `bonds` is a ring of six with a CF3 group."""
+    stored = pickle.loads(Path(__file__).with_name("version2.pickle").read_bytes())
+    points = np.float32([[0, 0, 0], [1, 0, 0], [0, 2, 0], [0, 0, 3]])
+    turns = Rotation.from_rotvec([[0, 0, 0.5], [1, 0, 0]]).as_matrix()
+    for each in (stored, pickle.loads(pickle.dumps(stored))):
+        for name, library in (("jax", "jax"), ("numpy", "numpy"), ("torch", "torch")):
+            moved = each[name].apply(points)
+            assert type(each[name]) is qj.Alignment and library in type(moved).__module__
+            assert_allclose(moved, 2 * points @ turns.mT + 1, atol=1e-5)
+        pose = np.random.default_rng(0).normal(size=(10, 3))
+        flipped = pose[[0, 5, 4, 3, 2, 1, 6, 8, 9, 7]]
+        assert qj.symmetry.rmsd(flipped, pose, each["bonds"], fit=False) == 0
+        assert (each["bonds"].count, each["swaps"].count) == (12, 4)
+        assert type(each["clusters"]) is qj.cluster.Clusters
+        assert [own.tolist() for own in each["clusters"][:2]] == [[1, 0, 0, 0], [2, 0]]
+        assert_allclose(each["clusters"][2], [0, 1, 0, 1], atol=1e-5)

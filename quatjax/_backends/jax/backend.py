@@ -31,6 +31,7 @@ from quatjax._core.arrays import FLOAT64, Array, Library, Shape, Tree, leaves, m
 from quatjax._core.backend import Arguments, Backend, Job, Result
 from quatjax._core.grouping import Grouping
 from quatjax._core.problem import PointFit, Results, Sets
+from quatjax._core.segments import Segments
 from quatjax._modes.weighting import Weighting
 
 
@@ -44,6 +45,8 @@ class JaxValues(KernelBackend):
         stop_gradient=lax.stop_gradient,
         fence=workarounds.fence,
         is_traced=compat.is_traced,
+        can_be_read=lambda array: not compat.is_traced(array),
+        scatter=sums.scatter,
         eagerly=compat.eagerly,
     )
     weights_at_order_one = staticmethod(weights.at_order_one)
@@ -76,8 +79,8 @@ class JaxValues(KernelBackend):
     def constant(self, values: np.ndarray, like: Array) -> Array:
         return jnp.asarray(values, like.dtype if values.dtype.kind == "f" else jnp.int32)
 
-    def grouping(self) -> Grouping:
-        return sums.FusedGrouping()
+    def grouping(self, segments: Segments | None = None) -> Grouping:
+        return sums.FusedGrouping() if segments is None else super().grouping(segments)
 
     def weighting(self, sets: Sets) -> Weighting:
         return sums.FencedWeighting(self, sets)
@@ -108,6 +111,8 @@ class _OnGpu(JaxValues):
     means = staticmethod(sums.means_in_one_kernel)
 
     def fit_points_in_steps(self, sets: Sets, allowed: PointFit) -> Results:
+        if sets.segments is not None:
+            return super().fit_points_in_steps(sets, allowed)
         return points_on_gpu.fit(self.weighting(sets), sets, allowed)
 
 

@@ -40,6 +40,12 @@ def as_jax_arrays(result: Tree, narrow: bool) -> Tree:
     return map_arrays(compat.from_host, result)
 
 
+def _without_wrapping(array: Array) -> Array:
+    """JAX may keep only an integer's low 32 bits, which would turn padding into a segment's id."""
+    is_wide = isinstance(array, np.ndarray) and array.dtype == np.int64
+    return array.clip(-(2**31), 2**31 - 1) if is_wide else array
+
+
 def launch(function: Callable[..., Result], *arguments: object) -> Result:
     """XLA may read a NumPy array in place at any time until the result is ready. But the caller is
     free to overwrite it once we return, so we either wait or hand over a copy.
@@ -47,6 +53,8 @@ def launch(function: Callable[..., Result], *arguments: object) -> Result:
     leaves = jax.tree.leaves(arguments)
     if not any(isinstance(leaf, np.ndarray) for leaf in leaves):
         return function(*arguments)
+    if any(isinstance(leaf, np.ndarray) and leaf.dtype == np.int64 for leaf in leaves):
+        arguments = jax.tree.map(_without_wrapping, arguments)
     # Under vmap and grad there is no result that could be waited for.
     if any(map(compat.is_traced, leaves)):
         narrow = not rounding.jax_keeps_float64()

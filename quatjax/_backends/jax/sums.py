@@ -129,6 +129,14 @@ _transform_p = _bilinear(
 )
 
 
+def scatter(values: Array, indices: Array, count: int, largest: bool) -> Array:
+    def along_one_axis(values: Array, indices: Array) -> Array:
+        places = jnp.zeros_like(values, shape=count).at[indices]
+        return (places.max if largest else places.add)(values, mode="promise_in_bounds")
+
+    return jnp.vectorize(along_one_axis, signature="(m),(m)->(s)")(values, indices)
+
+
 class FusedGrouping(Grouping):
     sums = staticmethod(sum_points)
     outer_sum = staticmethod(outer_sum)

@@ -8,9 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from quatjax._backends.jax.derivatives import with_derivatives_of
+from quatjax._core.grouping import Grouping
 
 
-def at_order_one(weights: Array, mask: Array | None, dtype: np.dtype) -> tuple[Array, Array]:
+def at_order_one(
+    weights: Array, mask: Array | None, dtype: np.dtype, grouping: Grouping
+) -> tuple[Array, Array]:
     """The weights over a power of four, in `dtype`, and the root of that power.
 
     A masked-out weight becomes 0, and one that is negative or infinite becomes NaN.
@@ -27,12 +30,13 @@ def at_order_one(weights: Array, mask: Array | None, dtype: np.dtype) -> tuple[A
 
     bits = lax.bitcast_convert_type(lax.stop_gradient(weights), integer)
     magnitude = bits & np.iinfo(integer).max
-    largest = (magnitude.max(-1, keepdims=True) >> info.nmant) - bias
-    half = jnp.clip(largest, 1 - bias, bias - 1) >> 1
+    largest = (grouping.largest(magnitude) >> info.nmant) - bias
+    of_items = jnp.clip(largest, 1 - bias, bias - 1) >> 1
+    half = grouping.spread(of_items)
     scaled = weights * power_of_two(-2 * half)
     subnormal = magnitude.astype(info.dtype) * power_of_two(1 - bias - info.nmant - 2 * half)
     value = jnp.where(magnitude >> info.nmant == 0, subnormal, lax.stop_gradient(scaled))
     usable = ((bits >= 0) | (magnitude == 0)) & (magnitude >> info.nmant <= 2 * bias)
     relative = jnp.where(usable, with_derivatives_of(value, scaled), jnp.nan)
     limit = jnp.finfo(dtype).maxexp - 2
-    return relative.astype(dtype), power_of_two(jnp.clip(half[..., 0], -limit, limit)).astype(dtype)
+    return relative.astype(dtype), power_of_two(jnp.clip(of_items, -limit, limit)).astype(dtype)

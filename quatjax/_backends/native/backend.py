@@ -11,6 +11,7 @@ from quatjax._backends.native import calls, library
 from quatjax._core.arrays import FLOAT64, Array, Tree, leaves, map_arrays, working_dtype
 from quatjax._core.backend import Arguments, Backend, Job, Loop, Result, State
 from quatjax._core.problem import Pair, Problem, Results
+from quatjax._core.segments import Segments
 
 # NumPy's temporary arrays stay in cache with so many frames in a pass, or items in a loop.
 _FRAMES_AT_ONCE, _ITEMS_AT_ONCE = 1 << 13, 1 << 13
@@ -91,9 +92,14 @@ class NativeBackend(KernelBackend):
         options = {name: bool(request.flags.get(name)) for name in kernel.signature.options}
         return calls.run(kernel.signature, operands, options, results, dtype, self._host)
 
-    def move_points(self, points: Array, motion: Results) -> Array:
+    def move_points(
+        self, points: Array, motion: Results, segments: Segments | None = None
+    ) -> Array:
         if points.shape[-2]:
-            return super().move_points(points, motion)
+            moved = super().move_points(points, motion, segments)
+            if segments is not None and self._out is not None:
+                self._out[...] = moved
+            return moved
         shape = np.broadcast_shapes(points.shape, (*motion["scale"].shape, 1, 1))
         return np.empty(shape, working_dtype(points, motion["scale"]))
 

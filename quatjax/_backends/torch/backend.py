@@ -28,6 +28,7 @@ from quatjax._core.arrays import (
     working_dtype,
 )
 from quatjax._core.backend import Arguments, Backend, Job, Loop, Result, State
+from quatjax._core.grouping import Grouping
 from quatjax._core.problem import Results
 from quatjax._modes.frame_sums import FRAME_SUMS
 from quatjax._modes.median_sums import MODEL
@@ -111,17 +112,18 @@ class TorchValues(KernelBackend):
         return as_tensor(values.astype(working_dtype(like)) if is_real else values, like.device)
 
     def weights_at_order_one(
-        self, weights: Array, mask: Array | None, dtype: np.dtype
+        self, weights: Array, mask: Array | None, dtype: np.dtype, grouping: Grouping
     ) -> tuple[Array, Array | None]:
         weights = cast(weights, working_dtype(weights))
         weights = weights if mask is None else torch.where(mask, weights, 0)
-        largest = weights.detach().amax(-1, keepdim=True)
+        largest = grouping.largest(weights.detach())
         # An infinite weight becomes NaN here, and a negative one below.
         unit = torch.where(largest > 0, largest, 1).nan_to_num(posinf=1)
         usable = (weights >= 0) & (weights < math.inf)
-        relative = torch.where(usable, weights / unit, math.nan)
-        root = unit[..., 0].sqrt()
-        return cast(relative, dtype), cast(root, dtype).nan_to_num()
+        # Padding has no unit.
+        at_points = grouping.spread(unit)
+        relative = torch.where(usable, weights / torch.where(at_points > 0, at_points, 1), math.nan)
+        return cast(relative, dtype), cast(unit.sqrt(), dtype).nan_to_num()
 
     def until_settled(
         self, step: Callable[[Tree, State], State], data: Tree, state: State, loop: Loop

@@ -13,6 +13,8 @@ _TENSOR_TYPES: dict[np.dtype, torch.dtype] = {
     FLOAT32: torch.float32,
     FLOAT64: torch.float64,
     np.dtype(bool): torch.bool,
+    np.dtype(np.int32): torch.int32,
+    np.dtype(np.int64): torch.int64,
 }
 _NUMPY_TYPES = {theirs: ours for ours, theirs in _TENSOR_TYPES.items()}
 
@@ -23,7 +25,9 @@ def _dtype_of(tensor: Tensor) -> np.dtype:
     # NumPy has no bfloat16, and only the kind and the size matter.
     if tensor.is_floating_point():
         return np.dtype(np.float16)
-    return np.dtype(np.complex64 if tensor.is_complex() else f"i{tensor.element_size()}")
+    if tensor.is_complex():
+        return np.dtype(np.complex64)
+    return np.dtype(f"{'i' if tensor.dtype.is_signed else 'u'}{tensor.element_size()}")
 
 
 def _maximum(a: Tensor, b: Tensor | float) -> Tensor:
@@ -38,7 +42,19 @@ def _take_along_axis(tensor: Tensor, indices: Tensor, axis: int) -> Tensor:
     # torch.take_along_dim would fix the sizes of a traced graph.
     one: tuple = (..., slice(1), *[slice(None)] * (-1 - axis))
     spread = torch.broadcast_tensors(tensor, indices[one])[0]
-    return spread.gather(axis, torch.broadcast_tensors(indices, tensor[one])[0])
+    return spread.gather(axis, torch.broadcast_tensors(indices.long(), tensor[one])[0])
+
+
+def _scatter(values: Tensor, indices: Tensor, count: int, largest: bool) -> Tensor:
+    values, indices = torch.broadcast_tensors(values, indices.long())
+    zeros = values.new_zeros((*values.shape[:-1], count))
+    if largest:
+        return zeros.scatter_reduce(-1, indices, values, "amax")
+    return zeros.scatter_add(-1, indices, values)
+
+
+def _can_be_read(tensor: Tensor) -> bool:
+    return not tensor.is_meta and compat.is_plain(tensor) and not compat.is_recorded()
 
 
 def is_known(tensor: Tensor) -> bool:
@@ -54,7 +70,7 @@ def as_tensor(array: np.ndarray, device: torch.device | str) -> Tensor:
 
 _SAME_NAMES = """
     where sqrt cos sin arctan2 isfinite isnan finfo clip stack concatenate triu broadcast_to
-    zeros_like ones_like full_like
+    argsort cumsum zeros_like ones_like full_like
 """.split()
 LIBRARY = Library(
     functions=types.SimpleNamespace(
@@ -68,6 +84,8 @@ LIBRARY = Library(
     components=lambda tensor: tensor.unbind(-1),
     stop_gradient=lambda tensor: tensor.detach(),
     is_traced=lambda tensor: not is_known(tensor),
+    can_be_read=_can_be_read,
+    scatter=_scatter,
     dtype_of=_dtype_of,
     astype=lambda tensor, dtype: tensor.to(_TENSOR_TYPES[dtype]),
 )

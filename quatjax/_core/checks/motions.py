@@ -3,12 +3,15 @@
 import numpy as np
 
 from quatjax._core.arrays import Array, ArrayLike, Shape
-from quatjax._core.checks import poses, problems, shapes, values
+from quatjax._core.checks import poses, problems, segments, shapes, values
 from quatjax._core.mode import Mode
 from quatjax._core.problem import Problem
+from quatjax._core.segments import Segments
 
 
-def points_to_move(points: ArrayLike, rotation: Array) -> Array:
+def points_to_move(
+    points: ArrayLike, rotation: Array, ids: ArrayLike | None
+) -> tuple[Array, Segments | None]:
     points, dimension = problems.points_beside("points", points, rotation), rotation.shape[-1]
     if points.shape[-1:] != (dimension,):
         raise ValueError(
@@ -16,8 +19,13 @@ def points_to_move(points: ArrayLike, rotation: Array) -> Array:
             + poses.hint(points.shape)
         )
     poses.warn_if_poses("points", points, True)
-    shapes.require_broadcast({"the fit": rotation.shape[:-2], "points": points.shape[:-2]})
-    return points
+    if ids is None:
+        shapes.require_broadcast({"the fit": rotation.shape[:-2], "points": points.shape[:-2]})
+        return points, None
+    if rotation.ndim < 3 or points.ndim < 2:
+        raise ValueError("segment_ids needs a batch of fits, and points of shape (..., M, D)")
+    sets = {"points": points.shape[:-1], "the fit": (*rotation.shape[:-3], points.shape[-2])}
+    return points, segments.checked(ids, rotation.shape[-3], sets, rotation)
 
 
 def _sets(name: str, value: ArrayLike, rotation: Array, forms: tuple[Shape, ...]) -> Array:
@@ -60,6 +68,7 @@ def outputs(out: Array, problem: Problem, mode: Mode) -> tuple[np.ndarray, ...]:
     """The one or two arrays in `out`, if `superpose` can write its result there."""
     batches = [x.shape[:-1] for x in (problem.weights, problem.mask) if x is not None]
     batches += [x.shape for x in problem.blend or ()]
+    batches += [x.shape[:-1] for x in problem.segments or ()]
     items = []
     for pair, forms in ((problem.points, mode.point_forms), (problem.frames, mode.frame_forms)):
         if pair is not None:

@@ -8,10 +8,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from quatjax._core import rounding
-from quatjax._core.arrays import FLOAT32, Array, ArrayLike, Shape, cast, working_dtype
-from quatjax._core.checks import options, poses, shapes, values, weighting
+from quatjax._core.arrays import FLOAT32, Array, ArrayLike, Shape, cast, map_arrays, working_dtype
+from quatjax._core.checks import options, poses, segments, shapes, values, weighting
 from quatjax._core.mode import Mode, Modes, Options
 from quatjax._core.problem import Blend, Pair, Problem
+from quatjax._core.segments import Segments
 from quatjax._core.weights import narrowed
 
 
@@ -78,7 +79,8 @@ def _pair(
 def with_weights_narrowed(problem: Problem) -> Problem:
     if problem.weights is None:
         return problem
-    weights, root = narrowed(problem.weights, values.known_numbers(problem.mask), problem.dtype())
+    mask, ragged = map_arrays(values.known_numbers, (problem.mask, problem.segments))
+    weights, root = narrowed(problem.weights, mask, problem.dtype(), ragged)
     if root is None:
         return problem._replace(weights=weights)
     return problem._replace(weights=weights, root_of_weight_unit=root)
@@ -112,6 +114,12 @@ def _combined(
     return Problem(points, frames, weights, mask, numbers)
 
 
+def _segments(
+    given: Mapping[str, Array], sets: dict[str, Shape], like: Array | None
+) -> Segments | None:
+    return segments.checked(given.get("segment_ids"), given.get("num_segments"), sets, like)
+
+
 def alignment_problem(
     modes: Modes,
     mobile: ArrayLike,
@@ -131,6 +139,9 @@ def alignment_problem(
         unchecked = Problem(Pair(mobile, target), None, weights, mask)
         return with_weights_narrowed(_combined(modes, unchecked, given or {}, like)), chosen
     pair, sets = _pair(modes, mode, mobile, target, like)
+    if given and (ragged := _segments(given, sets, like)):
+        weights, mask = weighting.in_segments(weights, mask, ragged, sets, like)
+        return with_weights_narrowed(Problem(pair, None, weights, mask, segments=ragged)), chosen
     weights, mask = weighting.weights_and_mask(weights, mask, sets, like, range_later)
     points, frames = (pair, None) if mode.point_forms else (None, pair)
     return with_weights_narrowed(Problem(points, frames, weights, mask)), chosen

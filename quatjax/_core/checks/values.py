@@ -139,13 +139,18 @@ def as_quaternions(value: Array) -> ArrayLike:
     return value
 
 
-def on_host(name: str, array: Array) -> np.ndarray:
+def require_known(name: str, array: Array) -> np.ndarray:
     if is_traced(array):
         raise TypeError(
             f"{name} is traced, as under jit, vmap or grad, and this function needs its values; "
             "use the functions of quatjax itself there"
         )
-    return real_array(name, np.asarray(array)) if array.dtype != bool else np.asarray(array)
+    return np.asarray(array)
+
+
+def on_host(name: str, array: Array) -> np.ndarray:
+    known = require_known(name, array)
+    return known if known.dtype == bool else real_array(name, known)
 
 
 def known_numbers(array: Array) -> Array:

@@ -17,7 +17,8 @@ from quatjax._core.arrays import (
     library_of,
     where,
 )
-from quatjax._core.checks import shapes, values
+from quatjax._core.checks import segments, shapes, values
+from quatjax._core.segments import Segments
 
 _MANY_WEIGHTS = 1 << 20
 
@@ -89,3 +90,16 @@ def weights_and_mask(
     if not range_later or (weights is not None and dtype_of(weights) != FLOAT32):
         require_usable_weights(weights, mask)
     return weights, mask
+
+
+def in_segments(
+    weights: ArrayLike,
+    mask: ArrayLike,
+    ragged: Segments,
+    sets: dict[str, Shape],
+    like: Array | None,
+) -> tuple[Array, Array]:
+    sets = sets | {"segment_ids": tuple(ragged.ids.shape)}
+    _, mask = weights_and_mask(None, mask, sets, like)
+    mask = mask if weights is None else segments.without_padding(ragged, mask)
+    return weights_and_mask(weights, mask, sets, like)
