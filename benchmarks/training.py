@@ -1,5 +1,6 @@
 """Losses on frames and on ragged batches in PyTorch, and the first call of each compiler."""
 
+import functools
 import os
 import tempfile
 from collections.abc import Callable, Iterator
@@ -43,7 +44,8 @@ def _frames_race() -> list[str]:
     theirs = _step(by_eigh, mobile)
     check("the gradient of frames", ours(), theirs(), 1e-5)
     job = 'gradient of "qfa", 10,000 × 100, PyTorch'
-    return race(job, "`torch.linalg.eigh`", *timed(ours, theirs, repeats=12), 10)
+    seconds = timed(ours, theirs, repeats=12)
+    return race(job, "`torch.linalg.eigh`", seconds[0], seconds[1], 10)
 
 
 def _ragged() -> tuple[list[str], list[str]]:
@@ -74,11 +76,14 @@ def _ragged() -> tuple[list[str], list[str]]:
     return race(job, "RoMa, padded and weighted", ours, theirs, 10), beside
 
 
-def first_frames_gradient(pure: bool) -> float:
-    if pure:
-        os.environ["QUATJAX_BACKEND"] = "jax"
+def first_frames_gradient(through_eigh: bool) -> float:
+    def by_eigh(mobile: jax.Array, target: jax.Array) -> jax.Array:
+        relative = qj.quaternion.multiply(target, qj.quaternion.conjugate(mobile))
+        return jax.numpy.linalg.eigh(relative.mT @ relative)[0][..., -1]
+
+    loss = by_eigh if through_eigh else functools.partial(qj.rmsd, mode="qfa")
     mobile, target = (jax.device_put(np.asarray(x)) for x in _frames())
-    step = jax.jit(jax.value_and_grad(lambda x, y: qj.rmsd(x, y, "qfa").mean()))
+    step = jax.jit(jax.value_and_grad(lambda x, y: loss(x, y).mean()))
     return harness.once(lambda: step(mobile, target))[0]
 
 
@@ -99,7 +104,7 @@ def tables() -> Iterator[Table]:
     ours, theirs = (harness.in_new_process(first_compiled_call, own) for own in (True, False))
     rows = [
         beside,
-        multiple('the first "qfa" gradient in JAX', native, "that of pure JAX", pure, 0.25),
+        multiple('the first "qfa" gradient in JAX', native, "one through `eigh`", pure, 1),
         multiple("the first `torch.compile` call of a loss", ours, "that with RoMa", theirs, 1),
     ]
     method = "First calls are in a new process, with an empty cache."

@@ -15,7 +15,7 @@ RIGID, IN_PLACE = Options(MODES["3d"]), Options(MODES["3d"], fit=False)
 
 def prepared(backend: Backend, problem: Problem, options: Options) -> Problem:
     ranks = problem.frames and item_ranks(problem.frames, options.mode.frame_forms)
-    return backend.prepared(problem, ranks)
+    return backend.prepared(problem, ranks, options.fit and options.mode.is_one_kernel(options))
 
 
 def align(backend: Backend, problem: Problem, options: Options) -> Results:

@@ -4,28 +4,31 @@ import abc
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from quatjax._backends.kernel import Kernel, Operands, Request
-from quatjax._core import quaternions, signatures
-from quatjax._core.arrays import Array, Shape, Tree, is_nan, where
+from quatjax._core import quaternions, signatures, weights
+from quatjax._core.arrays import FLOAT32, Array, Shape, cast, dtype_of, is_nan, where
 from quatjax._core.backend import Backend, FramePass
 from quatjax._core.frames import Frames
 from quatjax._core.linalg import Vector
 from quatjax._core.problem import MOTION, PointFit, Results, Sets
 from quatjax._core.segments import Segments
 from quatjax._modes import (
+    frame_backward,
     frames,
     move,
     pairwise,
     point_backward,
     point_derivative,
     point_fit,
+    points,
     solve,
 )
+from quatjax._modes.frame_sums import FRAME_SUMS
 from quatjax._modes.weighting import Weighting
 
-_ITERATED = signatures.PULL_BACK_FRAMES.options
+ITERATED = signatures.PULL_BACK_FRAMES.options
 _SET_NAMES = ("mobile", "target", "weights", "mask", "segments", "slots")
 
 
@@ -42,6 +45,13 @@ def _sets(request: Request) -> Sets:
     return Sets(mobile, target, weights, segments.members(mask), segments)
 
 
+def request_for_points(
+    sets: Sets, allowed: PointFit, wanted: Sequence[str]
+) -> tuple[Kernel, Request]:
+    kernel = FIT_POINTS if sets.segments is None else FIT_SEGMENTS
+    return kernel, Request(_operands(sets), {"fit": True, **allowed._asdict()}, wanted)
+
+
 class KernelBackend(Backend):
     @property
     def values_only(self) -> "KernelBackend":
@@ -52,7 +62,6 @@ class KernelBackend(Backend):
         """The wanted results, in C++ where that can be, and else by the kernel's reference."""
 
     def by_reference(self, kernel: "Kernel[KernelBackend]", request: Request) -> Results:
-        assert kernel.reference is not None
         batch, operands = kernel.batch_shape(request.operands), request.operands
         shapes, results = kernel.signature.result_shapes(operands), kernel.reference(self, request)
 
@@ -67,7 +76,10 @@ class KernelBackend(Backend):
         operands = _operands(sets)
         if estimate is not None:
             operands["estimate"] = quaternions.join(estimate)
-        return self.call(kernel_of(frame_pass), Request(operands, {}, wanted))
+        is_scatter = frame_pass is FRAME_SUMS and estimate is None
+        return self.call(
+            SCATTER if is_scatter else kernel_of(frame_pass), Request(operands, {}, wanted)
+        )
 
     def nearest_rotation(self, matrix: Array, *wanted: str, unit: bool = False) -> Results:
         return self.call(NEAREST_ROTATION, Request({"matrix": matrix}, {"unit": unit}, wanted))
@@ -87,16 +99,19 @@ class KernelBackend(Backend):
         return self.call(TRANSFORM_POINTS, Request(operands, {}, ("moved",)))["moved"]
 
     def fit_points(self, sets: Sets, allowed: PointFit, wanted: Sequence[str]) -> Results:
-        flags = {"fit": True, **allowed._asdict()}
-        kernel = FIT_POINTS if sets.segments is None else FIT_SEGMENTS
-        return self.call(kernel, Request(_operands(sets), flags, wanted))
+        return self.call(*request_for_points(sets, allowed, wanted))
+
+    def fit_points_or_mirrored(
+        self, sets: Sets, allowed: PointFit, wanted: Sequence[str]
+    ) -> Results:
+        return points.fit_or_mirrored(self, sets, allowed, wanted)
 
     def deviation(self, sets: Sets, wanted: Sequence[str]) -> Results:
         kernel = DEVIATION if sets.segments is None else DEVIATION_OF_SEGMENTS
         return self.call(kernel, Request(_operands(sets), {}, wanted))
 
     def fit_frames(self, sets: Sets, measure: str, restarts: int, wanted: Sequence[str]) -> Results:
-        flags = {name: name == measure for name in _ITERATED} | {"restarts": restarts}
+        flags = {name: name == measure for name in ITERATED} | {"restarts": restarts}
         return self.call(FIT_FRAMES, Request(_operands(sets), flags, wanted))
 
     def pairwise_rmsd(self, sets: Sets, symmetric: bool) -> Array:
@@ -119,10 +134,6 @@ class KernelBackend(Backend):
         upper = self.xp.triu(table, 1)
         return where(is_nan(table), math.nan, upper + upper.mT)
 
-    def for_another_pass(self, arguments: Tree) -> Tree:
-        """The identity, for all that a pass over frames takes in."""
-        return arguments
-
 
 def _allowed(request: Request) -> PointFit:
     return PointFit(*(bool(request.flags[name]) for name in PointFit._fields))
@@ -133,16 +144,23 @@ def _cotangents(request: Request) -> Results:
 
 
 def _saved(request: Request) -> Results:
-    names = "rotation", "scale", "rmsd", "quaternion"
+    names = "rotation", "scale", "rmsd", "quaternion", "scatter", "weight"
     return {name: request.operands[name] for name in names if name in request.operands}
 
 
 def _fit_points(backend: KernelBackend, request: Request) -> Results:
     sets = _sets(request)
+    if request.flags.get("either_hand"):
+        return points.fit_or_mirrored(backend, sets, _allowed(request), request.wanted)
     results = backend.fit_points_in_steps(sets, _allowed(request))
     if "moved" in request.wanted:
         results["moved"] = move.moved(backend.grouping(sets.segments), sets.mobile, results)
     return results
+
+
+def _differentiable_fit(backend: KernelBackend, request: Request) -> Results:
+    fit = points.fit_or_mirrored if request.flags.get("either_hand") else point_derivative.fit
+    return fit(backend, _sets(request), _allowed(request), request.wanted)
 
 
 def _pull_back_points(backend: KernelBackend, request: Request) -> Results:
@@ -154,7 +172,7 @@ FIT_POINTS: Kernel[KernelBackend] = Kernel(
     "fit_points",
     signatures.FIT_POINTS,
     _fit_points,
-    lambda backend, r: point_derivative.fit(backend, _sets(r), _allowed(r), r.wanted),
+    _differentiable_fit,
     backward=Kernel("pull_back_points", signatures.PULL_BACK_POINTS, _pull_back_points),
     saved=("rotation", "scale", "rmsd"),
 )
@@ -208,9 +226,22 @@ EIGENSYSTEM: Kernel[KernelBackend] = Kernel(
 )
 
 
+def _measure(request: Request) -> str:
+    return next((name for name in ITERATED if request.flags[name]), "matrix")
+
+
 def _fit_frames(backend: KernelBackend, request: Request) -> Results:
-    measure = next((name for name in _ITERATED if request.flags[name]), "matrix")
-    return frames.fit(backend, _sets(request), measure, request.flags["restarts"], request.wanted)
+    method = _measure(request), request.flags["restarts"]
+    return frames.fit(backend, _sets(request), *method, request.wanted)
+
+
+def _pull_back_frames(backend: KernelBackend, request: Request) -> Results:
+    known = _sets(request), _measure(request), _saved(request)
+    return frame_backward.fit(backend, *known, _cotangents(request))
+
+
+def _pull_back_scatter(backend: KernelBackend, request: Request) -> Results:
+    return frame_backward.scatter(backend, _sets(request), _saved(request), _cotangents(request))
 
 
 FIT_FRAMES: Kernel[KernelBackend] = Kernel(
@@ -218,7 +249,7 @@ FIT_FRAMES: Kernel[KernelBackend] = Kernel(
     signatures.FIT_FRAMES,
     _fit_frames,
     _fit_frames,
-    backward=Kernel("pull_back_frames", signatures.PULL_BACK_FRAMES, None),
+    backward=Kernel("pull_back_frames", signatures.PULL_BACK_FRAMES, _pull_back_frames),
     saved=("quaternion", "rmsd"),
     is_composite=True,
 )
@@ -243,6 +274,15 @@ def kernel_of(frame_pass: FramePass) -> Kernel[KernelBackend]:
     signature = frame_pass.signature
     kernel = Kernel(signature.name, signature, reference, definition, is_frame_pass=True)
     return kernel
+
+
+# The first pass of a fit of frames, which needs no estimate, has a backward pass of its own.
+SCATTER = dataclasses.replace(
+    kernel_of(FRAME_SUMS),
+    name="scatter",
+    backward=Kernel("pull_back_scatter", signatures.PULL_BACK_SCATTER, _pull_back_scatter),
+    saved=("scatter", "weight"),
+)
 
 
 def _frames_of_table(request: Request) -> Sets:
@@ -273,5 +313,27 @@ KERNELS = (
     NEAREST_ROTATION,
     EIGENSYSTEM,
     FIT_FRAMES,
+    SCATTER,
     PAIRWISE,
 )
+
+
+def with_any_weights(
+    backend: Backend, run: Callable[[Kernel, Request], Results], kernel: Kernel, request: Request
+) -> Results:
+    """run(kernel, request) in float32, for operands that `prepared` has left as they came."""
+    operands = {
+        k: cast(x, FLOAT32) if dtype_of(x).kind == "f" else x for k, x in request.operands.items()
+    }
+    sets = _sets(request._replace(operands=operands))
+    if sets.weights is None:
+        return run(kernel, request._replace(operands=operands))
+    grouping = backend.grouping(sets.segments)
+    operands["weights"], unit = weights.relative(sets.weights, sets.mask, grouping)
+    if "score_bar" in operands:
+        operands["score_bar"] = operands["score_bar"] * unit
+    results = run(kernel, request._replace(operands=operands))
+    results |= {name: results[name] * unit for name in results.keys() & {"score", "weight"}}
+    if "weights_bar" in results:
+        results["weights_bar"] = results["weights_bar"] * grouping.spread(1 / unit)
+    return results

@@ -27,7 +27,7 @@ class Kernel(Generic[Runner]):
     signature: Signature
     # Both give at least the wanted results, in array operations: the values alone, and the values
     # with derivatives of every order. Their operands have one number of batch axes.
-    reference: Callable[[Runner, Request], Results] | None
+    reference: Callable[[Runner, Request], Results]
     definition: Callable[[Runner, Request], Results] | None = None
     # The first derivative as a kernel of its own, and the results that it reads.
     backward: "Kernel[Runner] | None" = None

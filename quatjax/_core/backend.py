@@ -10,7 +10,7 @@ from typing import Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar
 
 import numpy as np
 
-from quatjax._core import solver
+from quatjax._core import linalg, solver
 from quatjax._core.arrays import Array, Namespace, Shape, Tree, cast, dtype_of, map_arrays
 from quatjax._core.frames import Frames
 from quatjax._core.grouping import Grouping
@@ -99,8 +99,11 @@ class Backend(abc.ABC):
         """With all numbers in one precision, unless the kernels see to that themselves."""
         return map_arrays(lambda x: cast(x, dtype) if dtype_of(x).kind != "b" else x, arrays)
 
-    def prepared(self, problem: Problem, frame_ranks: Pair | None) -> Problem:
-        """With one number of batch axes, in one precision, and with weights of order 1."""
+    def prepared(self, problem: Problem, frame_ranks: Pair | None, is_one_kernel: bool) -> Problem:
+        """With one number of batch axes, in one precision, and with weights of order 1.
+
+        Where the job is one kernel, a backend may leave the last two to that.
+        """
         problem, dtype = problem.with_one_batch_rank(frame_ranks), problem.dtype()
         if problem.weights is not None:
             grouping = self.grouping(problem.segments)
@@ -126,6 +129,17 @@ class Backend(abc.ABC):
         fraction, weight = grouping.fractions(frames.weights, frames.mask, relative[0])
         values = terms(relative, *map_arrays(grouping.spread, per_item))
         return grouping.weighted_sums(values, fraction), weight
+
+    def for_another_pass(self, arguments: Tree) -> Tree:
+        """The identity, for all that a pass over frames takes in."""
+        return arguments
+
+    def at_points(self, per_item: Tree) -> Tree:
+        return map_arrays(self.grouping().spread, per_item)
+
+    def joined_at_points(self, vector: Vector) -> Array:
+        """`linalg.join`, for a result with a vector for each point."""
+        return linalg.join(vector)
 
     def solve(self, covariance: Matrix) -> tuple[Vector, Array, Array]:
         """The solver on components, for use inside a kernel."""
@@ -165,6 +179,12 @@ class Backend(abc.ABC):
     @abc.abstractmethod
     def fit_points(self, sets: Sets, allowed: PointFit, wanted: Sequence[str]) -> Results:
         """Any of the results of `signatures.FIT_POINTS`."""
+
+    @abc.abstractmethod
+    def fit_points_or_mirrored(
+        self, sets: Sets, allowed: PointFit, wanted: Sequence[str]
+    ) -> Results:
+        """The same, with the mirror image of each item that fits better that way."""
 
     @abc.abstractmethod
     def deviation(self, sets: Sets, wanted: Sequence[str]) -> Results:

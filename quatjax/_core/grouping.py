@@ -40,6 +40,10 @@ class Grouping:
         """aᵀ b: from `(..., N, I)` and `(..., N, J)` to `(..., I, J)`."""
         return (a[..., :, None] * b[..., None, :]).sum(-3)
 
+    def outer_sum_by_components(self, a: Array, b: Array) -> Array:
+        sums = linalg.join(self.sums([x * y for x in linalg.split(a) for y in linalg.split(b)]))
+        return sums.reshape(*sums.shape[:-1], a.shape[-1], b.shape[-1])
+
     def transform(self, points: Array, matrix: Array) -> Array:
         """points @ matrix: from `(..., N, I)` and `(..., I, J)` to `(..., N, J)`."""
         rows = (self.spread(matrix[..., i, :], 1) for i in range(matrix.shape[-2]))

@@ -5,7 +5,6 @@ import itertools
 import math
 from typing import NamedTuple
 
-from quatjax._core import linalg
 from quatjax._core.arrays import Array, library_of, ones_like, where, with_rank
 from quatjax._core.grouping import Grouping
 from quatjax._core.linalg import Vector
@@ -77,8 +76,7 @@ class Segmented(Grouping):
         return self._take(points, index, 1)
 
     def outer_sum(self, a: Array, b: Array) -> Array:
-        sums = linalg.join(self.sums([x * y for x in linalg.split(a) for y in linalg.split(b)]))
-        return sums.reshape(*sums.shape[:-1], a.shape[-1], b.shape[-1])
+        return self.outer_sum_by_components(a, b)
 
     def total_weight(self, weights: Array) -> Array:
         total, points = self.sums([weights, ones_like(weights)])

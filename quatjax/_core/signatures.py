@@ -119,6 +119,12 @@ PULL_BACK_FRAMES = Signature(
     _cotangents({"mobile": "N4", "target": "N4", "weights": "N"}),
     ("chord", "geodesic", "median"),
 )
+PULL_BACK_SCATTER = Signature(
+    "pull_back_scatter",
+    {**FRAMES, "scatter": "44", "weight": ""} | _cotangents({"scatter": "44", "weight": ""}),
+    PULL_BACK_FRAMES.results,
+    has_native=False,
+)
 PAIRWISE_RMSD = Signature(
     "pairwise_rmsd", {"rows": "N3", "columns": "MN3", **WEIGHTING}, {"rmsd": "M"}, ("symmetric",)
 )

@@ -4,9 +4,11 @@ A fit does not depend on the scale of an item's weights, and a power of two chan
 digits. The other backends do the same for weights that are not known.
 """
 
+import math
+
 import numpy as np
 
-from quatjax._core.arrays import FLOAT64, Array, is_traced
+from quatjax._core.arrays import FLOAT64, Array, is_traced, stop_gradient, where
 from quatjax._core.grouping import Grouping
 from quatjax._core.segments import Segmented, Segments
 
@@ -38,3 +40,14 @@ def narrowed(
             limit = np.finfo(dtype).maxexp - 2
             root = np.asarray(np.ldexp(1.0, np.clip(half, -limit, limit)), dtype)
         return weights.astype(dtype, copy=False), root
+
+
+def relative(weights: Array, mask: Array | None, grouping: Grouping) -> tuple[Array, Array]:
+    """Weights that are not known, over each item's largest; and that. A bad one becomes NaN."""
+    weights = weights if mask is None else where(mask, weights, 0)
+    largest = grouping.largest(stop_gradient(weights))
+    unit = where((largest > 0) & (largest < math.inf), largest, 1)
+    # Padding has no unit.
+    at_points = grouping.spread(unit)
+    scaled = weights / where(at_points > 0, at_points, 1)
+    return where((weights >= 0) & (weights < math.inf), scaled, math.nan), unit

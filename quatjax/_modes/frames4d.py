@@ -4,7 +4,7 @@ import functools
 from collections.abc import Sequence
 
 from quatjax._core import linalg, quaternions
-from quatjax._core.arrays import Array, eps, where
+from quatjax._core.arrays import Array, eps, flags_like, where
 from quatjax._core.backend import Backend, FramePass
 from quatjax._core.frames import Frames, residual
 from quatjax._core.linalg import Vector
@@ -45,7 +45,11 @@ def _fit(measure: str, backend: Backend, problem: Problem) -> Results:
     sets = frame_results.as_quaternions(backend, problem.frame_sets(), 4)
     reduced = backend.frame_means(_SUMS, sets, None, "rotation", "weight")
     best = backend.nearest_rotation(reduced["rotation"], "quaternion", "score", "gap", unit=True)
-    pair, score, converged = quaternions.split(best["quaternion"], 4), best["score"] / 4, True
+    pair, score, converged = (
+        quaternions.split(best["quaternion"], 4),
+        best["score"] / 4,
+        flags_like(best["score"], True),
+    )
     gap, weight = where(score <= 16 * eps(score), 0, best["gap"]), reduced["weight"]
     if measure == "chord":
         pair, score, converged = chord_mean(backend, sets, pair)

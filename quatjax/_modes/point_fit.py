@@ -25,10 +25,6 @@ from quatjax._core.motions import nan_unless
 from quatjax._core.problem import PointFit, Results, Sets
 from quatjax._modes.weighting import Weighting
 
-# A point can lie √N radii from its centroid. Up to this N, sums taken from it keep enough digits
-# as long as the other set is centred; beyond it the centroid gets a pass of its own.
-LONGEST_FROM_PIVOT = 4096
-
 
 class Origins(NamedTuple):
     """What the points are taken from before they are summed."""
@@ -89,7 +85,7 @@ def _origins(weighting: Weighting, sets: Sets, allowed: PointFit) -> Origins:
     if not allowed.center:
         zero = [zeros_like(weighting.total)] * sets.mobile.shape[-1]
         return Origins(zero, zero, zero)
-    if allowed.scale or sets.mobile.shape[-2] > LONGEST_FROM_PIVOT:
+    if allowed.scale or weighting.is_long:
         of_mobile = linalg.add(*weighting.centroid(sets.mobile))
     else:
         of_mobile = weighting.pivot(sets.mobile)

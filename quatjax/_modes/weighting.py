@@ -6,6 +6,10 @@ from quatjax._core.backend import Backend
 from quatjax._core.linalg import Vector
 from quatjax._core.problem import Sets
 
+# A point can lie √N radii from its centroid. Up to this N, sums taken from it keep enough digits
+# as long as the other set is centred; beyond it the centroid gets a pass of its own.
+LONGEST_FROM_PIVOT = 4096
+
 
 class Weighting:
     """The weights are of order 1, and NaN where they are bad."""
@@ -13,7 +17,7 @@ class Weighting:
     def __init__(self, backend: Backend, sets: Sets) -> None:
         self.backend, self.grouping = backend, backend.grouping(sets.segments)
         self.weights, self.mask, like = sets.weights, sets.mask, sets.mobile
-        self.counts = self.weights
+        self.counts, self.is_long = self.weights, like.shape[-2] > LONGEST_FROM_PIVOT
         if self.mask is not None and self.weights is not None:
             self.counts = self.weights = where(self.mask, self.weights, 0)
         elif self.mask is not None:

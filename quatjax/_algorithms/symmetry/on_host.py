@@ -8,7 +8,13 @@ import numpy as np
 from quatjax._algorithms import fits
 from quatjax._algorithms.symmetry import fitted, in_place
 from quatjax._algorithms.symmetry.pairings import Node, TooManyPairings, described
-from quatjax._core.arrays import Array, Shape, map_arrays, next_power_of_four, working_dtype
+from quatjax._core.arrays import (
+    Array,
+    Shape,
+    map_arrays,
+    next_power_of_four,
+    working_dtype,
+)
 from quatjax._core.backend import Backend
 from quatjax._core.problem import Problem, Sets
 
@@ -48,11 +54,10 @@ def _batches(sets: Sets, step: int) -> Iterator[Sets]:
     batch = batch_shape(sets) or (1,)
     for start in range(0, math.prod(batch), step):
         index = np.unravel_index(np.arange(start, min(start + step, math.prod(batch))), batch)
-        yield Sets(
-            *(
-                x if x is None else np.broadcast_to(x, batch + x.shape[x.ndim - rank :])[index]
-                for x, rank in zip(sets, (2, 2, 1, 1))
-            )
+        yield map_arrays(
+            lambda x, rank, index=index: np.broadcast_to(x, batch + x.shape[-rank:])[index],
+            sets,
+            Sets(2, 2, 1, 1),
         )
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from quatjax._backends.base import KernelBackend
+from quatjax._backends.base import FIT_FRAMES, SCATTER, KernelBackend
 from quatjax._backends.jax import (
     compat,
     derivatives,
@@ -85,6 +85,9 @@ class JaxValues(KernelBackend):
     def weighting(self, sets: Sets) -> Weighting:
         return sums.FencedWeighting(self, sets)
 
+    def at_points(self, per_item: Tree) -> Tree:
+        return super().at_points(workarounds.fence(per_item))
+
     def pairwise_in_steps(self, request: Request) -> Array:
         return pairwise.table(self, request.operands, bool(request.flags["symmetric"]))
 
@@ -153,6 +156,8 @@ class JaxBackend(JaxValues):
         rank = kernel.batch_rank(operands)
         # In 4D, C++ would pick another derivative at a tie than forward mode does.
         has_backward = kernel.backward and _runs_natively() and not kernel.is_4d(operands)
+        # XLA makes few kernels of the definitions for points, but not of those for frames.
+        has_backward = has_backward or kernel in (FIT_FRAMES, SCATTER)
         wanted = kernel.with_saved(asked) if has_backward else asked
 
         def values(operands: Operands, wanted: Sequence[str] = wanted) -> Results:
@@ -163,18 +168,19 @@ class JaxBackend(JaxValues):
             results = kernel.definition(self, Request(operands, flags, wanted))
             return {name: results[name] for name in wanted}
 
-        def with_native_backward_pass(operands: Operands) -> Results:
-            by_kernel = functools.partial(pull_back.by_kernel, kernel, flags, rank)
+        def with_backward_pass(operands: Operands) -> Results:
+            lowered = _lowered if kernel in (FIT_FRAMES, SCATTER) else None
+            by_kernel = functools.partial(pull_back.by_kernel, kernel, flags, rank, lowered)
             results = pull_back.with_backward_pass(values, definition, by_kernel, operands, rank)
             return {name: results[name] for name in asked}
 
-        if kernel.is_frame_pass:
+        if kernel.is_frame_pass and not has_backward:
             in_parts = functools.partial(pull_back.in_parts, rank)
             return pull_back.with_backward_pass(values, definition, in_parts, operands, rank)
         # Only a backward pass needs the saved results, and an RMSD alone is faster without them.
         return derivatives.fast_unless_differentiated(
             functools.partial(values, wanted=asked),
-            with_native_backward_pass if has_backward else definition,
+            with_backward_pass if has_backward else definition,
             operands,
         )
 

@@ -98,7 +98,7 @@ def _origins(weighting: Weighting, mobile: Array, target: Array, scale: bool) ->
     # Beside a centred target, the mobile origin may lie farther out.
     if weighting.counts is None:
         return _means_of_heads(1 / 16 if scale else 1 / 64, mobile) + _means_of_heads(1, target)
-    if scale or not has_one_target or mobile.shape[-2] > steps.LONGEST_FROM_PIVOT:
+    if scale or not has_one_target or weighting.is_long:
         return _running_means(weighting.counts, mobile, target)
     return [weighting.pivot(mobile), *_running_means(weighting.counts, target)]
 

@@ -67,9 +67,17 @@ def by_definition(rank: int, definition: Definition, backward: Backward) -> list
 
 
 def by_kernel(
-    kernel: Kernel, flags: Flags, rank: int, definition: Definition, backward: Backward
+    kernel: Kernel,
+    flags: Flags,
+    rank: int,
+    lowered: primitive.InPureJax | None,
+    definition: Definition,
+    backward: Backward,
 ) -> list[Array]:
-    """By the native backward pass, where that takes all the cotangents."""
+    """By the kernel's backward pass, where that takes all the cotangents.
+
+    Without C++ it runs as `lowered`, or else by the definition.
+    """
     operands, values, cotangents, wanted = backward
     if kernel.backward is None or not kernel.can_pull_back(list(cotangents)):
         return by_definition(rank, definition, backward)
@@ -85,7 +93,7 @@ def by_kernel(
 
     names, results = (list(operands), list(cotangents)), [f"{name}_bar" for name in wanted]
     request = Request(kernel.backward_operands(operands, values, cotangents), flags, results)
-    return list(primitive.bind(kernel.backward, request, in_pure_jax).values())
+    return list(primitive.bind(kernel.backward, request, lowered or in_pure_jax).values())
 
 
 def in_parts(rank: int, definition: Definition, backward: Backward) -> list[Array]:

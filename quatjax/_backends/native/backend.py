@@ -68,7 +68,7 @@ class NativeBackend(KernelBackend):
         # NumPy's arithmetic turns an array without axes into a scalar.
         return map_arrays(np.asarray, result)
 
-    def prepared(self, problem: Problem, frame_ranks: Pair | None) -> Problem:
+    def prepared(self, problem: Problem, frame_ranks: Pair | None, is_one_kernel: bool) -> Problem:
         # C++ broadcasts by itself, and converts a part at a time.
         if problem.frames is None:
             return problem

@@ -3,8 +3,7 @@
 Off the CPU it never waits for the device, and holds no matrix product, so nothing runs in TF32.
 """
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -15,7 +14,7 @@ from quatjax._backends.base import KernelBackend
 from quatjax._backends.kernel import Kernel, Request
 from quatjax._backends.native import library as native_library
 from quatjax._backends.native.backend import NATIVE
-from quatjax._backends.torch import autograd, compat, derivatives, operators
+from quatjax._backends.torch import autograd, compat, derivatives, on_gpu, operators
 from quatjax._backends.torch.library import LIBRARY, as_tensor, is_known
 from quatjax._core.arrays import (
     Array,
@@ -29,7 +28,8 @@ from quatjax._core.arrays import (
 )
 from quatjax._core.backend import Arguments, Backend, Job, Loop, Result, State
 from quatjax._core.grouping import Grouping
-from quatjax._core.problem import Results
+from quatjax._core.problem import Pair, PointFit, Problem, Results, Sets
+from quatjax._core.weights import relative
 from quatjax._modes.frame_sums import FRAME_SUMS
 from quatjax._modes.median_sums import MODEL
 
@@ -37,11 +37,10 @@ _HAS_KERNELS = native_library.builds() is not None
 
 
 def _is_native(kernel: Kernel, request: Request) -> bool:
-    return (
-        _HAS_KERNELS
-        and kernel.signature.has_native
-        and next(iter(request.operands.values())).is_cpu
-    )
+    """Whether it is one kernel, of C++ or of Triton."""
+    if _HAS_KERNELS and next(iter(request.operands.values())).is_cpu:
+        return kernel.signature.has_native
+    return on_gpu.covers(kernel, request)
 
 
 def _needs_derivatives(tensors: list[Tensor]) -> bool:
@@ -114,16 +113,31 @@ class TorchValues(KernelBackend):
     def weights_at_order_one(
         self, weights: Array, mask: Array | None, dtype: np.dtype, grouping: Grouping
     ) -> tuple[Array, Array | None]:
-        weights = cast(weights, working_dtype(weights))
-        weights = weights if mask is None else torch.where(mask, weights, 0)
-        largest = grouping.largest(weights.detach())
-        # An infinite weight becomes NaN here, and a negative one below.
-        unit = torch.where(largest > 0, largest, 1).nan_to_num(posinf=1)
-        usable = (weights >= 0) & (weights < math.inf)
-        # Padding has no unit.
-        at_points = grouping.spread(unit)
-        relative = torch.where(usable, weights / torch.where(at_points > 0, at_points, 1), math.nan)
-        return cast(relative, dtype), cast(unit.sqrt(), dtype).nan_to_num()
+        scaled, unit = relative(cast(weights, working_dtype(weights)), mask, grouping)
+        return cast(scaled, dtype), cast(unit.sqrt(), dtype).nan_to_num()
+
+    def prepared(self, problem: Problem, frame_ranks: Pair | None, is_one_kernel: bool) -> Problem:
+        """Triton's kernels convert what they read, and scale the weights."""
+        data = problem.points or problem.frames
+        assert data is not None
+        if is_one_kernel and on_gpu.can_read([*data, problem.weights]):
+            size = 3 if problem.points else 4
+            are_vectors = all(rank == 2 for rank in leaves(frame_ranks))
+            if (
+                are_vectors
+                and data.target.shape[-1] == size
+                and problem.root_of_weight_unit is None
+            ):
+                return problem.with_one_batch_rank(frame_ranks)
+        return super().prepared(problem, frame_ranks, is_one_kernel)
+
+    def fit_points_or_mirrored(
+        self, sets: Sets, allowed: PointFit, wanted: Sequence[str]
+    ) -> Results:
+        kernel, request = base.request_for_points(sets, allowed, wanted)
+        if not on_gpu.covers(kernel, request):
+            return super().fit_points_or_mirrored(sets, allowed, wanted)
+        return self.call(kernel, request._replace(flags=request.flags | {"either_hand": True}))
 
     def until_settled(
         self, step: Callable[[Tree, State], State], data: Tree, state: State, loop: Loop
@@ -160,7 +174,12 @@ class TorchBackend(TorchValues):
     def by_definition(self, kernel: Kernel[KernelBackend], request: Request) -> Results:
         assert kernel.definition is not None
         request = request._replace(operands=kernel.with_one_batch_rank(request.operands))
-        results = kernel.definition(self, request)
+        if on_gpu.covers(kernel, request):
+            define = kernel.definition
+            results = base.with_any_weights(self, lambda _, own: define(self, own), kernel, request)
+            results = operators.in_their_types(kernel, request, results)
+        else:
+            results = kernel.definition(self, request)
         return {name: results[name] for name in request.wanted}
 
     def call(self, kernel: Kernel[KernelBackend], request: Request) -> Results:
@@ -173,7 +192,7 @@ class TorchBackend(TorchValues):
         if not _is_native(kernel, request):
             # Only torch.compile keeps a backward pass that is written in Python.
             is_kept = compat.is_recorded() and not compat.is_compiled()
-            if is_kept or kernel.backward.reference is None or kernel.is_4d(operands):
+            if is_kept or kernel.is_4d(operands):
                 return self.by_definition(kernel, request)
         elif not operators.can_skip_dispatcher(operands):
             results = operators.as_operator(kernel, with_saved)
@@ -182,7 +201,21 @@ class TorchBackend(TorchValues):
         return {name: results[name] for name in asked}
 
 
+class _TensorOperations(TorchValues):
+    """What a Triton kernel is checked against, and falls back on."""
+
+    @property
+    def values_only(self) -> TorchValues:
+        return self
+
+    def call(self, kernel: Kernel[KernelBackend], request: Request) -> Results:
+        return self.by_reference(
+            kernel, request._replace(operands=kernel.with_one_batch_rank(request.operands))
+        )
+
+
 TORCH, _VALUES = TorchBackend(), TorchValues()
+operators.FALLBACK.append(_TensorOperations())
 
 
 def _define_operators() -> None:

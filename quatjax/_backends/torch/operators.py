@@ -1,4 +1,4 @@
-"""The native kernels on CPU tensors, without a copy, and as operators that PyTorch can record.
+"""The kernels of C++ and Triton on tensors, without a copy, and as operators that PyTorch records.
 
 The operator `quatjax::NAME` takes the operands of the kernel's signature, then its flags as
 "name=value" words and the wanted results as words, and returns a list of those results.
@@ -11,13 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from quatjax._backends import base
 from quatjax._backends.kernel import Kernel, Request
 from quatjax._backends.native import calls
 from quatjax._backends.native.backend import NativeBackend
-from quatjax._backends.torch import compat
+from quatjax._backends.torch import compat, on_gpu
+from quatjax._backends.triton import launch
 from quatjax._core.problem import FLAGS, Results
 
 _NATIVE = NativeBackend((*calls.HOST[:2], torch.get_num_threads, *calls.HOST[3:]))
+# The backend in tensor operations alone, which puts itself here.
+FALLBACK: list[base.KernelBackend] = []
 
 
 def can_skip_dispatcher(operands: Results) -> bool:
@@ -25,10 +29,48 @@ def can_skip_dispatcher(operands: Results) -> bool:
     return not compat.is_watched() and all(map(compat.is_plain, operands.values()))
 
 
+def _empty_results(kernel: Kernel, request: Request) -> Results:
+    operands, signature = request.operands, kernel.signature
+    batches = {name: signature.batch_shape(name, x) for name, x in operands.items()}
+    batch, shapes = torch.broadcast_shapes(*batches.values()), signature.result_shapes(operands)
+    like = next(iter(operands.values()))
+
+    def type_of(name: str) -> torch.dtype:
+        """Half precision stays for moved points, and for a gradient that needs no sum."""
+        own = "mobile" if name == "moved" else name.removesuffix("_bar")
+        if own != name and own in operands and (name == "moved" or batches[own] == batch):
+            return operands[own].dtype
+        return torch.bool if name in FLAGS else torch.promote_types(like.dtype, torch.float32)
+
+    return {k: like.new_empty(batch + shapes[k], dtype=type_of(k)) for k in request.wanted}
+
+
+def in_their_types(kernel: Kernel, request: Request, results: Results) -> Results:
+    return {k: results[k].to(x.dtype) for k, x in _empty_results(kernel, request).items()}
+
+
+def _by_triton(kernel: Kernel, request: Request) -> Results:
+    results = _empty_results(kernel, request)
+    if not all(x.numel() for x in request.operands.values()):
+        return _by_tensors(kernel, request)
+    launch.run(kernel, request, results)
+    return results
+
+
+def _by_tensors(kernel: Kernel, request: Request) -> Results:
+    (backend,) = FALLBACK
+    request = request._replace(operands=kernel.with_one_batch_rank(request.operands))
+    found = base.with_any_weights(backend, backend.call, kernel, request)
+    return {name: x.copy_(found[name]) for name, x in _empty_results(kernel, request).items()}
+
+
 def directly(kernel: Kernel, request: Request) -> Results:
+    if on_gpu.covers(kernel, request):
+        with torch.no_grad():
+            return on_gpu.run(kernel, request, _by_triton, _by_tensors)
     arrays = {name: x.numpy(force=True) for name, x in request.operands.items()}
     request = Request(arrays, request.flags, request.wanted)
-    if kernel.is_composite:
+    if kernel.is_composite or not kernel.signature.has_native:
         results = _NATIVE.run(lambda backend: _NATIVE.call(kernel, request))
         return {name: torch.from_numpy(np.asarray(x, order="C")) for name, x in results.items()}
     return {name: torch.from_numpy(x) for name, x in _NATIVE.call(kernel, request).items()}
@@ -57,14 +99,7 @@ def operator_of(kernel: Kernel) -> torch.library.CustomOpDef:
         return list(directly(kernel, request_of(kernel, arguments)).values())
 
     def empty_results(*arguments: object) -> list[Tensor]:
-        operands, _, wanted = request_of(kernel, arguments)
-        batches = (kernel.signature.batch_shape(*item) for item in operands.items())
-        batch, shapes = torch.broadcast_shapes(*batches), kernel.signature.result_shapes(operands)
-        like = next(iter(operands.values()))
-        return [
-            like.new_empty(batch + shapes[name], dtype=torch.bool if name in FLAGS else None)
-            for name in wanted
-        ]
+        return list(_empty_results(kernel, request_of(kernel, arguments)).values())
 
     def mapped(_: object, axes: Sequence[int | None], *arguments: Tensor) -> tuple[list, list[int]]:
         moved = [x if axis is None else x.movedim(axis, 0) for x, axis in zip(arguments, axes)]
@@ -78,7 +113,6 @@ def operator_of(kernel: Kernel) -> torch.library.CustomOpDef:
         f"quatjax::{kernel.name}",
         compute,
         mutates_args=(),
-        device_types="cpu",
         schema=f"({operands}, str flags, str wanted) -> Tensor[]",
     )
     operator.register_fake(empty_results)

@@ -1,0 +1,122 @@
+"""Decides whether a call goes to the Triton kernels, which first prove themselves on its device."""
+
+import functools
+import importlib.metadata
+import importlib.util
+import os
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from quatjax._backends import base
+from quatjax._backends.kernel import Kernel, Request
+from quatjax._backends.torch.library import as_tensor
+from quatjax._core import notices
+from quatjax._core.problem import Results
+
+Run = Callable[[Kernel, Request], Results]
+
+DEVICE_TYPE = "cuda"
+_FORWARD = (base.FIT_POINTS, base.FIT_SEGMENTS, base.NEAREST_ROTATION, base.FIT_FRAMES)
+_FAMILIES = {own: kernel for kernel in _FORWARD for own in (kernel, kernel.backward)}
+_TYPES = (torch.float32, torch.float16, torch.bfloat16, torch.bool)
+# The kernels that have passed on each device, and the devices where one has failed.
+_proven: set[tuple[torch.device, Kernel]] = set()
+_failed: set[torch.device] = set()
+
+
+@functools.cache
+def _is_enabled() -> bool:
+    return os.environ.get("QUATJAX_TRITON") != "0" and bool(importlib.util.find_spec("triton"))
+
+
+def can_read(tensors: Iterable[Tensor | None]) -> bool:
+    given = [x for x in tensors if x is not None]
+    is_there = given[0].device.type == DEVICE_TYPE and _is_enabled()
+    return is_there and all(x.dtype in _TYPES for x in given)
+
+
+def covers(kernel: Kernel, request: Request) -> bool:
+    """It looks only at types and shapes, so that a tracer can ask too."""
+    operands, axes = request.operands, kernel.signature.operands
+    if not can_read(x for name, x in operands.items() if name != "segments"):
+        return False
+    is_3d = all(x.shape[-1] == 3 for name, x in operands.items() if axes[name].endswith("D"))
+    is_iterated = any(map(request.flags.get, base.ITERATED))
+    return kernel in _FAMILIES and is_3d and not is_iterated
+
+
+def _sample(kernel: Kernel, device: torch.device) -> Request:
+    """Unrelated sets, a perfect fit, a line, a mirrored cube and coincident points."""
+    rng = np.random.default_rng(0)
+    cube = np.tile(np.array(list(np.ndindex(2, 2, 2))) - 0.5, (5, 1))
+    cloud, other = rng.normal(size=(2, 40, 3))
+    pairs = [(cloud, other), (cloud, cloud), (cloud * [1, 0, 0], other), (-cube, cube)]
+    mobile, target = np.stack([*pairs, (0 * cloud, other)], 1)
+    sets = {"mobile": mobile, "target": target, "weights": np.ones((5, 40))}
+    sets["weights"][0] = rng.random(40)
+    flags, wanted = {"fit": 1, "center": 1, "scale": 0, "mirror": 0}, ["score", "rotation"]
+    if kernel is base.NEAREST_ROTATION:
+        sets, flags = {"matrix": mobile.mT @ target / 40}, {"unit": 0}
+    elif kernel is base.FIT_FRAMES:
+        sets |= {name: np.insert(sets[name], 0, 1, -1) for name in ("mobile", "target")}
+        flags = dict.fromkeys([*base.ITERATED, "restarts"], 0)
+    elif kernel is base.FIT_SEGMENTS:
+        sets = {name: np.concatenate(x) for name, x in sets.items()}
+    operands = {name: as_tensor(np.float32(x), device) for name, x in sets.items()}
+    if kernel is base.FIT_SEGMENTS:
+        ragged = {"segments": np.arange(200) // 40, "slots": np.zeros(5, bool)}
+        operands |= {name: as_tensor(x, device) for name, x in ragged.items()}
+    return Request(operands, flags, kernel.with_saved(wanted))
+
+
+def _prove(kernel: Kernel, device: torch.device, by_triton: Run, by_tensors: Run) -> None:
+    request = _sample(kernel, device)
+    found, expected = by_triton(kernel, request), by_tensors(kernel, request)
+    turn = found["rotation"].cpu().numpy()
+    np.testing.assert_allclose(turn @ turn.mT - np.eye(3), 0, atol=1e-4, equal_nan=False)
+    # At a tie the two may pick different rotations, but only equally good ones.
+    pairs = [(found[name], expected[name]) for name in found.keys() & {"score", "rmsd"}]
+    pairs.append((found["rotation"][0], expected["rotation"][0]))
+    bars = {name: torch.ones_like(found[name]) for name in ("score", "rotation")}
+    operands = kernel.backward_operands(request.operands, expected, bars)
+    backward = Request(operands, request.flags, [f"{next(iter(operands))}_bar"])
+    assert kernel.backward is not None
+    pairs += zip(*(run(kernel.backward, backward).values() for run in (by_triton, by_tensors)))
+    for own, right in pairs:
+        torch.testing.assert_close(own, right, rtol=1e-3, atol=1e-3)
+
+
+def _give_up(device: torch.device, error: Exception) -> None:
+    _failed.add(device)
+    model = torch.cuda.get_device_name(device) if device.type == "cuda" else device
+    notices.warn(
+        f"quatjax's Triton kernels failed on {model}, so it uses slower tensor operations there. "
+        "Please report this with the output of `python -m quatjax.gpu_report`. QUATJAX_TRITON=0 "
+        f"turns the kernels off. With PyTorch {torch.__version__}: {error!r:.600}"
+    )
+
+
+def _is_capturing(device: torch.device) -> bool:
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
+def run(kernel: Kernel, request: Request, by_triton: Run, by_tensors: Run) -> Results:
+    """On real tensors. A tracer records the operator instead, and so never sees the proof."""
+    device, family = next(iter(request.operands.values())).device, _FAMILIES[kernel]
+    is_proven = (device, family) in _proven
+    # The proof waits for the device, which would end the capture of a CUDA graph.
+    if device in _failed or (not is_proven and _is_capturing(device)):
+        return by_tensors(kernel, request)
+    try:
+        if not is_proven:
+            _prove(family, device, by_triton, by_tensors)
+            _proven.add((device, family))
+        return by_triton(kernel, request)
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:
+        _give_up(device, error)
+    return by_tensors(kernel, request)

@@ -1,0 +1,109 @@
+"""Runs a kernel on tensors of any layout, in one launch and without waiting for the device."""
+
+import functools
+import linecache
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from quatjax._backends import base
+from quatjax._backends.kernel import Kernel, Operands, Request
+from quatjax._backends.triton import source
+from quatjax._backends.triton.tracing import Operand, Variant
+from quatjax._core.arrays import Shape
+from quatjax._core.problem import Results
+from quatjax._modes.weighting import LONGEST_FROM_PIVOT
+
+# Ties are safe only while all copies of a value round alike, so no product is fused with a sum.
+OPTIONS = {"enable_fp_fusion": False}
+_EVEN = {base.FIT_SEGMENTS: base.FIT_POINTS, base.FIT_SEGMENTS.backward: base.FIT_POINTS.backward}
+
+
+class Tile(NamedTuple):
+    items: int
+    points: int
+    warps: int
+
+
+def tile_for(length: int, items: int, warp: int) -> Tile:
+    """As many items in a warp as fit into the cache, unless that would leave the device idle."""
+    if length > LONGEST_FROM_PIVOT or (length > 512 and items < 512):
+        return Tile(1, 256, 256 // warp)
+    if length > 512 or (length > 32 and items < 512):
+        return Tile(1, warp, 1)
+    points = 8 if length > 16 else 1
+    return Tile(warp // points, points, 1)
+
+
+class Launch(NamedTuple):
+    variant: Variant
+    pointers: list[Tensor]
+    integers: list[int]
+    tile: Tile
+
+    def programs(self) -> int:
+        return -(-self.integers[0] // self.tile.items)
+
+
+@functools.cache
+def function_of(variant: Variant) -> Mapping[Shape, Callable[..., object]]:
+    """Triton reads a kernel's source through `inspect`, which finds it in the line cache."""
+    text = source.source_of(variant)
+    name = f"<quatjax {variant.kernel.name} {hash(text):x}>"
+    linecache.cache[name] = len(text), None, text.splitlines(True), name
+    module: dict = {"__name__": "quatjax_triton"}
+    exec(compile(text, name, "exec"), module)
+    return module["kernel"]
+
+
+def _with_two_batch_axes(tensor: Tensor, batch: Shape, item_rank: int) -> Tensor:
+    """A view, unless three or more axes broadcast in ways that do not merge."""
+    item = tensor.shape[tensor.ndim - item_rank :]
+    return tensor.expand((*batch, *item)).reshape(math.prod(batch[:-1]), *batch[-1:] or (1,), *item)
+
+
+def _sorted_ids(operands: Operands, batch: Shape, results: Results) -> list[Tensor]:
+    """The ids in order, and the point at each place. No program visits the padding."""
+    unmoved = {"moved": operands["mobile"], "mobile_bar": operands.get("moved_bar")}
+    for name in results.keys() & {"moved", "mobile_bar", "target_bar", "weights_bar"}:
+        given = unmoved.get(name)
+        results[name].zero_() if given is None else results[name].copy_(given)
+    ids = operands["segments"]
+    return [x.expand(*batch, -1).contiguous() for x in torch.sort(ids, stable=True)]
+
+
+def plan(kernel: Kernel, request: Request, results: Results, warp: int) -> Launch:
+    """The launch that fills in `results`, which are contiguous."""
+    operands, is_ragged = request.operands, kernel in _EVEN
+    even, batch = _EVEN.get(kernel) or kernel, kernel.batch_shape(operands)
+    items = (*batch, operands["slots"].shape[-1]) if is_ragged else batch
+    described, pointers, strides, points = [], [], [], 1
+    for name, letters in even.signature.operands.items():
+        if (tensor := operands.get(name)) is None:
+            continue
+        per_point, rank = letters.startswith("N"), len(letters)
+        tensor = tensor.unsqueeze(-1 - rank) if is_ragged and per_point else tensor
+        tensor = _with_two_batch_axes(tensor, items, rank)
+        points = tensor.shape[2] if per_point else points
+        is_dense = tensor[0, 0].is_contiguous()
+        described.append(Operand(name, per_point, tuple(tensor.shape[2 + per_point :]), is_dense))
+        pointers.append(tensor)
+        strides += tensor.stride()[: 2 if is_dense else None]
+    pointers += results.values()
+    pointers += _sorted_ids(operands, batch, results) if is_ragged else pointers[:1] * 2
+    count, inner = math.prod(items), items[-1] if items else 1
+    flags, is_long = tuple(request.flags.items()), is_ragged or points > LONGEST_FROM_PIVOT
+    variant = Variant(even, tuple(described), flags, tuple(results), is_ragged, is_long)
+    tile = tile_for(points // inner if is_ragged else points, count, warp)
+    return Launch(variant, pointers, [count, inner, points, *strides], tile)
+
+
+def run(kernel: Kernel, request: Request, results: Results) -> None:
+    launch = plan(kernel, request, results, 64 if torch.version.hip else 32)
+    (items, points, warps), device = launch.tile, launch.pointers[0].get_device()
+    function = function_of(launch.variant)[launch.programs(),]
+    with torch.cuda.device(device):
+        function(*launch.pointers, *launch.integers, items, points, num_warps=warps, **OPTIONS)
