@@ -124,8 +124,8 @@ class KernelBackend(Backend):
     def weighting(self, sets: Sets) -> Weighting:
         return Weighting(self, sets)
 
-    def fit_points_in_steps(self, sets: Sets, allowed: PointFit) -> Results:
-        return point_fit.fit(self.weighting(sets), sets, allowed)
+    def fit_points_in_steps(self, sets: Sets, allowed: PointFit, wanted: Sequence[str]) -> Results:
+        return point_fit.fit(self.weighting(sets), sets, allowed, wanted)
 
     def pairwise_in_steps(self, request: Request) -> Array:
         table = pairwise.by_columns(self, _frames_of_table(request))
@@ -144,7 +144,7 @@ def _cotangents(request: Request) -> Results:
 
 
 def _saved(request: Request) -> Results:
-    names = "rotation", "scale", "rmsd", "quaternion", "scatter", "weight"
+    names = "rotation", "scale", "rmsd", "quaternion", "scatter", "weight", "balance"
     return {name: request.operands[name] for name in names if name in request.operands}
 
 
@@ -152,7 +152,7 @@ def _fit_points(backend: KernelBackend, request: Request) -> Results:
     sets = _sets(request)
     if request.flags.get("either_hand"):
         return points.fit_or_mirrored(backend, sets, _allowed(request), request.wanted)
-    results = backend.fit_points_in_steps(sets, _allowed(request))
+    results = backend.fit_points_in_steps(sets, _allowed(request), request.wanted)
     if "moved" in request.wanted:
         results["moved"] = move.moved(backend.grouping(sets.segments), sets.mobile, results)
     return results
@@ -252,6 +252,12 @@ FIT_FRAMES: Kernel[KernelBackend] = Kernel(
     backward=Kernel("pull_back_frames", signatures.PULL_BACK_FRAMES, _pull_back_frames),
     saved=("quaternion", "rmsd"),
     is_composite=True,
+)
+FIT_FRAMES_IN_STEPS = dataclasses.replace(
+    FIT_FRAMES,
+    signature=signatures.FIT_FRAMES_IN_STEPS,
+    backward=Kernel("pull_back_frames", signatures.PULL_BACK_FRAMES_IN_STEPS, _pull_back_frames),
+    saved=(*FIT_FRAMES.saved, "balance", "weight"),
 )
 
 

@@ -47,9 +47,14 @@ class Library(NamedTuple):
     functions: Namespace
     # The slices along the last axis.
     components: Callable[[Array], Array] = _components
+    # Whether each operation is a launch of its own, so that components are best kept stacked.
+    stacks: bool = False
+    # Constant numbers, in the type of an array and on its device.
+    table: Callable[[np.ndarray, Array], Array] = lambda values, like: values.astype(like.dtype)
     stop_gradient: Callable[[Array], Array] = _identity
     # The identity, for a value whose readers must all see the same rounding of it.
     fence: Callable[[Array], Array] = _identity
+    finite_or_zero: Callable[[Array], Array] = lambda x: where(is_finite(x), x, zeros_like(x))
     # Whether an array's values are not known yet, as under jit, or would have to be waited for.
     is_traced: Callable[[Array], bool] = lambda _: False
     # Whether they can be had at all, if need be by waiting.
@@ -111,6 +116,10 @@ def sqrt(x: Array) -> Array:
     return namespace(x).sqrt(x)
 
 
+def reciprocal(x: Array) -> Array:
+    return namespace(x).reciprocal(x)
+
+
 def maximum(a: Array, b: Array | float) -> Array:
     return namespace(a, b).maximum(a, b)
 
@@ -163,7 +172,10 @@ def map_arrays(function: Callable[..., Array], tree: Tree, *others: Array) -> Tr
         mapped = None
     elif isinstance(tree, (tuple, list)):
         branches = [map_arrays(function, *branch) for branch in zip(tree, *others)]
-        mapped = type(tree)(*branches) if hasattr(tree, "_fields") else type(tree)(branches)
+        if isinstance(tree, list):
+            mapped = tree if all(map(operator.is_, branches, tree)) else branches
+        else:
+            mapped = type(tree)(*branches) if hasattr(tree, "_fields") else tuple(branches)
     elif isinstance(tree, dict):
         mapped = {k: map_arrays(function, x, *(own[k] for own in others)) for k, x in tree.items()}
     else:
@@ -189,7 +201,7 @@ def fence(tree: Tree) -> Tree:
 
 def finite_or_zero(tree: Tree) -> Tree:
     """Keeps a bad item's NaN out of derivatives, where it would reach whatever the batch shares."""
-    return map_arrays(lambda x: where(is_finite(x), x, zeros_like(x)), tree)
+    return map_arrays(lambda x: library_of(x).finite_or_zero(x), tree)
 
 
 def with_rank(array: Array, rank: int) -> Array:

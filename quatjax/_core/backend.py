@@ -134,16 +134,16 @@ class Backend(abc.ABC):
         """The identity, for all that a pass over frames takes in."""
         return arguments
 
-    def at_points(self, per_item: Tree) -> Tree:
-        return map_arrays(self.grouping().spread, per_item)
+    def for_each_frame(
+        self, function: Callable[..., dict[str, Vector]], sets: Sets, per_item: tuple
+    ) -> Results:
+        """function(3D frames, *per_item), with each of its vectors joined."""
+        vectors = function(Frames.of(sets, 3), *self.grouping().at_points(per_item))
+        return {name: linalg.join(vector) for name, vector in vectors.items()}
 
-    def joined_at_points(self, vector: Vector) -> Array:
-        """`linalg.join`, for a result with a vector for each point."""
-        return linalg.join(vector)
-
-    def solve(self, covariance: Matrix) -> tuple[Vector, Array, Array]:
+    def solve(self, covariance: Matrix, with_gap: bool = True) -> tuple[Vector, Array, Array]:
         """The solver on components, for use inside a kernel."""
-        return solver.solve(covariance)
+        return solver.solve(covariance, with_gap)
 
     def symmetric_eigensystem(self, matrix: Matrix) -> tuple[Vector, Vector]:
         return solver.symmetric_eigensystem(matrix)

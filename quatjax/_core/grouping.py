@@ -1,8 +1,18 @@
 """Which points belong to which item: the sums over them, and the way back to them."""
 
 from quatjax._core import linalg
-from quatjax._core.arrays import Array, namespace, ones_like, where, with_rank
+from quatjax._core.arrays import (
+    Array,
+    Tree,
+    library_of,
+    map_arrays,
+    namespace,
+    ones_like,
+    where,
+    with_rank,
+)
 from quatjax._core.linalg import Vector
+from quatjax._core.stacked import Stacked
 
 
 class Grouping:
@@ -12,8 +22,18 @@ class Grouping:
         """In a shape that broadcasts against the points. One item has `item_rank` axes."""
         return per_item[(..., None, *[slice(None)] * item_rank)]
 
+    def at_points(self, per_item: Tree) -> Tree:
+        """`spread`, for numbers, vectors and matrices in tuples."""
+        if isinstance(per_item, Stacked):
+            return Stacked(self.spread(per_item.array, per_item.rank), per_item.rank)  # type: ignore[return-value]
+        if type(per_item) is tuple:
+            return tuple(map(self.at_points, per_item))  # type: ignore[return-value]
+        return map_arrays(self.spread, per_item)
+
     def sums(self, terms: Vector) -> Vector:
         """From `(..., N)` to `(...)` each. Only the sums below are meant to be differentiated."""
+        if isinstance(terms, Stacked):
+            return Stacked(terms.array.sum(-2))
         return [term.sum(-1) for term in terms]
 
     def total_weight(self, weights: Array) -> Array:
@@ -46,6 +66,8 @@ class Grouping:
 
     def transform(self, points: Array, matrix: Array) -> Array:
         """points @ matrix: from `(..., N, I)` and `(..., I, J)` to `(..., N, J)`."""
+        if library_of(points).stacks:
+            return (points[..., None] * self.spread(matrix, 2)).sum(-2)
         rows = (self.spread(matrix[..., i, :], 1) for i in range(matrix.shape[-2]))
         return linalg.total(points[..., i, None] * row for i, row in enumerate(rows))
 

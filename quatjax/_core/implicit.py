@@ -4,7 +4,15 @@ _native/kernels/balance.h is the same rule in terms of the rotation.
 """
 
 from quatjax._core import linalg, quaternions
-from quatjax._core.arrays import Array, eps, fence, maximum, namespace, sqrt, where
+from quatjax._core.arrays import (
+    Array,
+    eps,
+    maximum,
+    reciprocal,
+    sqrt,
+    tiny,
+    where,
+)
 from quatjax._core.linalg import Matrix, Vector
 
 # Curvature below this many eps of the data's scale is rounding noise, not information.
@@ -26,34 +34,22 @@ def turning_hessian(matrix: Matrix, value: Array, axes: Matrix) -> Matrix:
 
 def pseudo_inverse(matrix: Matrix) -> Matrix:
     """Of a positive semidefinite matrix of order 1, by elimination with diagonal pivots."""
-    size, like = range(len(matrix)), matrix[0][0]
-    directions = [[namespace(like).full_like(like, float(i == j)) for j in size] for i in size]
-    terms = []
+    matrix, like = linalg.gathered(matrix), matrix[0][0]
+    directions = linalg.identity(len(matrix), like)
+    chosen: Matrix = []
     basis: Matrix = []
-    for _ in size:
-        # Fenced, so that every entry sees the same winner among equal pivots.
-        diagonal = fence([matrix[i][i] for i in size])
-        pivot, column, direction = diagonal[0], matrix[0], directions[0]
-        for i in size[1:]:
-            better = diagonal[i] > pivot
-            pivot = maximum(pivot, diagonal[i])
-            column = linalg.select(better, matrix[i], column)
-            direction = linalg.select(better, directions[i], direction)
-        inverse = where(pivot > _SINGULAR * eps(like), 1 / pivot, 0)
+    for left in reversed(range(len(matrix))):
+        keys = linalg.diagonal(matrix)
+        pivot, (column, direction) = linalg.rows_at_largest(keys, matrix, directions)
+        inverse = where(pivot <= _SINGULAR * eps(like), 0, reciprocal(pivot))
         ratios = linalg.scaled(column, inverse)
-        matrix = [linalg.subtract(row, linalg.scaled(column, r)) for row, r in zip(matrix, ratios)]
-        directions = [
-            linalg.subtract(d, linalg.scaled(direction, r)) for d, r in zip(directions, ratios)
-        ]
-        terms.append((direction, inverse))
+        if left:
+            matrix = linalg.minus_outer(matrix, ratios, column)
+            directions = linalg.minus_outer(directions, ratios, direction)
         for axis in basis:
             ratios = linalg.subtract(ratios, linalg.scaled(axis, linalg.dot(axis, ratios)))
-        basis.append(linalg.scaled(ratios, linalg.safe_inverse(sqrt(linalg.dot(ratios, ratios)))))
+        basis.append(linalg.divided(ratios, sqrt(maximum(linalg.dot(ratios, ratios), tiny(like)))))
+        chosen.append(linalg.scaled(direction, sqrt(inverse)))
     # Projecting onto the range makes the result independent of the pivots' order.
-    terms = [
-        (linalg.matvec(linalg.transposed(basis), linalg.matvec(basis, d)), k) for d, k in terms
-    ]
-    lower = fence(
-        [[linalg.total(d[i] * d[j] * k for d, k in terms) for j in size[: i + 1]] for i in size]
-    )
-    return [[lower[max(i, j)][min(i, j)] for j in size] for i in size]
+    projector = linalg.gram(linalg.transposed(linalg.gathered(basis)))
+    return linalg.gram(linalg.matmul(projector, linalg.transposed(linalg.gathered(chosen))))

@@ -1,14 +1,28 @@
 """Small vectors and matrices as lists of arrays, one array for each component, in any library.
 
 XLA vectorises such lists across the batch, which it does not do for trailing axes of length 3 or
-4. No product here is a matrix product of the library's, so none can run in TF32.
+4. PyTorch would launch an operation for each component, so its lists are `Stacked`. No product here
+is a matrix product of the library's, so none can run in TF32.
 """
 
 import functools
 import operator
 from collections.abc import Iterable, Sequence
 
-from quatjax._core.arrays import Array, library_of, maximum, namespace, sqrt, stop_gradient, where
+import numpy as np
+
+from quatjax._core.arrays import (
+    Array,
+    fence,
+    library_of,
+    maximum,
+    namespace,
+    reciprocal,
+    sqrt,
+    stop_gradient,
+    where,
+)
+from quatjax._core.stacked import Stacked, at_once, whole
 
 Vector = list[Array]
 Matrix = list[Vector]
@@ -17,22 +31,51 @@ CYCLIC = ((0, 1, 2), (1, 2, 0), (2, 0, 1))
 
 
 def split(vectors: Array) -> Vector:
-    return list(library_of(vectors).components(vectors))
+    library = library_of(vectors)
+    return Stacked(vectors) if library.stacks else list(library.components(vectors))
 
 
 def split_matrix(matrices: Array) -> Matrix:
     *batch, rows, columns = matrices.shape
-    flat = split(matrices.reshape(*batch, rows * columns))
+    if library_of(matrices).stacks:
+        return Stacked(matrices, 2)
+    return in_rows(split(matrices.reshape(*batch, rows * columns)), columns)
+
+
+def in_rows(flat: Vector, columns: int) -> Matrix:
+    if isinstance(flat, Stacked):
+        return Stacked(flat.array.unflatten(-1, (-1, columns)), 2)
     return [flat[i : i + columns] for i in range(0, len(flat), columns)]
 
 
+@at_once(1, lambda matrix: matrix.flatten(-2))
+def flattened(matrix: Matrix) -> Vector:
+    return [entry for row in matrix for entry in row]
+
+
+def concatenated(*vectors: Vector) -> Vector:
+    if not any(isinstance(vector, Stacked) for vector in vectors):
+        return [entry for vector in vectors for entry in vector]
+    parts = [whole(own) if len(own) > 1 else own[0][..., None] for own in vectors]
+    xp = namespace(*parts)
+    batch = xp.broadcast_arrays(*(part[..., 0] for part in parts))[0].shape
+    return Stacked(xp.concatenate([xp.broadcast_to(x, (*batch, x.shape[-1])) for x in parts], -1))
+
+
+def gathered(components: list) -> list:
+    """The same vector or matrix, stacked if its library prefers that."""
+    is_matrix = isinstance(components[0], list)
+    if not library_of(*(components[0] if is_matrix else components)).stacks:
+        return components
+    return Stacked(whole(components), 1 + is_matrix)
+
+
 def join(vector: Sequence[Array]) -> Array:
-    xp = namespace(*vector)
-    return xp.stack(xp.broadcast_arrays(*vector), -1)
+    return whole(vector)
 
 
 def join_matrix(matrix: Matrix) -> Array:
-    flat = join([entry for row in matrix for entry in row])
+    flat = join(flattened(matrix))
     return flat.reshape(*flat.shape[:-1], len(matrix), len(matrix[0]))
 
 
@@ -40,22 +83,51 @@ def total(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
+@at_once(0, lambda a, b: (a * b).sum(-1))
 def dot(a: Vector, b: Vector) -> Array:
     return total(x * y for x, y in zip(a, b))
 
 
+@at_once(1, operator.add)
 def add(a: Vector, b: Vector) -> Vector:
     return [x + y for x, y in zip(a, b)]
 
 
+@at_once(1, operator.sub)
 def subtract(a: Vector, b: Vector) -> Vector:
     return [x - y for x, y in zip(a, b)]
 
 
+@at_once(1, operator.mul)
 def scaled(vector: Vector, factor: Array | float) -> Vector:
     return [x * factor for x in vector]
 
 
+@at_once(1, operator.truediv)
+def divided(vector: Vector, divisor: Array) -> Vector:
+    return scaled(vector, 1 / divisor)
+
+
+def scaled_matrix(matrix: Matrix, factor: Array | float) -> Matrix:
+    return in_rows(scaled(flattened(matrix), factor), len(matrix[0]))
+
+
+@at_once(2, lambda matrix, a, b: matrix - a[..., :, None] * b[..., None, :])
+def minus_outer(matrix: Matrix, a: Vector, b: Vector) -> Matrix:
+    """matrix - a bᵀ."""
+    return [subtract(row, scaled(b, x)) for row, x in zip(matrix, a)]
+
+
+@at_once(2, lambda a, b: a[..., :, None] * b[..., None, :])
+def outer(a: Vector, b: Vector) -> Matrix:
+    return [scaled(b, x) for x in a]
+
+
+def mixed(a: Vector, b: Vector, shares: Vector) -> Vector:
+    return add(scaled(a, shares[0]), scaled(b, shares[1]))
+
+
+@at_once(1, where)
 def select(condition: Array, a: Sequence[Array | float], b: Sequence[Array | float]) -> Vector:
     return [where(condition, x, y) for x, y in zip(a, b)]
 
@@ -66,7 +138,7 @@ def sign(x: Array) -> Array:
 
 
 def normalised(vector: Vector) -> Vector:
-    return scaled(vector, 1 / sqrt(dot(vector, vector)))
+    return divided(vector, sqrt(dot(vector, vector)))
 
 
 def direction(vector: Vector) -> Vector:
@@ -74,6 +146,11 @@ def direction(vector: Vector) -> Vector:
     return normalised(scaled(vector, 1 / largest_entry([stop_gradient(vector)])))
 
 
+def _crossed(a: Array, b: Array) -> Array:
+    return (a * b.roll(-1, -1) - a.roll(-1, -1) * b).roll(-1, -1)
+
+
+@at_once(1, _crossed)
 def cross(a: Vector, b: Vector) -> Vector:
     return [a[j] * b[k] - a[k] * b[j] for _, j, k in CYCLIC]
 
@@ -86,23 +163,82 @@ def safe_sqrt(square: Array, floor: Array | float = 0.0) -> Array:
 
 def safe_inverse(x: Array) -> Array:
     """1 / x, and 0 with zero derivatives at 0."""
-    return where(x == 0, 0, 1 / where(x == 0, 1, x))
+    is_zero = x == 0
+    return where(is_zero, 0, reciprocal(where(is_zero, 1, x)))
 
 
+@at_once(2, lambda matrix: matrix.mT)
 def transposed(matrix: Matrix) -> Matrix:
     return [list(column) for column in zip(*matrix)]
 
 
+@at_once(1, lambda matrix, vector: (matrix * vector[..., None, :]).sum(-1))
 def matvec(matrix: Matrix, vector: Vector) -> Vector:
     return [dot(row, vector) for row in matrix]
 
 
+@at_once(2, lambda a, b: (a[..., None] * b[..., None, :, :]).sum(-2))
 def matmul(a: Matrix, b: Matrix) -> Matrix:
     return [matvec(transposed(b), row) for row in a]
 
 
+@at_once(1, lambda matrix: matrix.diagonal(0, -2, -1))
+def diagonal(matrix: Matrix) -> Vector:
+    return [row[i] for i, row in enumerate(matrix)]
+
+
+def identity(size: int, like: Array) -> Matrix:
+    library = library_of(like)
+    if library.stacks:
+        return Stacked(library.table(np.eye(size), like), 2)
+    return [
+        [library.functions.full_like(like, float(i == j)) for j in range(size)] for i in range(size)
+    ]
+
+
+@at_once(2, lambda matrix, entries: matrix.diagonal_scatter(entries, 0, -2, -1))
+def with_diagonal(matrix: Matrix, entries: Vector) -> Matrix:
+    return [[*row[:i], entries[i], *row[i + 1 :]] for i, row in enumerate(matrix)]
+
+
+@at_once(2, lambda rows: (rows[..., :, None, :] * rows[..., None, :, :]).sum(-1))
+def gram(rows: Matrix) -> Matrix:
+    """rows rowsᵀ. Fenced, so that it is exactly symmetric."""
+    return symmetric(fence([dot(a, b) for i, a in enumerate(rows) for b in rows[: i + 1]]))
+
+
+@at_once(2, lambda m: _crossed(m.roll(-1, -2), m.roll(-2, -2)))
+def symmetric_adjugate(m: Matrix) -> Matrix:
+    adjugate = [list(row) for row in m]
+    for i, j, k in CYCLIC:
+        adjugate[i][i] = m[j][j] * m[k][k] - m[j][k] * m[j][k]
+        adjugate[j][k] = adjugate[k][j] = m[i][j] * m[i][k] - m[i][i] * m[j][k]
+    return adjugate
+
+
+def rows_at_largest(keys: Vector, *matrices: Matrix) -> tuple[Array, list[Vector]]:
+    """The largest key, the first of equals, and each matrix's row at its place."""
+    if isinstance(keys, Stacked):
+        largest, place = keys.array.max(-1)
+        take, place = namespace(place).take_along_axis, place[..., None, None]
+        return largest, [Stacked(take(whole(own), place, -2)[..., 0, :]) for own in matrices]
+    # Fenced, so that every entry sees the same winner.
+    keys = fence(keys)
+    largest, rows = keys[0], [own[0] for own in matrices]
+    for i, key in enumerate(keys[1:], 1):
+        rows = [select(largest < key, own[i], row) for own, row in zip(matrices, rows)]
+        largest = maximum(largest, key)
+    return largest, rows
+
+
 def shifted(matrix: Matrix, amount: Array | float) -> Matrix:
     """matrix + amount * I."""
+    if isinstance(matrix, Stacked):
+        entries = whole(diagonal(matrix)) + (
+            amount[..., None] if hasattr(amount, "ndim") else amount
+        )
+        square = namespace(entries).broadcast_arrays(matrix.array, entries[..., None])[0]
+        return with_diagonal(Stacked(square, 2), Stacked(entries))
     return [
         [x + amount if i == j else x for j, x in enumerate(row)] for i, row in enumerate(matrix)
     ]
@@ -119,6 +255,7 @@ def symmetric(lower: Vector) -> Matrix:
     return [[lower[max(i, j) * (max(i, j) + 1) // 2 + min(i, j)] for j in size] for i in size]
 
 
+@at_once(0, lambda matrix: namespace(matrix).max(abs(matrix), (-2, -1)))
 def largest_entry(matrix: Matrix) -> Array:
     return functools.reduce(maximum, (abs(x) for row in matrix for x in row))
 
@@ -126,6 +263,8 @@ def largest_entry(matrix: Matrix) -> Array:
 def determinant(matrix: Matrix) -> Array:
     if len(matrix) == 1:
         return matrix[0][0]
+    if isinstance(matrix, Stacked) and len(matrix) == 3:
+        return dot(matrix[0], cross(matrix[1], matrix[2]))
     minors = ([row[:j] + row[j + 1 :] for row in matrix[1:]] for j in range(len(matrix)))
     return total((-1) ** j * matrix[0][j] * determinant(minor) for j, minor in enumerate(minors))
 

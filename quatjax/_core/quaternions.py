@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from quatjax._core import linalg
 from quatjax._core.arrays import Array, is_single, namespace, sqrt, where
 from quatjax._core.linalg import CYCLIC, Matrix, Vector
+from quatjax._core.stacked import linear
 
 
 def canonical(quaternion: Vector) -> Vector:
@@ -17,12 +18,14 @@ def conjugate(q: Vector) -> Vector:
     return [q[0], *(-x for x in q[1:])]
 
 
+@linear
 def left_matrix(q: Vector) -> Matrix:
     """The matrix of x -> q x."""
     w, x, y, z = q
     return [[w, -x, -y, -z], [x, w, -z, y], [y, z, w, -x], [z, -y, x, w]]
 
 
+@linear
 def right_matrix(q: Vector) -> Matrix:
     """The matrix of x -> x q."""
     w, x, y, z = q
@@ -45,12 +48,17 @@ def rotation_matrix(q: Vector) -> Matrix:
         return [[cosine, -sine], [sine, cosine]]
     if len(q) == 8:
         return linalg.matmul(left_matrix(q[:4]), linalg.transposed(right_matrix(q[4:])))
-    w, v = q[0], q[1:]
-    rotation = [[w] * 3 for _ in range(3)]
+    return _rotation_from_products(linalg.outer(q, q))
+
+
+@linear
+def _rotation_from_products(products: Matrix) -> Matrix:
+    (ww, *wv), vv = products[0], [row[1:] for row in products[1:]]
+    rotation = [[ww] * 3 for _ in range(3)]
     for i, j, k in CYCLIC:
-        rotation[i][i] = (w * w + v[i] * v[i]) - (v[j] * v[j] + v[k] * v[k])
-        rotation[j][k] = 2 * (v[j] * v[k] - w * v[i])
-        rotation[k][j] = 2 * (v[j] * v[k] + w * v[i])
+        rotation[i][i] = (ww + vv[i][i]) - (vv[j][j] + vv[k][k])
+        rotation[j][k] = 2 * (vv[j][k] - wv[i])
+        rotation[k][j] = 2 * (vv[j][k] + wv[i])
     return rotation
 
 
@@ -70,6 +78,7 @@ def join(q: Vector) -> Array:
     return linalg.join_matrix([q[:4], q[4:]]) if len(q) == 8 else linalg.join(q)
 
 
+@linear
 def profile(e: Matrix) -> Matrix:
     """The matrix M with tr(R(q) E) = q·M·q in 2D and 3D, and tr(R(p, q) E) = p·M·q in 4D."""
     if len(e) == 2:
@@ -90,6 +99,7 @@ def profile(e: Matrix) -> Matrix:
     return m
 
 
+@linear
 def unprofile(m: Matrix) -> Matrix:
     """The 3×3 E whose profile matrix is the traceless, symmetric part of the 4×4 `m`."""
     e = [[m[0][0]] * 3 for _ in range(3)]

@@ -119,6 +119,12 @@ PULL_BACK_FRAMES = Signature(
     _cotangents({"mobile": "N4", "target": "N4", "weights": "N"}),
     ("chord", "geodesic", "median"),
 )
+# The same two in array operations, where the fit keeps the means that its backward pass needs.
+_BALANCE = {"balance": "34", "weight": ""}
+FIT_FRAMES_IN_STEPS = Signature("fit_frames", FRAMES, FIT_FRAMES.results | _BALANCE, (), False)
+PULL_BACK_FRAMES_IN_STEPS = dataclasses.replace(
+    PULL_BACK_FRAMES, operands=PULL_BACK_FRAMES.operands | _BALANCE, has_native=False
+)
 PULL_BACK_SCATTER = Signature(
     "pull_back_scatter",
     {**FRAMES, "scatter": "44", "weight": ""} | _cotangents({"scatter": "44", "weight": ""}),

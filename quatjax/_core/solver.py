@@ -13,17 +13,20 @@ decides a choice, or is noise about to be magnified, passes a fence first.
 from quatjax._core import linalg, quaternions
 from quatjax._core.arrays import (
     Array,
+    as_numbers,
     eps,
     fence,
     is_single,
     maximum,
     minimum,
     namespace,
+    reciprocal,
     sqrt,
     tiny,
     where,
 )
 from quatjax._core.linalg import CYCLIC, Matrix, Vector
+from quatjax._core.stacked import linear
 
 # Two eigenvalues this many eps apart are the same one.
 _TIE = 8
@@ -31,11 +34,10 @@ _TIE = 8
 
 def _rescaled(e: Matrix) -> tuple[Matrix, Array]:
     """`e` at order 1 and the factor taken out. Zero becomes the identity."""
-    e = fence(e)
+    e = linalg.gathered(fence(e))
     size = linalg.largest_entry(e)
-    inverse = 1 / maximum(size, tiny(size))
-    filler = where(size < tiny(size), 1, namespace(size).zeros_like(size))
-    return linalg.shifted([linalg.scaled(row, inverse) for row in e], filler), size
+    flat = linalg.divided(linalg.flattened(e), maximum(size, tiny(size)))
+    return linalg.shifted(linalg.in_rows(flat, len(e)), as_numbers(size < tiny(size), size)), size
 
 
 def _fraction(x: Array) -> Array:
@@ -49,111 +51,107 @@ def _half_angle(
     a, b = fence((a, b))
     radius = fence(sqrt(a * a + b * b))
     larger = radius + abs(a)
-    return radius, linalg.select(
-        radius <= tie, at_tie or [1, 0], linalg.select(a < 0, [b, larger], [larger, b])
-    )
+    vector = linalg.select(a < 0, linalg.gathered([b, larger]), [larger, b])
+    return radius, linalg.select(radius <= tie, at_tie or [1, 0], vector)
 
 
 def _unit_canonical(vector: Vector) -> Vector:
-    return quaternions.canonical(linalg.normalised([fence(vector[0]), *vector[1:]]))
+    return quaternions.canonical(linalg.normalised(fence(vector)))
 
 
 def _perpendiculars(n: Vector) -> tuple[Vector, Vector]:
-    s = linalg.sign(fence(n[2]))
-    k = -1 / (s + n[2])
-    xy = n[0] * n[1] * k
-    return [1 + s * n[0] * n[0] * k, s * xy, -s * n[0]], [xy, s + n[1] * n[1] * k, -n[1]]
+    """The first two rows of the mirror that swaps the unit vector n with the farther pole."""
+    pole = linalg.sign(fence(n[2]))
+    normal = linalg.gathered([n[0], n[1], n[2] + pole])
+    over_height = linalg.divided(normal, abs(normal[2]))
+    mirror = linalg.minus_outer(linalg.identity(3, pole), normal, over_height)
+    return mirror[0], linalg.scaled(mirror[1], pole)
 
 
 def _strongest_row(m: Matrix, favour: float = 1) -> Vector:
     """The row with the largest diagonal entry; the first row's counts `favour` times."""
-    diagonal = fence([row[i] for i, row in enumerate(m)])
-    best, row = diagonal[0] * favour, m[0]
-    for i in range(1, len(m)):
-        best, row = maximum(best, diagonal[i]), linalg.select(best < diagonal[i], m[i], row)
-    return row
+    keys = linalg.diagonal(m)
+    keys = keys if favour == 1 else linalg.concatenated([keys[0] * favour], keys[1:])
+    return linalg.rows_at_largest(keys, m)[1][0]
 
 
 def _cubic_root(h: Array) -> Array:
     """2 cos(arccos(h) / 3) for h in [0, 1], as the largest root of x³ - 3x = 2h."""
     x = (((-0.0080708 * h + 0.0350244) * h - 0.0918439) * h + 0.3328234) * h + 1.7320609
     for _ in range(1 if is_single(h) else 2):
-        x = x - (x * (x * x - 3) - 2 * h) / (3 * (x * x - 1))
+        square = x * x
+        x = x - (x * (square - 3) - 2 * h) / (3 * (square - 1))
     return x
+
+
+@linear
+def _differences(x: Vector) -> Matrix:
+    return [[x[i] - x[j], x[i] - x[k]] for i, j, k in CYCLIC]
 
 
 def _top_direction(e: Matrix) -> Vector:
     """The top eigenvector of E Eᵀ, whose characteristic polynomial is the paper's cubic."""
-    squares = fence([linalg.dot(row, row) for row in e])
-    b = [list(squares) for _ in range(3)]
-    for i, j, k in CYCLIC:
-        # Differences keep this traceless even when it is only rounding noise.
-        b[i][i] = ((squares[i] - squares[j]) + (squares[i] - squares[k])) * (1 / 3)
-        b[j][k] = b[k][j] = fence(linalg.dot(e[j], e[k]))
-    spread = linalg.total(b[i][i] * b[i][i] + 2 * b[j][k] * b[j][k] for i, j, k in CYCLIC)
-    inverse = where(spread < 1e-34, 0, 1 / sqrt(spread * (1 / 6)))
-    b = [linalg.scaled(row, inverse) for row in b]
+    b = linalg.gram(e)
+    # Differences keep this traceless even when it is only rounding noise.
+    b = linalg.with_diagonal(b, linalg.matvec(_differences(linalg.diagonal(b)), [1 / 3, 1 / 3]))
+    spread = linalg.dot(linalg.flattened(b), linalg.flattened(b))
+    b = linalg.scaled_matrix(b, where(spread < 1e-34, 0, reciprocal(sqrt(spread * (1 / 6)))))
     h = fence(0.5 * linalg.determinant(b))
     # The root that stands apart is the largest for h >= 0, and else the smallest.
-    root = linalg.sign(h) * _cubic_root(abs(h))
-
-    c = linalg.shifted(b, -root)
-    adjugate = [list(row) for row in c]
-    for i, j, k in CYCLIC:
-        adjugate[i][i] = c[j][j] * c[k][k] - c[j][k] * c[j][k]
-        adjugate[j][k] = adjugate[k][j] = c[i][j] * c[i][k] - c[i][i] * c[j][k]
+    is_smallest, size = h < 0, _cubic_root(abs(h))
+    root = where(is_smallest, -size, size)
+    adjugate = linalg.symmetric_adjugate(linalg.shifted(b, -root))
     apart = linalg.normalised(_strongest_row(adjugate))
 
     first, second = _perpendiculars(apart)
     image = linalg.matvec(b, first)
     along, across = linalg.dot(first, image) + 0.5 * root, linalg.dot(second, image)
     mix = linalg.normalised(_half_angle(along, across, eps(h))[1])
-    return linalg.select(
-        h < 0, linalg.add(linalg.scaled(first, mix[0]), linalg.scaled(second, mix[1])), apart
-    )
+    return linalg.select(is_smallest, linalg.mixed(first, second, mix), apart)
 
 
-def _profile_eigensystem(covariance: Matrix) -> tuple[Vector, Vector]:
-    """The descending eigenvalues and the top eigenvector of a 3D profile matrix."""
+def _profile_eigensystem(covariance: Matrix, lower: bool = True) -> tuple[Vector, Vector]:
+    """The descending eigenvalues, or just the top one, and the top eigenvector of a 3D profile."""
     e, size = _rescaled(covariance)
     u = _top_direction(e)
     v = linalg.matvec(linalg.transposed(e), u)
     centre = sqrt(linalg.dot(v, v))
-    v = linalg.scaled(v, 1 / centre)
 
     # The quaternions that turn u into v form a plane, which holds the top two eigenvectors.
-    projector = linalg.shifted(quaternions.profile([linalg.scaled(v, x) for x in u]), 1)
+    projector = linalg.shifted(quaternions.profile(linalg.outer(u, linalg.divided(v, centre))), 1)
     first = linalg.normalised(_strongest_row(projector, favour=8))
-    times_vector = [row[1:] for row in quaternions.left_matrix(first)]
+    times_vector = linalg.transposed(linalg.transposed(quaternions.left_matrix(first))[1:])
     second = linalg.matvec(times_vector, u)
     m = quaternions.profile(e)
     image = linalg.matvec(m, first)
     along, across = linalg.dot(first, image) - centre, linalg.dot(second, image)
     # For a line all of that plane fits equally well. Its point nearest the identity turns least.
-    nearest = fence([first[0], second[0]])
-    shortest = linalg.select(abs(nearest[0]) + abs(nearest[1]) < eps(size), [1, 0], nearest)
+    nearest = linalg.gathered(fence([first[0], second[0]]))
+    shortest = linalg.select(linalg.dot(nearest, nearest) < eps(size) ** 2, [1, 0], nearest)
     upper, mix = _half_angle(along, across, _TIE * eps(size) * centre, shortest)
-    vector = linalg.add(linalg.scaled(first, mix[0]), linalg.scaled(second, mix[1]))
-
-    third = linalg.matvec(times_vector, _perpendiculars(u)[0])
-    image = linalg.matvec(linalg.shifted(m, centre), third)
-    lower = sqrt(linalg.dot(image, image))
-    values = [centre + upper, centre - upper, minimum(lower - centre, centre - upper)]
-    values.append(minimum(-lower - centre, values[2]))
-    return linalg.scaled(values, size), _unit_canonical(vector)
+    values, vector = [centre + upper], _unit_canonical(linalg.mixed(first, second, mix))
+    if lower:
+        third = linalg.matvec(times_vector, _perpendiculars(u)[0])
+        image = linalg.matvec(linalg.shifted(m, centre), third)
+        width = sqrt(linalg.dot(image, image))
+        values += [centre - upper, minimum(width - centre, centre - upper)]
+        values.append(minimum(-width - centre, values[2]))
+    return linalg.scaled(values, size), vector
 
 
 def symmetric_eigensystem(m: Matrix) -> tuple[Vector, Vector]:
     """The descending eigenvalues and the top eigenvector of a symmetric 4×4 matrix."""
-    values, vector = _profile_eigensystem(quaternions.unprofile(m))
+    values, vector = _profile_eigensystem(quaternions.unprofile(linalg.gathered(m)))
     mean = 0.25 * ((m[0][0] + m[1][1]) + (m[2][2] + m[3][3]))
     return [value + mean for value in values], vector
 
 
-def solve(covariance: Matrix) -> tuple[Vector, Array, Array]:
-    """The quaternion of the R that maximises tr(R E), that maximum, and the gap."""
+def solve(covariance: Matrix, with_gap: bool = True) -> tuple[Vector, Array, Array]:
+    """The quaternion of the R that maximises tr(R E), that maximum, and the gap or else None."""
     if len(covariance) == 3:
-        values, quaternion = _profile_eigensystem(covariance)
+        values, quaternion = _profile_eigensystem(covariance, with_gap)
+        if not with_gap:
+            return quaternion, values[0], None
         width = maximum(values[0] - values[3], tiny(values[0]))
         return quaternion, values[0], _fraction((values[0] - values[1]) / width)
 

@@ -60,7 +60,8 @@ def _distances(backend: Backend, m: points.Moments, q: Vector, rotation: Matrix)
     values = {"rmsd": rmsd, "mean_square": rmsd**2}
     if not backend.differentiates:
         return values
-    expression = points.mean_square(m.grouping, True, points.Residuals.of(m, rotation))
+    overlap = linalg.total(linalg.diagonal(linalg.matmul(rotation, m.covariance)))
+    expression = m.mobile.square + m.target.square - 2 * overlap
     square = backend.with_derivatives_of(value, expression)
     smooth = {"rmsd": points.root_mean_square(m, square), "mean_square": square * m.target.unit**2}
     return backend.with_derivatives_of(values, smooth)

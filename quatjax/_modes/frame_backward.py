@@ -6,6 +6,8 @@ answers the results' cotangents with a turn λ, and each frame's cotangent follo
 changes when that frame turns. _native/kernels/pull_back_frames.cc is its twin.
 """
 
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from quatjax._core import implicit, linalg, quaternions
@@ -18,14 +20,16 @@ from quatjax._core.arrays import (
     ones_like,
     sqrt,
     where,
-    where_items,
     zeros_like,
 )
-from quatjax._core.backend import Backend
+from quatjax._core.backend import Backend, FramePass
 from quatjax._core.frames import Frames, residual
-from quatjax._core.linalg import CYCLIC, Vector
+from quatjax._core.linalg import CYCLIC, Matrix, Vector
 from quatjax._core.problem import Results, Sets
+from quatjax._core.signatures import FRAME_SUMS, Signature
 from quatjax._modes.median_sums import SAME
+
+_Cotangents = dict[str, Vector]
 
 
 class _Pull(NamedTuple):
@@ -69,27 +73,86 @@ def _torque_of_results(best: Vector, bars: Results) -> Vector:
     return torque
 
 
-def _of_frames(
-    backend: Backend, frames: Frames, torque: Vector, on_weight: Array, weight: Array
-) -> Results:
+def _of_frames(frames: Frames, torque: Vector, on_weight: Array, weight: Array) -> _Cotangents:
     """From the torque on each relative rotation, for each unit of its fraction of the weight."""
-    spread = backend.grouping().spread
-    counts, fraction = spread(weight > 0), spread(linalg.safe_inverse(weight))
+    counts, fraction = weight > 0, linalg.safe_inverse(weight)
     counts = counts if frames.mask is None else counts & frames.mask
     fraction = fraction if frames.weights is None else fraction * frames.weights
     pure = [zeros_like(torque[0]), *linalg.scaled(torque, 2 * fraction)]
     turned = quaternions.multiply(pure, linalg.direction(frames.target))
 
-    def of_any_length(bar: Vector, given: Vector) -> Array:
-        bar = linalg.scaled(bar, 1 / linalg.dot(given, linalg.direction(given)))
-        return backend.joined_at_points(linalg.select(counts, bar, [0] * 4))
+    def of_any_length(bar: Vector, given: Vector) -> Vector:
+        bar = linalg.divided(bar, linalg.dot(given, linalg.direction(given)))
+        return linalg.select(counts, bar, [0] * 4)
 
     results = {"target_bar": of_any_length(turned, frames.target)}
     if frames.mobile is not None:
         # To turn the mobile frame is to turn the target the other way.
         back = quaternions.multiply(quaternions.conjugate(frames.relative()), turned)
         results["mobile_bar"] = of_any_length(linalg.scaled(back, -1), frames.mobile)
-    return results | {"weights_bar": where(counts, on_weight, 0)}
+    return results | {"weights_bar": [where(counts, on_weight, 0)]}
+
+
+def _for_each_frame(backend: Backend, function: Callable, sets: Sets, *per_item: object) -> Results:
+    results = backend.for_each_frame(function, *backend.for_another_pass((sets, per_item)))
+    return results | {"weights_bar": results["weights_bar"][..., 0]}
+
+
+def _answer(
+    measure: str, frames: Frames, best: Vector, turn: Vector, numbers: Vector
+) -> _Cotangents:
+    square_bar, score_bar, rmsd, held, weight = numbers
+    own = _pull(measure, frames.relative(), best)
+    if measure == "median":
+        holds = where(held > 0, 1 - own.torque, own.across)
+        along = where(held > 0, holds, 0)
+        own = own._replace(torque=where(held > 0, 0, own.torque), along=along, across=holds)
+    along = linalg.dot(own.axis, turn)
+    direct = 2 * square_bar * own.angle + score_bar * weight * own.slope
+    torque = linalg.scaled(own.axis, direct + (own.along - own.across) * along)
+    torque = linalg.add(torque, linalg.scaled(turn, own.across))
+    torque = linalg.add(torque, linalg.scaled(linalg.cross(own.axis, turn), own.torque * 0.5))
+    # More weight on a frame moves each mean by that frame's difference from it.
+    moves = own.torque * along + square_bar * (own.angle * own.angle - rmsd * rmsd)
+    return _of_frames(frames, torque, moves / weight + score_bar * own.score, weight)
+
+
+def _balance(
+    measure: str, backend: Backend, frames: Frames, best: Vector | None, _: Sequence[str]
+) -> Results:
+
+    def terms(relative: Vector, best: Vector) -> Vector:
+        own = _pull(measure, relative, best)
+        held = as_numbers(own.angle <= SAME * eps(own.angle), own.angle)
+        bends = linalg.outer_triangle(own.axis, own.along - own.across)
+        stiffness = (1 - held) * linalg.safe_inverse(own.angle)
+        # The score is stationary at the best rotation, so only the angles pull on it.
+        arc = linalg.scaled(own.axis, own.angle)
+        return [own.angle * own.angle, *arc, *bends, own.across, held, stiffness]
+
+    assert best is not None
+    (square, *means), weight = backend.means(frames, terms, best)
+    packed = linalg.join_matrix(linalg.in_rows(means, 4))
+    return {"square_angle": square, "balance": packed, "weight": weight}
+
+
+_BALANCE = Signature(
+    "frame_balance",
+    FRAME_SUMS.operands,
+    {"square_angle": "", "balance": "34", "weight": ""},
+    (),
+    False,
+)
+
+
+@functools.cache
+def _balance_pass(measure: str) -> FramePass:
+    return FramePass(_BALANCE, functools.partial(_balance, measure))
+
+
+def balance(backend: Backend, sets: Sets, measure: str, best: Vector) -> Results:
+    """The means that a backward pass needs. A fit may take them with its mean square angle."""
+    return backend.values_only.frame_means(_balance_pass(measure), sets, best, *_BALANCE.results)
 
 
 def fit(backend: Backend, sets: Sets, measure: str, values: Results, bars: Results) -> Results:
@@ -104,16 +167,10 @@ def fit(backend: Backend, sets: Sets, measure: str, values: Results, bars: Resul
         # The root has no derivative at a fit that is perfect up to rounding.
         square_bar = square_bar + where(rmsd > same, bars["rmsd"] / (2 * rmsd), 0)
 
-    def terms(relative: Vector, best: Vector) -> Vector:
-        own = _pull(measure, relative, best)
-        held = as_numbers(own.angle <= same, own.angle)
-        bends = linalg.outer_triangle(own.axis, own.along - own.across)
-        stiffness = (1 - held) * linalg.safe_inverse(own.angle)
-        # The score is stationary at the best rotation, so only the angles pull on it.
-        return [*linalg.scaled(own.axis, own.angle), *bends, own.across, held, stiffness]
-
-    first_pass, best = backend.for_another_pass((sets, best))
-    (*means, across, held, stiffness), weight = backend.means(Frames.of(first_pass, 3), terms, best)
+    if "balance" not in values:
+        values = balance(backend, sets, measure, best)
+    *means, across, held, stiffness = linalg.flattened(linalg.split_matrix(values["balance"]))
+    weight = values["weight"]
     weight = where(is_finite(rmsd), weight, 0)
     torque = linalg.subtract(
         _torque_of_results(best, bars), linalg.scaled(means[:3], 2 * square_bar)
@@ -128,37 +185,22 @@ def fit(backend: Backend, sets: Sets, measure: str, values: Results, bars: Resul
         # A median that sits on a frame moves with that frame, whatever the others do.
         turn = linalg.select(held > 0, linalg.scaled(torque, linalg.safe_inverse(held)), turn)
 
-    per_item = best, turn, square_bar, score_bar, rmsd, held
-    sets, per_item, weight = backend.for_another_pass((sets, per_item, weight))
-    best, turn, square_bar, score_bar, rmsd, held = backend.at_points(per_item)
-    frames, total = Frames.of(sets, 3), backend.at_points(weight)
-    own = _pull(measure, frames.relative(), best)
-    if measure == "median":
-        holds = where(held > 0, 1 - own.torque, own.across)
-        along = where(held > 0, holds, 0)
-        own = own._replace(torque=where(held > 0, 0, own.torque), along=along, across=holds)
-    along = linalg.dot(own.axis, turn)
-    direct = 2 * square_bar * own.angle + score_bar * total * own.slope
-    torque = linalg.scaled(own.axis, direct + (own.along - own.across) * along)
-    torque = linalg.add(torque, linalg.scaled(turn, own.across))
-    torque = linalg.add(torque, linalg.scaled(linalg.cross(own.axis, turn), own.torque * 0.5))
-    # More weight on a frame moves each mean by that frame's difference from it.
-    moves = own.torque * along + square_bar * (own.angle * own.angle - rmsd * rmsd)
-    return _of_frames(backend, frames, torque, moves / total + score_bar * own.score, weight)
+    numbers = [square_bar, score_bar, rmsd, held, weight]
+    return _for_each_frame(backend, functools.partial(_answer, measure), sets, best, turn, numbers)
 
 
 def scatter(backend: Backend, sets: Sets, values: Results, bars: Results) -> Results:
     """The same for the scatter matrix and the total weight alone."""
     mean, weight = values["scatter"], values["weight"]
-    bar = bars.get("scatter", zeros_like(mean))
-    weight = where_items(is_finite(mean[..., 0, 0]), weight, 0)
-    per_item = linalg.split_matrix(bar + bar.mT), (bar * mean).sum((-2, -1)), weight
-    sets, per_item = backend.for_another_pass((sets, per_item))
-    twice, at_mean, total = backend.at_points(per_item)
-    frames = Frames.of(sets, 3)
-    relative = frames.relative()
-    push = linalg.scaled(linalg.matvec(twice, relative), 0.5)
-    on_weight = (linalg.dot(relative, push) - at_mean) / total
-    if "weight" in bars:
-        on_weight = on_weight + backend.at_points(bars["weight"])
-    return _of_frames(backend, frames, quaternions.divide(push, relative)[1:], on_weight, weight)
+    bar, weight_bar = bars.get("scatter", zeros_like(mean)), bars.get("weight", zeros_like(weight))
+    numbers = [(bar * mean).sum((-2, -1)), weight_bar, where(is_finite(mean[..., 0, 0]), weight, 0)]
+
+    def answer(frames: Frames, symmetric_bar: Matrix, numbers: Vector) -> _Cotangents:
+        relative, (at_mean, weight_bar, weight) = frames.relative(), numbers
+        push = linalg.matvec(symmetric_bar, relative)
+        on_weight = (linalg.dot(relative, push) - at_mean) / weight + weight_bar
+        return _of_frames(frames, quaternions.divide(push, relative)[1:], on_weight, weight)
+
+    return _for_each_frame(
+        backend, answer, sets, linalg.split_matrix(0.5 * (bar + bar.mT)), numbers
+    )

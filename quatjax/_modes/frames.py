@@ -12,7 +12,7 @@ from quatjax._core.backend import Backend
 from quatjax._core.mode import Mode, Options
 from quatjax._core.motions import turn_frames
 from quatjax._core.problem import Pair, Problem, Results, Sets
-from quatjax._modes import frame_results
+from quatjax._modes import frame_backward, frame_results
 from quatjax._modes.chord import chord_mean
 from quatjax._modes.frame_sums import FRAME_SUMS
 from quatjax._modes.geodesic import geodesic_mean
@@ -21,7 +21,12 @@ from quatjax._modes.solve import spectral_gap
 
 
 def _fit(
-    measure: str, restarts: int, with_gap: bool, backend: Backend, problem: Problem
+    measure: str,
+    restarts: int,
+    with_gap: bool,
+    with_balance: bool,
+    backend: Backend,
+    problem: Problem,
 ) -> Results:
     sets = problem.frame_sets()
     reduced = backend.frame_means(FRAME_SUMS, sets, None, "scatter", "weight")
@@ -37,11 +42,16 @@ def _fit(
     elif measure == "chord":
         quaternion, score, converged = chord_mean(backend, sets, quaternion)
 
-    square = backend.frame_means(FRAME_SUMS, sets, quaternion, "square_angle")["square_angle"]
+    last: Results = {}
+    if with_balance:
+        last = frame_backward.balance(backend, sets, measure, quaternion)
+    if backend.differentiates or not last:
+        last |= backend.frame_means(FRAME_SUMS, sets, quaternion, "square_angle")
+    square = last.pop("square_angle")
     # The paper's arcs lie on the quaternion sphere, and are half the rotation angles.
     score = (square / 4 if measure == "geodesic" else score) * reduced["weight"]
     gap, valid = spectral_gap(backend, values, 16 * eps(score)), (reduced["weight"] > 0) & converged
-    return frame_results.fields(quaternion, square, score, gap, valid)
+    return frame_results.fields(quaternion, square, score, gap, valid) | last
 
 
 def fit(
@@ -50,7 +60,7 @@ def fit(
     """The steps of the kernel `fit_frames`."""
     with_gap = "gap" in wanted and backend.differentiates_gap
     problem = Problem(None, Pair(sets.mobile, sets.target), sets.weights, sets.mask)
-    method = functools.partial(_fit, measure, restarts, with_gap)
+    method = functools.partial(_fit, measure, restarts, with_gap, "balance" in wanted)
     return frame_results.guarded(backend, method, problem, 3)
 
 

@@ -23,8 +23,9 @@ from quatjax._core.arrays import (
 )
 from quatjax._core.backend import Backend
 from quatjax._core.grouping import Grouping
-from quatjax._core.linalg import CYCLIC
+from quatjax._core.linalg import CYCLIC, Matrix, Vector
 from quatjax._core.problem import PointFit, Results, Sets
+from quatjax._core.stacked import linear
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -39,29 +40,42 @@ def _per_entry(number: Array) -> Array:
     return number[..., None, None]
 
 
+@linear
+def _torque_of(product: Matrix) -> Vector:
+    planes = [(k, j) for _, j, k in CYCLIC] if len(product) == 3 else [(1, 0)]
+    return [product[k][j] - product[j][k] for k, j in planes]
+
+
+@linear
+def _turn_by(angles: Vector) -> Matrix:
+    x, y, z = angles if len(angles) == 3 else [0 * angles[0]] * 2 + angles
+    turn = [[0 * z, -z, y], [z, 0 * z, -x], [-y, x, 0 * z]]
+    return turn if len(angles) == 3 else [row[:2] for row in turn[:2]]
+
+
+@linear
+def _hessian(s: Matrix) -> Matrix:
+    """2 (tr(S) I - S), for the symmetric part of S."""
+    size, trace = range(len(s)), 2 * linalg.total(linalg.diagonal(s))
+    if len(s) == 2:
+        return [[trace]]
+    return linalg.shifted([[-(s[i][j] + s[j][i]) for j in size] for i in size], trace)
+
+
 def _through_rotation(e: Array, size: Array, fit: Results, bars: Results) -> Array:
     """E's cotangent, from the rotation's and the quaternion's. R turns so that S stays symmetric.
 
     `size` is that of the terms that were summed into E, which sets its noise.
     """
-    rotation, inverse_size = fit["rotation"], 1 / maximum(size, tiny(size))
-    planes = [(k, j) for _, j, k in CYCLIC] if e.shape[-1] == 3 else [(1, 0)]
-    torque = [zeros_like(size)] * len(planes)
-    if "rotation" in bars:
-        product = _product(bars["rotation"], rotation.mT)
-        torque = [product[..., k, j] - product[..., j, k] for k, j in planes]
+    rotation, size = fit["rotation"], _per_entry(maximum(size, tiny(size)))
+    product = _product(bars["rotation"], rotation.mT) if "rotation" in bars else 0 * rotation
+    torque = _torque_of(linalg.split_matrix(product))
     if "quaternion" in bars:
         axes = implicit.turning_directions(linalg.split(fit["quaternion"]))
         torque = linalg.add(torque, linalg.matvec(axes, linalg.split(bars["quaternion"] / 2)))
-    s = _product(rotation, e * _per_entry(inverse_size))
-    s = linalg.split_matrix(s + s.mT)
-    trace = linalg.total(row[i] for i, row in enumerate(s))
-    hessian = [[trace]] if len(s) == 2 else linalg.shifted([[-x for x in row] for row in s], trace)
-    angles = linalg.matvec(implicit.pseudo_inverse(hessian), torque)
-    turn = [[zeros_like(size)] * len(s) for _ in s]
-    for (k, j), angle in zip(planes, angles):
-        turn[k][j], turn[j][k] = angle, -angle
-    return _product(rotation.mT, linalg.join_matrix(turn)) * _per_entry(-2 * inverse_size)
+    hessian = _hessian(linalg.split_matrix(_product(rotation, e / size)))
+    turn = _turn_by(linalg.matvec(implicit.pseudo_inverse(hessian), torque))
+    return _product(rotation.mT, linalg.join_matrix(turn)) * (-2 / size)
 
 
 def nearest_rotation(matrix: Array, fit: Results, bars: Results, unit: bool) -> Array:

@@ -5,6 +5,7 @@ for the residuals, which keep the digits that a difference of moments would lose
 """
 
 import math
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from quatjax._core import linalg, quaternions
@@ -17,12 +18,13 @@ from quatjax._core.arrays import (
     ones_like,
     sqrt,
     where,
+    where_items,
     zeros_like,
 )
 from quatjax._core.backend import Backend
 from quatjax._core.linalg import Matrix, Vector
 from quatjax._core.motions import nan_unless
-from quatjax._core.problem import PointFit, Results, Sets
+from quatjax._core.problem import MOTION, PointFit, Results, Sets
 from quatjax._modes.weighting import Weighting
 
 
@@ -94,15 +96,16 @@ def _origins(weighting: Weighting, sets: Sets, allowed: PointFit) -> Origins:
 
 def moment_terms(x: Vector, y: Vector) -> list[Vector]:
     """What `centred` needs the means of, in groups that each fit into a CPU's registers."""
-    return [[*x, *(a * b for a in x for b in y)], [*y, linalg.dot(y, y)], [linalg.dot(x, x)]]
+    return [
+        linalg.concatenated(x, linalg.flattened(linalg.outer(x, y))),
+        linalg.concatenated(y, [linalg.dot(y, y)]),
+        [linalg.dot(x, x)],
+    ]
 
 
 def centred(means: Vector, dimension: int, center: bool) -> Moments:
-    remaining = iter(means)
-    mean_x, *products, mean_y = (
-        [next(remaining) for _ in range(dimension)] for _ in range(dimension + 2)
-    )
-    square_y, square_x = remaining
+    rows, (square_y, square_x) = linalg.in_rows(means[:-2], dimension), means[-2:]
+    mean_x, products, mean_y = rows[0], rows[1:-1], rows[-1]
     if not center:
         mean_x = mean_y = [zeros_like(square_y)] * dimension
     return Moments(
@@ -110,22 +113,25 @@ def centred(means: Vector, dimension: int, center: bool) -> Moments:
         mean_y,
         maximum(square_x - linalg.dot(mean_x, mean_x), 0),
         maximum(square_y - linalg.dot(mean_y, mean_y), 0),
-        [linalg.subtract(row, linalg.scaled(mean_y, mean)) for row, mean in zip(products, mean_x)],
+        linalg.minus_outer(products, mean_x, mean_y),
     )
 
 
-def best_fit(backend: Backend, start: Origins, moments: Moments, allowed: PointFit) -> Fit:
+def best_fit(
+    backend: Backend, start: Origins, moments: Moments, allowed: PointFit, with_gap: bool = True
+) -> Fit:
     moments = moments._replace(covariance=mirrored(moments.covariance, allowed.mirror))
-    quaternion, score, gap = backend.solve(moments.covariance)
+    quaternion, score, gap = backend.solve(moments.covariance, with_gap)
     scale, matrix = ones_like(score), rotation_of(quaternion, allowed.mirror)
     if allowed.scale:
         scale = where(moments.square_x > 0, score / moments.square_x, 1)
-        matrix = [linalg.scaled(row, scale) for row in matrix]
+        matrix = linalg.scaled_matrix(matrix, scale)
     centroid_x = linalg.add(start.mobile, moments.mean_x)
     centroid_y = linalg.add(start.target_pivot, linalg.add(start.target_rest, moments.mean_y))
     finite = is_finite(score + moments.square_y)
-    noise = 16 * eps(score) * sqrt(moments.square_x) * sqrt(moments.square_y)
-    gap = where(score <= noise, 0, gap)
+    if with_gap:
+        noise = 16 * eps(score) * sqrt(moments.square_x) * sqrt(moments.square_y)
+        gap = where(score <= noise, 0, gap)
     rounded_off = linalg.add(linalg.subtract(start.mobile, centroid_x), moments.mean_x)
     solution = finite, score, gap, quaternion, scale, matrix
     return Fit(moments, *solution, centroid_x, centroid_y, rounded_off)
@@ -136,50 +142,60 @@ def _mean_square(weighting: Weighting, mobile: Array, y: Vector, fit: Fit, cente
     x = weighting.offsets(mobile, fit.centroid_x)
     shift = linalg.subtract(fit.moments.mean_y, linalg.matvec(fit.matrix, fit.rounded_off))
     matrix, shift = weighting.at_points((fit.matrix, shift))
-    residual = linalg.subtract(y, shift)
-    for column, coordinate in zip(linalg.transposed(matrix), x):
-        residual = linalg.subtract(residual, linalg.scaled(column, coordinate))
-    square, *mean = weighting.means(weighting.masked([linalg.dot(residual, residual)]) + x)
+    residual = linalg.subtract(linalg.subtract(y, shift), linalg.matvec(matrix, x))
+    terms = linalg.concatenated(weighting.masked([linalg.dot(residual, residual)]), x)
+    means = weighting.means(terms)
+    square, mean = means[0], means[1:]
     # An error in the centroid shifts every residual alike, and this pass has measured it.
     errors = linalg.scaled(linalg.subtract(mean, fit.rounded_off), fit.scale * float(center))
     return where(fit.finite, square - linalg.dot(errors, errors), math.nan)
 
 
 def results(
-    fit: Fit, motion: tuple[Vector, Vector], square: Array, weight: Array, mirror: bool
+    fit: Fit,
+    motion: tuple[Vector, Vector],
+    square: Array,
+    weight: Array,
+    mirror: bool,
+    wanted: Collection[str] | None = None,
 ) -> Results:
-    """All but the moved points."""
-    (quaternion, translation), valid = motion, fit.finite & (weight > 0)
-    others = {
-        "scale": fit.scale,
-        "score": fit.score * weight,
-        "gap": fit.gap,
-        "weight": weight,
-        "mobile_centroid": linalg.join(fit.centroid_x),
-        "target_centroid": linalg.join(fit.centroid_y),
-        "mobile_square": fit.moments.square_x,
-        "target_square": fit.moments.square_y,
-        "covariance": linalg.join_matrix(fit.moments.covariance),
+    """Any but the moved points; by default all of them."""
+    quaternion, translation = motion
+
+    def checked(result: Array) -> Array:
+        return where_items(fit.finite, result, math.nan)
+
+    recipes: dict[str, Callable[[], Array]] = {
+        "scale": lambda: checked(fit.scale),
+        "score": lambda: checked(fit.score * weight),
+        "gap": lambda: checked(fit.gap),
+        "weight": lambda: checked(weight),
+        "mobile_centroid": lambda: checked(linalg.join(fit.centroid_x)),
+        "target_centroid": lambda: checked(linalg.join(fit.centroid_y)),
+        "mobile_square": lambda: checked(fit.moments.square_x),
+        "target_square": lambda: checked(fit.moments.square_y),
+        "covariance": lambda: checked(linalg.join_matrix(fit.moments.covariance)),
+        "rmsd": lambda: sqrt(abs(square)),
+        "mean_square": lambda: abs(square),
+        "rotation": lambda: linalg.join_matrix(rotation_of(quaternion, mirror)),
+        "translation": lambda: linalg.join(translation),
+        "quaternion": lambda: quaternions.join(quaternion),
+        "valid": lambda: fit.finite & (weight > 0),
+        "reflected": lambda: fit.finite & (weight > 0) & flags_like(weight, mirror),
     }
-    return nan_unless(fit.finite, others) | {
-        "rmsd": sqrt(abs(square)),
-        "mean_square": abs(square),
-        "rotation": linalg.join_matrix(rotation_of(quaternion, mirror)),
-        "translation": linalg.join(translation),
-        "quaternion": quaternions.join(quaternion),
-        "valid": valid,
-        "reflected": valid & flags_like(valid, mirror),
-    }
+    return {name: recipe() for name, recipe in recipes.items() if wanted is None or name in wanted}
 
 
-def fit(weighting: Weighting, sets: Sets, allowed: PointFit) -> Results:
+def fit(weighting: Weighting, sets: Sets, allowed: PointFit, wanted: Collection[str]) -> Results:
     start = _origins(weighting, sets, allowed)
     x = weighting.offsets(sets.mobile, start.mobile)
     y = weighting.target_offsets(sets.target, start.target_pivot, start.target_rest)
-    means = [mean for group in moment_terms(x, y) for mean in weighting.means(group)]
-    best = best_fit(weighting.backend, start, centred(means, len(x), allowed.center), allowed)
+    means = linalg.concatenated(*map(weighting.means, moment_terms(x, y)))
+    moments = centred(means, len(x), allowed.center)
+    best = best_fit(weighting.backend, start, moments, allowed, "gap" in wanted)
     square = _mean_square(weighting, sets.mobile, y, best, allowed.center)
-    return results(best, best.motion(), square, weighting.total, allowed.mirror)
+    wanted = {*wanted, *MOTION} if "moved" in wanted else wanted
+    return results(best, best.motion(), square, weighting.total, allowed.mirror, wanted)
 
 
 def deviation(weighting: Weighting, sets: Sets) -> Results:

@@ -1,7 +1,7 @@
 """Weighted, masked means over the points of each item."""
 
 from quatjax._core import linalg
-from quatjax._core.arrays import Array, Tree, as_numbers, map_arrays, where
+from quatjax._core.arrays import Array, Tree, as_numbers, where
 from quatjax._core.backend import Backend
 from quatjax._core.linalg import Vector
 from quatjax._core.problem import Sets
@@ -29,7 +29,7 @@ class Weighting:
         self.inverse = linalg.safe_inverse(self.total)
 
     def at_points(self, per_item: Tree) -> Tree:
-        return map_arrays(self.grouping.spread, per_item)
+        return self.grouping.at_points(per_item)
 
     def offsets(self, points: Array, *origins: Vector) -> Vector:
         offsets = linalg.split(points)

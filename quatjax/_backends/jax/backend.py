@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from quatjax._backends.base import FIT_FRAMES, SCATTER, KernelBackend
+from quatjax._backends.base import FIT_FRAMES, FIT_FRAMES_IN_STEPS, SCATTER, KernelBackend
 from quatjax._backends.jax import (
     compat,
     derivatives,
@@ -30,9 +30,12 @@ from quatjax._core import solver
 from quatjax._core.arrays import FLOAT64, Array, Library, Shape, Tree, leaves, map_arrays
 from quatjax._core.backend import Arguments, Backend, Job, Result
 from quatjax._core.grouping import Grouping
+from quatjax._core.linalg import Matrix, Vector
 from quatjax._core.problem import PointFit, Results, Sets
 from quatjax._core.segments import Segments
 from quatjax._modes.weighting import Weighting
+
+_OF_FRAMES = (FIT_FRAMES, FIT_FRAMES_IN_STEPS, SCATTER)
 
 
 class JaxValues(KernelBackend):
@@ -53,7 +56,7 @@ class JaxValues(KernelBackend):
     for_another_pass = staticmethod(workarounds.read_anew)
     until_settled = staticmethod(loops.until_settled)
     # Compiled apart, so that the solver is traced once for each shape.
-    solve = staticmethod(jax.jit(solver.solve))
+    _solve = staticmethod(jax.jit(solver.solve))
     symmetric_eigensystem = staticmethod(jax.jit(solver.symmetric_eigensystem))
 
     @property
@@ -76,6 +79,10 @@ class JaxValues(KernelBackend):
             return self.by_reference(kernel, request)
         return primitive.bind(kernel, request, _lowered)
 
+    def solve(self, covariance: Matrix, with_gap: bool = True) -> tuple[Vector, Array, Array]:
+        # XLA drops the gap by itself.
+        return self._solve(covariance)
+
     def constant(self, values: np.ndarray, like: Array) -> Array:
         return jnp.asarray(values, like.dtype if values.dtype.kind == "f" else jnp.int32)
 
@@ -85,8 +92,10 @@ class JaxValues(KernelBackend):
     def weighting(self, sets: Sets) -> Weighting:
         return sums.FencedWeighting(self, sets)
 
-    def at_points(self, per_item: Tree) -> Tree:
-        return super().at_points(workarounds.fence(per_item))
+    def for_each_frame(
+        self, function: Callable[..., dict[str, Vector]], sets: Sets, per_item: tuple
+    ) -> Results:
+        return super().for_each_frame(function, sets, workarounds.fence(per_item))
 
     def pairwise_in_steps(self, request: Request) -> Array:
         return pairwise.table(self, request.operands, bool(request.flags["symmetric"]))
@@ -112,10 +121,11 @@ class _OnGpu(JaxValues):
     """Arranges the references so that XLA makes few kernels of them."""
 
     means = staticmethod(sums.means_in_one_kernel)
+    for_each_frame = staticmethod(sums.for_each_frame_in_one_kernel)
 
-    def fit_points_in_steps(self, sets: Sets, allowed: PointFit) -> Results:
+    def fit_points_in_steps(self, sets: Sets, allowed: PointFit, wanted: Sequence[str]) -> Results:
         if sets.segments is not None:
-            return super().fit_points_in_steps(sets, allowed)
+            return super().fit_points_in_steps(sets, allowed, wanted)
         return points_on_gpu.fit(self.weighting(sets), sets, allowed)
 
 
@@ -154,10 +164,12 @@ class JaxBackend(JaxValues):
     def call(self, kernel: Kernel[KernelBackend], request: Request) -> Results:
         operands, flags, asked = kernel.with_one_batch_rank(request.operands), *request[1:]
         rank = kernel.batch_rank(operands)
+        if kernel is FIT_FRAMES and not _runs_natively():
+            kernel = FIT_FRAMES_IN_STEPS
         # In 4D, C++ would pick another derivative at a tie than forward mode does.
         has_backward = kernel.backward and _runs_natively() and not kernel.is_4d(operands)
         # XLA makes few kernels of the definitions for points, but not of those for frames.
-        has_backward = has_backward or kernel in (FIT_FRAMES, SCATTER)
+        has_backward = has_backward or kernel in _OF_FRAMES
         wanted = kernel.with_saved(asked) if has_backward else asked
 
         def values(operands: Operands, wanted: Sequence[str] = wanted) -> Results:
@@ -169,7 +181,7 @@ class JaxBackend(JaxValues):
             return {name: results[name] for name in wanted}
 
         def with_backward_pass(operands: Operands) -> Results:
-            lowered = _lowered if kernel in (FIT_FRAMES, SCATTER) else None
+            lowered = _lowered if kernel in _OF_FRAMES else None
             by_kernel = functools.partial(pull_back.by_kernel, kernel, flags, rank, lowered)
             results = pull_back.with_backward_pass(values, definition, by_kernel, operands, rank)
             return {name: results[name] for name in asked}

@@ -29,6 +29,8 @@ from quatjax._modes.weighting import Weighting
 
 # Up to this many points, one thread does an item's whole fit.
 _SHORT = 16
+# Below this many items, XLA would rather store every point's offset than compute it for each sum.
+_FEW_ITEMS = 1024
 
 
 def _residual(x: Vector, y: Vector, matrix: Matrix) -> Vector:
@@ -108,7 +110,12 @@ def _means(
 ) -> tuple[Vector, Array]:
     """The weighted means of terms(*arguments), and the total weight."""
     if weighting.counts is None:
-        return weighting.means(terms(*arguments)), weighting.total
+        first = jax.tree.leaves(arguments)[0]
+        if not (isinstance(first.size, int) and first.size < _FEW_ITEMS * first.shape[-1]):
+            return weighting.means(terms(*arguments)), weighting.total
+        return linalg.scaled(
+            summed_inside_reduction(terms, *arguments), weighting.inverse
+        ), weighting.total
 
     def weighted(counts: Array, *arguments: object) -> Vector:
         # A mask has made its weights 0, and anything else that it hides must go too.

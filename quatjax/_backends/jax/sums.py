@@ -14,14 +14,14 @@ from jax import Array, lax
 
 from quatjax._backends.jax import compat
 from quatjax._backends.jax.sharding import batch_partitioned, result_types, typed_zeros
-from quatjax._backends.jax.workarounds import fence, summed_inside_reduction
+from quatjax._backends.jax.workarounds import fence, in_every_place, summed_inside_reduction
 from quatjax._core import linalg
 from quatjax._core.arrays import Tree
 from quatjax._core.backend import Backend
 from quatjax._core.frames import Frames
 from quatjax._core.grouping import Grouping
 from quatjax._core.linalg import Vector
-from quatjax._core.problem import Sets
+from quatjax._core.problem import Results, Sets
 from quatjax._modes.weighting import Weighting
 
 # The longest run summed in sequence; rounding grows with it.
@@ -192,3 +192,25 @@ def means_in_one_kernel(
     spread = jax.tree.map(lambda x: x[..., None], per_item)
     weight, *sums = summed_inside_reduction(weighted, frames, *spread)
     return linalg.scaled(sums, linalg.safe_inverse(weight)), weight
+
+
+def for_each_frame_in_one_kernel(
+    function: Callable[..., dict[str, Vector]], sets: Sets, per_item: tuple
+) -> Results:
+    """`Backend.for_each_frame` for a GPU.
+
+    Of work that a quaternion's four components share, XLA would store a dozen numbers for each
+    frame. So each of four threads does all of that work, and keeps one component.
+    """
+    place = jnp.arange(4, dtype=np.int32).reshape(*[1] * (sets.target.ndim - 1), 4)
+    frames = jax.tree.map(lambda x: x[..., None], Frames.of(sets, 3))
+    spread = jax.tree.map(lambda x: x[..., None, None], per_item)
+    vectors = function(*in_every_place((frames, *spread), place))
+
+    def joined(vector: Vector) -> Array:
+        result = vector[0]
+        for i, component in enumerate(vector[1:], 1):
+            result = jnp.where(place == i, component, result)
+        return result[..., : len(vector)]
+
+    return {name: joined(vector) for name, vector in vectors.items()}

@@ -124,3 +124,9 @@ def summed_inside_reduction(terms: Callable[..., Vector], *arguments: object) ->
 def all_false(never_negative: Array) -> Array:
     """False in the shape of an array. A constant would cost a GPU a kernel of its own."""
     return never_negative < 0
+
+
+def in_every_place(tree: Tree, places: Array) -> Tree:
+    """The arrays, broadcast against indices in such a way that XLA cannot put that off."""
+    is_never = read_anew(places) < 0
+    return jax.tree.map(lambda x: jnp.where(is_never, jnp.zeros_like(x), x), tree)

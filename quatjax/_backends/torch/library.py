@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from quatjax._backends.torch import compat
-from quatjax._core.arrays import FLOAT32, FLOAT64, Library
+from quatjax._core.arrays import FLOAT32, FLOAT64, Library, with_rank
 
 _TENSOR_TYPES: dict[np.dtype, torch.dtype] = {
     FLOAT32: torch.float32,
@@ -38,7 +38,29 @@ def _minimum(a: Tensor, b: Tensor | float) -> Tensor:
     return torch.minimum(a, b) if isinstance(b, Tensor) else a.clamp(max=b)
 
 
+def _where(condition: Tensor, a: Tensor | float, b: Tensor | float) -> Tensor:
+    # torch.where would take one more launch, to make a tensor of the number.
+    if isinstance(b, Tensor) and not isinstance(a, Tensor):
+        return b.masked_fill(condition, a)
+    return torch.where(condition, a, b)
+
+
+_TABLES: dict[tuple, Tensor] = {}
+
+
+def _table(values: np.ndarray, like: Tensor) -> Tensor:
+    """Each is copied to a device once. A tracer gets one of its own."""
+    if not compat.is_plain(like) or compat.is_recorded() or compat.is_transformed():
+        return torch.tensor(values, dtype=like.dtype, device=like.device)
+    key = values.shape, values.tobytes(), like.dtype, like.device
+    if key not in _TABLES:
+        with torch.inference_mode(False):
+            _TABLES[key] = torch.tensor(values, dtype=like.dtype, device=like.device)
+    return _TABLES[key]
+
+
 def _take_along_axis(tensor: Tensor, indices: Tensor, axis: int) -> Tensor:
+    tensor = with_rank(tensor, indices.ndim)
     # torch.take_along_dim would fix the sizes of a traced graph.
     one: tuple = (..., slice(1), *[slice(None)] * (-1 - axis))
     spread = torch.broadcast_tensors(tensor, indices[one])[0]
@@ -69,12 +91,13 @@ def as_tensor(array: np.ndarray, device: torch.device | str) -> Tensor:
 
 
 _SAME_NAMES = """
-    where sqrt cos sin arctan2 isfinite isnan finfo clip stack concatenate triu broadcast_to
+    sqrt reciprocal cos sin arctan2 isfinite isnan finfo clip stack concatenate triu broadcast_to
     argsort cumsum zeros_like ones_like full_like
 """.split()
 LIBRARY = Library(
     functions=types.SimpleNamespace(
         **{name: getattr(torch, name) for name in _SAME_NAMES},
+        where=_where,
         max=torch.amax,
         maximum=_maximum,
         minimum=_minimum,
@@ -82,6 +105,9 @@ LIBRARY = Library(
         take_along_axis=_take_along_axis,
     ),
     components=lambda tensor: tensor.unbind(-1),
+    stacks=True,
+    table=_table,
+    finite_or_zero=lambda tensor: tensor.nan_to_num(0, 0, 0),
     stop_gradient=lambda tensor: tensor.detach(),
     is_traced=lambda tensor: not is_known(tensor),
     can_be_read=_can_be_read,

@@ -157,6 +157,7 @@ FUNCTIONS = types.SimpleNamespace(
     max=lambda x, axes: x.folded(_maximum, axes),
     clip=lambda x, low, high: _minimum(_maximum(x, low), high),
     sqrt=_each("tl.sqrt_rn({})"),
+    reciprocal=lambda x: 1 / x,
     arctan2=_arctan2,
     isfinite=lambda x: abs(x) < math.inf,
     isnan=lambda x: ~(abs(x) <= math.inf),

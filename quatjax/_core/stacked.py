@@ -1,0 +1,88 @@
+"""Vectors and matrices that are also one array, for a library that launches each operation alone.
+
+The functions of `linalg` then take one or two operations, whatever the number of components. All
+other code sees an ordinary list, which it must not change.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from quatjax._core.arrays import Array, library_of, namespace
+
+
+class Stacked(list):
+    """The components are the last axis of `array`, or for a matrix the last two."""
+
+    def __init__(self, array: Array, rank: int = 1) -> None:
+        slices = library_of(array).components(array if rank == 1 else array.mT)
+        super().__init__(slices if rank == 1 else map(Stacked, slices))
+        self.array, self.rank = array, rank
+
+    def __getitem__(self, index: Array) -> Array:
+        if isinstance(index, slice):
+            return Stacked(self.array[(..., index, *[slice(None)] * (self.rank - 1))], self.rank)
+        return super().__getitem__(index)
+
+
+def whole(components: Sequence[Array], like: Array | None = None) -> Array:
+    """A vector or a matrix as one array. One of plain numbers takes after `like`."""
+    if isinstance(components, Stacked):
+        return components.array
+    if isinstance(components[0], list):
+        rows = list(map(whole, components))
+        return namespace(*rows).stack(namespace(*rows).broadcast_arrays(*rows), -2)
+    if all(isinstance(x, int | float) for x in components):
+        return library_of(like).table(np.array(components, float), like)
+    xp = namespace(*components)
+    arrays = [x for x in components if not isinstance(x, int | float)]
+    filled = (xp.full_like(arrays[0], x) if isinstance(x, int | float) else x for x in components)
+    return xp.stack(xp.broadcast_arrays(*filled), -1)
+
+
+def at_once(rank: int, function: Callable[..., Array]) -> Callable[[Callable], Callable]:
+    """Gives a function of lists a second form, on whole arrays, whose result has this rank.
+
+    That gets each array that is not a list with one more axis, to stand against a vector.
+    """
+
+    def decorate(of_lists: Callable) -> Callable:
+        @functools.wraps(of_lists)
+        def either(*arguments: Array) -> Array:
+            for like in arguments:
+                if type(like) is Stacked:
+                    result = function(*(_argument(x, like.array) for x in arguments))
+                    return Stacked(result, rank) if rank else result
+            return of_lists(*arguments)
+
+        return either
+
+    return decorate
+
+
+def _argument(value: Array, like: Array) -> Array:
+    if isinstance(value, list | tuple):
+        return whole(value, like)
+    return value if isinstance(value, int | float) else value[..., None]
+
+
+@functools.cache
+def _coefficients(function: Callable, shape: tuple[int, ...]) -> np.ndarray:
+    units = np.eye(np.prod(shape)).reshape(-1, *shape)
+    return np.stack([np.array(function(unit.tolist())) for unit in units], -1)
+
+
+def linear(function: Callable[[list], list]) -> Callable[[list], list]:
+    """Marks a linear map, which on stacked components is a product with a table, and a sum."""
+
+    @functools.wraps(function)
+    def either(components: list) -> list:
+        if type(components) is not Stacked:
+            return function(components)
+        array, rank = components.array, components.rank
+        table = _coefficients(function, tuple(map(int, array.shape[-rank:])))
+        flat = array.reshape(*array.shape[:-rank], *[1] * (table.ndim - 1), table.shape[-1])
+        return Stacked((flat * library_of(array).table(table, array)).sum(-1), table.ndim - 1)
+
+    return either
