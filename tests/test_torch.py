@@ -184,6 +184,20 @@ def test_other_devices_never_wait_or_multiply_matrices():
     assert not [name for name in seen if "mm" in name or "linalg" in name or "local_scalar" in name]
 
 
+def test_other_devices_take_at_most_500_operations():
+    computed = []
+
+    class Count(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, _, arguments=(), keywords=None):
+            computed.append(not operation.is_view)
+            return operation(*arguments, **keywords or {})
+
+    x, y = (torch.empty(64, 214, 3, device="meta", requires_grad=own) for own in (True, False))
+    with Count():
+        (qt.superpose(x, y) - y).square().mean().backward()
+    assert 0 < sum(computed) <= 500
+
+
 @pytest.mark.parametrize("half", [torch.bfloat16, torch.float16])
 def test_half_precision_and_autocast(either_route, rng, half):
     x, y = (torch.tensor(own).to(half).requires_grad_() for own in problem(rng, "3d", 3, 20))

@@ -112,6 +112,9 @@ def build_parser() -> argparse.ArgumentParser:
         add("-o", "--output", type=Path, required=name in BINARY_OUTPUTS, help=destination)
         if name != "superpose":
             add("--plot", type=Path, metavar="FILE", help="a PNG, PDF, SVG or JPEG picture")
+    summary = "checks the GPU routes of JAX and PyTorch on this machine, and times them"
+    report = subparsers.add_parser("gpu-report", help=summary, description=f"It {summary}.")
+    report.add_argument("--cpu", action="store_true", help="run the same checks on the CPU")
     return parser
 
 

@@ -59,6 +59,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     # A scheduler's kill gets the same clean-up as Ctrl-C.
     before = signal.signal(signal.SIGTERM, _interrupt)
     try:
+        if arguments.command == "gpu-report":
+            # Only this command needs what it loads.
+            from quatjax._cli import gpu_report
+
+            return gpu_report.run(arguments)
         _run(arguments)
         return 0
     except BrokenPipeError:

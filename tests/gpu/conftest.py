@@ -3,3 +3,4 @@
 import os
 
 assert "optimization_level" not in os.environ["XLA_FLAGS"], "run them with ./run gpu-check"
+os.environ["TRITON_INTERPRET"] = "1"

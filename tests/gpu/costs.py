@@ -6,14 +6,19 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import torch
 
 import quatjax as qj
+from quatjax._backends.triton import launch
+from tests.gpu.emulator import threads, triton_kernels
 from tests.gpu.emulator.compiler import A100, compile_for_a100
 from tests.problems import problem
 
 SIZES = ((1_000_000, 10), (100_000, 214), (10_000, 3341))
 # The program is that of the whole batch, but the emulator runs only about this many of its points.
 _EMULATED_POINTS = 500_000
+# An assumption, for a launch that follows another. Each core issues four instructions in a cycle.
+_LAUNCH_SECONDS, _ISSUES = 3e-6, 4 * A100["core_count"] * A100["clock_rate_ghz"] * 1e9
 
 
 class Case(NamedTuple):
@@ -93,45 +98,85 @@ class Costs:
         )
 
     def traffic(self):
-        count = _EMULATED_POINTS // self._length
+        count = min(self._items, _EMULATED_POINTS // self._length)
         few = self._case.arguments(count, self._length)
         arguments = jax.tree.map(lambda x, whole: np.resize(x, whole.shape), few, self._types)
         self._program(*arguments, share=count / self._items)
-        _, *columns = zip(*self._program.traffic)
-        read, written, busy, lanes = map(sum, columns)
-        return Traffic((read + written) / _bytes(arguments), read + written, busy / lanes)
+        return summed(self._program.traffic, _bytes(arguments))
 
 
 class Traffic(NamedTuple):
     moved: float  # over the size of the input
-    moved_bytes: float
+    launches: int
     busy_lanes: float
+    seconds: float
+
+
+def summed(launches, input_bytes, stretch=1):
+    """Each launch takes as long as its bytes or its instructions do, whichever is longer."""
+    _, read, written, busy, lanes = map(np.array, zip(*launches))
+    by_bytes, by_issues = (
+        (read + written) / A100["memory_bandwidth"],
+        lanes / threads.WARP / _ISSUES,
+    )
+    seconds = (stretch * np.maximum(by_bytes, by_issues) + _LAUNCH_SECONDS).sum()
+    return Traffic(
+        (read + written).sum() / input_bytes, len(launches), busy.sum() / lanes.sum(), seconds
+    )
+
+
+def of_triton(items, length, mode="3d", gradient=False):
+    """Of `rmsd` to one target. A part of the batch is run, in the tiles of the whole."""
+    count = min(items, _EMULATED_POINTS // length)
+    mobile, target = Case(None, mode).arguments(count, length)
+    given = torch.tensor(mobile, requires_grad=gradient)
+    with triton_kernels.emulated(launch.tile_for(length, items, threads.WARP)) as launches:
+        rmsd = qj.torch.rmsd(given, torch.tensor(target), mode)
+        if gradient:
+            rmsd.backward(torch.ones_like(rmsd))
+    return summed(launches, mobile.nbytes + target.nbytes, items / count)
+
+
+def _print_row(name, size, kernels, scratch, done):
+    counts = f"{kernels} | {scratch:.0%} | {done.moved:.2f}× | {done.busy_lanes:.0%}"
+    print(
+        f"| {name} | {size[0]:,} × {size[1]:,} | {counts} | {1000 * done.seconds:.3f} |", flush=True
+    )
 
 
 def main():
     """Prints the table of docs/gpus-and-clusters.md."""
     rows = [
-        *(("`rmsd`", of(qj.rmsd), size) for size in SIZES),
+        *(("`rmsd`", of(qj.rmsd), size) for size in (*SIZES, (149, 3341), (8, 64))),
         ("`align`, a target for each item", of(qj.align, own_targets=True), SIZES[1]),
         ("`rmsd`, weights and a mask", of(qj.rmsd, weighted=True), SIZES[1]),
         ("`superpose`", of(qj.superpose), SIZES[1]),
         ("`rmsd` and its gradient", of(qj.rmsd, gradient=True), SIZES[1]),
+        ("`rmsd` and its gradient", of(qj.rmsd, gradient=True), (8, 64)),
         ('"qfa"', of(qj.rmsd, "qfa"), SIZES[1]),
         ('"qfa" and its gradient', of(qj.rmsd, "qfa", gradient=True), SIZES[1]),
         ('"qfa", geodesic', of(qj.rmsd, "qfa", measure="geodesic"), SIZES[1]),
+        (
+            '"qfa", geodesic, and its gradient',
+            of(qj.rmsd, "qfa", gradient=True, measure="geodesic"),
+            SIZES[1],
+        ),
         ('"qfa4d"', of(qj.rmsd, "qfa4d"), SIZES[1]),
         ('"combined"', of(qj.rmsd, "combined"), SIZES[1]),
+        ('"combined" and its gradient', of(qj.rmsd, "combined", gradient=True), SIZES[1]),
     ]
     print("| program | size | kernels | scratch | bytes moved | busy lanes | estimate, ms |")
     print("|---" * 7 + "|")
-    for name, case, (items, length) in rows:
-        costs = Costs(case, items, length)
-        done = costs.traffic()
-        seconds = done.moved_bytes / A100["memory_bandwidth"]
-        counts = (
-            f"{costs.kernels} | {costs.scratch:.0%} | {done.moved:.2f}× | {done.busy_lanes:.0%}"
-        )
-        print(f"| {name} | {items:,} × {length:,} | {counts} | {1000 * seconds:.2f} |", flush=True)
+    for name, case, size in rows:
+        costs = Costs(case, *size)
+        _print_row(f"JAX {name}", size, costs.kernels, costs.scratch, costs.traffic())
+    for name, options, size in [
+        *(("`rmsd`", {}, size) for size in (*SIZES, (8, 64))),
+        *(("`rmsd` and its gradient", {"gradient": True}, size) for size in (SIZES[1], (8, 64))),
+        ('"qfa" and its gradient', {"gradient": True, "mode": "qfa"}, SIZES[1]),
+    ]:
+        done = of_triton(*size, **options)
+        _print_row(f"Triton {name}", size, done.launches, 0, done)
 
 
 if __name__ == "__main__":

@@ -53,3 +53,29 @@ def test_frames(mode, options, most):
 )  # fmt: skip
 def test_gradients_of_frames(mode, options):
     assert costs.Costs(costs.of(qj.rmsd, mode, gradient=True, **options), *USUAL).scratch <= 2
+
+
+@pytest.mark.parametrize(
+    ("mode", "options", "kernels", "moved", "scratch"),
+    [
+        ("qfa", {}, 20, 5, 0.1),
+        exhaustive("qfa", {"measure": "geodesic"}, 40, 8, 0.2),
+        exhaustive("combined", {}, 50, 8, 0.2),
+    ],
+    ids=str,
+)
+def test_lean_gradients_of_frames(mode, options, kernels, moved, scratch):
+    found = costs.Costs(costs.of(qj.rmsd, mode, gradient=True, **options), *USUAL)
+    assert found.kernels <= kernels and found.scratch <= scratch and found.traffic().moved <= moved
+
+
+@pytest.mark.exhaustive
+def test_a_short_batch_of_long_items():
+    assert costs.Costs(costs.of(qj.rmsd), 149, 3341).traffic().moved <= 2.3
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("gradient", "most"), [(False, 1.1), (True, 3.3)])
+def test_triton(gradient, most):
+    done = costs.of_triton(*USUAL, gradient=gradient)
+    assert done.launches == 1 + gradient and done.moved <= most

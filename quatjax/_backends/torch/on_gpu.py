@@ -12,6 +12,7 @@ from torch import Tensor
 
 from quatjax._backends import base
 from quatjax._backends.kernel import Kernel, Request
+from quatjax._backends.torch import compat
 from quatjax._backends.torch.library import as_tensor
 from quatjax._core import notices
 from quatjax._core.problem import Results
@@ -94,7 +95,7 @@ def _give_up(device: torch.device, error: Exception) -> None:
     model = torch.cuda.get_device_name(device) if device.type == "cuda" else device
     notices.warn(
         f"quatjax's Triton kernels failed on {model}, so it uses slower tensor operations there. "
-        "Please report this with the output of `python -m quatjax.gpu_report`. QUATJAX_TRITON=0 "
+        "Please report this with the output of `quatjax gpu-report`. QUATJAX_TRITON=0 "
         f"turns the kernels off. With PyTorch {torch.__version__}: {error!r:.600}"
     )
 
@@ -104,11 +105,11 @@ def _is_capturing(device: torch.device) -> bool:
 
 
 def run(kernel: Kernel, request: Request, by_triton: Run, by_tensors: Run) -> Results:
-    """On real tensors. A tracer records the operator instead, and so never sees the proof."""
+    """On real tensors. A tracer records the operator instead."""
     device, family = next(iter(request.operands.values())).device, _FAMILIES[kernel]
     is_proven = (device, family) in _proven
     # The proof waits for the device, which would end the capture of a CUDA graph.
-    if device in _failed or (not is_proven and _is_capturing(device)):
+    if device in _failed or (not is_proven and (_is_capturing(device) or compat.is_recorded())):
         return by_tensors(kernel, request)
     try:
         if not is_proven:

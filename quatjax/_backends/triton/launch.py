@@ -17,8 +17,6 @@ from quatjax._core.arrays import Shape
 from quatjax._core.problem import Results
 from quatjax._modes.weighting import LONGEST_FROM_PIVOT
 
-# Ties are safe only while all copies of a value round alike, so no product is fused with a sum.
-OPTIONS = {"enable_fp_fusion": False}
 _EVEN = {base.FIT_SEGMENTS: base.FIT_POINTS, base.FIT_SEGMENTS.backward: base.FIT_POINTS.backward}
 
 
@@ -36,6 +34,13 @@ def tile_for(length: int, items: int, warp: int) -> Tile:
         return Tile(1, warp, 1)
     points = 8 if length > 16 else 1
     return Tile(warp // points, points, 1)
+
+
+def options_for(tile: Tile, is_amd: bool) -> dict[str, int]:
+    # Ties are safe only while all copies of a value round alike, so no product is fused with a sum.
+    options = {"num_warps": tile.warps, "enable_fp_fusion": False}
+    # Left to itself, NVIDIA's assembler spills a few registers to fit one more warp.
+    return options if is_amd else options | {"maxnreg": 255}
 
 
 class Launch(NamedTuple):
@@ -102,8 +107,8 @@ def plan(kernel: Kernel, request: Request, results: Results, warp: int) -> Launc
 
 
 def run(kernel: Kernel, request: Request, results: Results) -> None:
-    launch = plan(kernel, request, results, 64 if torch.version.hip else 32)
-    (items, points, warps), device = launch.tile, launch.pointers[0].get_device()
-    function = function_of(launch.variant)[launch.programs(),]
-    with torch.cuda.device(device):
-        function(*launch.pointers, *launch.integers, items, points, num_warps=warps, **OPTIONS)
+    is_amd = bool(torch.version.hip)
+    launch = plan(kernel, request, results, 64 if is_amd else 32)
+    function, tile = function_of(launch.variant)[launch.programs(),], launch.tile
+    with torch.cuda.device(launch.pointers[0].device):
+        function(*launch.pointers, *launch.integers, *tile[:2], **options_for(tile, is_amd))
