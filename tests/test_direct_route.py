@@ -292,3 +292,14 @@ def test_python_and_cpp_agree_on_each_signature(signature):
     }
     results = calls.run(signature, operands, {}, dict.fromkeys(signature.results), np.dtype(float))
     assert {k: x.shape[1:] for k, x in results.items()} == signature.result_shapes(operands)
+
+
+def test_a_results_memory_is_used_again_only_after_its_last_view(rng):
+    x = rng.standard_normal((1000, 214, 3), np.float32)
+    view = qn.superpose(x, x[0])[5]
+    expected = view.copy()
+    assert not any(np.shares_memory(qn.superpose(x, x[1]), view) for _ in range(6))
+    assert_array_equal(view, expected)
+    assert len({qn.superpose(x, x[1]).ctypes.data for _ in range(20)}) <= 4
+    moved = qn.superpose(x, x[0])
+    assert moved.flags.writeable and np.array_equal(pickle.loads(pickle.dumps(moved)), moved)

@@ -23,6 +23,9 @@ if(NOT JAXLIB)
             "import importlib.util as u; print(u.find_spec('jaxlib').submodule_search_locations[0])"
     OUTPUT_VARIABLE JAXLIB OUTPUT_STRIP_TRAILING_WHITESPACE)
 endif()
+execute_process(
+  COMMAND "${Python_EXECUTABLE}" -c "import numpy; print(numpy.get_include())"
+  OUTPUT_VARIABLE NUMPY_INCLUDE OUTPUT_STRIP_TRAILING_WHITESPACE)
 
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_FLAGS_RELEASE "-O2")
@@ -36,7 +39,8 @@ include_directories(.)
 # These are the same for every instruction set.
 file(GLOB COMMON CONFIGURE_DEPENDS bindings/*.cc formats/*.cc)
 add_library(bindings OBJECT ${COMMON})
-target_include_directories(bindings SYSTEM PRIVATE "${JAXLIB}/include" ${Python_INCLUDE_DIRS})
+target_include_directories(bindings SYSTEM PRIVATE "${JAXLIB}/include" "${NUMPY_INCLUDE}"
+                           ${Python_INCLUDE_DIRS})
 file(GLOB KERNELS CONFIGURE_DEPENDS kernels/*.cc)
 
 # One module for each instruction set, so the linker cannot mix their inline functions.

@@ -6,13 +6,14 @@ from collections.abc import Iterable
 import numpy as np
 
 from quatjax._backends.native import library
+from quatjax._backends.native.memory import result_array
 from quatjax._backends.native.threads import thread_count
 from quatjax._core.arrays import FLOAT32, FLOAT64, aligned_empty, with_rank
 from quatjax._core.problem import FLAGS, Results
 from quatjax._core.signatures import Signature
 
-# What C++ calls back for: a small result, a large one, the threads, and its four element types.
-HOST = (np.empty, aligned_empty, thread_count, FLOAT32, FLOAT64, np.dtype(bool), np.dtype("i8"))
+# What C++ calls back for: a large result, the threads, and its four element types.
+HOST = (result_array, thread_count, FLOAT32, FLOAT64, np.dtype(bool), np.dtype("i8"))
 # An operand that needs a copy gets it in parts of this many numbers, which stay in cache.
 _PART = 1 << 19
 

@@ -19,7 +19,7 @@ from quatjax._backends.torch import compat, on_gpu
 from quatjax._backends.triton import launch
 from quatjax._core.problem import FLAGS, Results
 
-_NATIVE = NativeBackend((*calls.HOST[:2], torch.get_num_threads, *calls.HOST[3:]))
+_NATIVE = NativeBackend((calls.HOST[0], torch.get_num_threads, *calls.HOST[2:]))
 # The backend in tensor operations alone, which puts itself here.
 FALLBACK: list[base.KernelBackend] = []
 

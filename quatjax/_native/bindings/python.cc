@@ -4,6 +4,10 @@
 #include "bindings/formats.h"
 #include "bindings/pool.h"
 
+#define NPY_NO_DEPRECATED_API NPY_2_0_API_VERSION
+#define NPY_TARGET_VERSION NPY_2_0_API_VERSION
+#include <numpy/ndarrayobject.h>
+
 struct XLA_FFI_Error;
 struct XLA_FFI_CallFrame;
 extern "C" XLA_FFI_Error* quatjax_xla_handler(XLA_FFI_CallFrame*);
@@ -22,15 +26,27 @@ void for_each_entry(PyObject* dictionary, const Body& body) {
 }
 
 // `host` is the tuple that _backends/native/calls.py describes.
-enum HostEntry { kEmpty, kAlignedEmpty, kThreadCount, kTypes };
+enum HostEntry { kLargeResult, kThreadCount, kTypes };
 
-Owned new_result(const Request& request, std::string_view name, PyObject* host, bool small) {
+// Through NumPy's own interface: a call of np.empty for each result would take longer than a small fit.
+Owned new_small_result(Request& request, std::string_view name, PyObject* host) {
+  const int place = request.place_of_result(name);
+  const Shape shape = request.result_shape(place);
+  PyObject* type = checked(PyTuple_GetItem(host, kTypes + int(request.result_element(place))));
+  Owned array = owned(PyArray_NewFromDescr(&PyArray_Type, reinterpret_cast<PyArray_Descr*>(Py_NewRef(type)),
+                                           shape.rank, reinterpret_cast<const npy_intp*>(shape.lengths),
+                                           nullptr, nullptr, 0, nullptr));
+  request.add_fresh_result(place, PyArray_DATA(reinterpret_cast<PyArrayObject*>(array.get())), shape);
+  return array;
+}
+
+Owned new_large_result(const Request& request, std::string_view name, PyObject* host) {
   const Shape shape = request.result_shape(name);
   const Owned lengths = owned(PyTuple_New(shape.rank));
   for (int axis = 0; axis < shape.rank; ++axis) {
     PyTuple_SetItem(lengths.get(), axis, checked(PyLong_FromLongLong(shape.lengths[axis])));
   }
-  PyObject* allocate = checked(PyTuple_GetItem(host, small ? kEmpty : kAlignedEmpty));
+  PyObject* allocate = checked(PyTuple_GetItem(host, kLargeResult));
   PyObject* type = checked(PyTuple_GetItem(host, kTypes + int(request.result_element(name))));
   return owned(PyObject_CallFunctionObjArgs(allocate, lengths.get(), type, nullptr));
 }
@@ -53,8 +69,9 @@ Owned run(PyObject* const* arguments) {
   for_each_entry(results, [&](PyObject* name, PyObject* array) {
     Owned fresh;
     if (array == Py_None) {
-      fresh = new_result(request, text_of(name), host, small);
+      fresh = small ? new_small_result(request, text_of(name), host) : new_large_result(request, text_of(name), host);
       if (PyDict_SetItem(results, name, array = fresh.get())) throw PythonError{};
+      if (small) return;
     }
     request.add_result(text_of(name), next++->hold(array, true));
   });
@@ -100,4 +117,6 @@ PyModuleDef definition = {PyModuleDef_HEAD_INIT, "kernels", nullptr, 0, methods}
 }  // namespace
 }  // namespace quatjax
 
-PyMODINIT_FUNC PyInit_kernels() { return PyModuleDef_Init(&quatjax::definition); }
+PyMODINIT_FUNC PyInit_kernels() {
+  return PyArray_ImportNumPyAPI() < 0 ? nullptr : PyModuleDef_Init(&quatjax::definition);
+}

@@ -124,12 +124,14 @@ void Request::broadcast_batch(const Parameter& parameter, const Buffer& buffer) 
   }
 }
 
-Shape Request::result_shape(std::string_view name) const {
+int Request::place_of_result(std::string_view name) const { return find(name, signature_->results); }
+
+Shape Request::result_shape(int place) const {
   Shape shape;
   shape.rank = batch_.rank;
   std::copy_n(batch_.lengths, batch_.rank, shape.lengths);
   auto append = [&](int64_t length) { shape.lengths[shape.rank++] = length; };
-  for (const char letter : signature_->results[find(name, signature_->results)].axes) {
+  for (const char letter : signature_->results[place].axes) {
     if (letter != 'Q') {
       append(letter >= 'A' ? call_.length(letter) : letter - '0');
       continue;
@@ -140,8 +142,8 @@ Shape Request::result_shape(std::string_view name) const {
   return shape;
 }
 
-Element Request::result_element(std::string_view name) const {
-  return element_of(signature_->results[find(name, signature_->results)].kind);
+Element Request::result_element(int place) const {
+  return element_of(signature_->results[place].kind);
 }
 
 double Request::work() const {
@@ -158,9 +160,13 @@ void Request::add_result(std::string_view name, const Buffer& buffer) {
     refuse(name, "has the wrong shape");
   }
   if (!is_dense(buffer, 0)) refuse(name, "is not contiguous");
-  call_.results[find(name, signature_->results)] = buffer.data;
-  has_output_ |= shape.size() > 0;
+  add_fresh_result(place_of_result(name), buffer.data, shape);
   ask_for_huge_pages(buffer.data, shape.size() * bytes_of(buffer.element));
+}
+
+void Request::add_fresh_result(int place, void* data, const Shape& shape) {
+  call_.results[place] = data;
+  has_output_ |= shape.size() > 0;
 }
 
 void Request::run(Threads threads) {

@@ -43,8 +43,13 @@ class Request {
   void add_operand(std::string_view name, const Buffer& buffer);
   void add_result(std::string_view name, const Buffer& buffer);
 
-  Shape result_shape(std::string_view name) const;
-  Element result_element(std::string_view name) const;
+  int place_of_result(std::string_view name) const;
+  Shape result_shape(int place) const;
+  Shape result_shape(std::string_view name) const { return result_shape(place_of_result(name)); }
+  Element result_element(int place) const;
+  Element result_element(std::string_view name) const { return result_element(place_of_result(name)); }
+  // For a result that was made from those two, and so needs no check.
+  void add_fresh_result(int place, void* data, const Shape& shape);
   // The numbers that the kernel reads, counting a shared operand once for each item.
   double work() const;
 

@@ -166,16 +166,16 @@ class CommonStructure {
                   z_axis = fit.columns[2] * inverse, along = splat(fit.along * inverse);
     Double4 square = {}, with_x = {}, with_y = {}, with_z = {};
     // Two short loops keep more points in flight than one long one.
-    Vector<T, 4> rounded[64];
+    T rounded[64][4];
     for (; begin < end; begin += std::size(rounded)) {
       const int64_t stop = std::min<int64_t>(end, begin + std::size(rounded));
       for (int64_t k = begin; k < stop; ++k) {
         const Double4 x = (load_exactly<3>(fit.frame + offsets[k]) - origin - shift) * roots[k];
         const Double4 exact = x_axis * x[0] + y_axis * x[1] + (z_axis * x[2] - along * points[k]);
-        rounded[k - begin] = __builtin_convertvector(exact, Vector<T, 4>);
+        store_first<4>(rounded[k - begin], exact);
       }
       for (int64_t k = begin; k < stop; ++k) {
-        const T* difference = reinterpret_cast<const T*>(rounded + (k - begin));
+        const T* difference = rounded[k - begin];
         const double* r = reinterpret_cast<const double*>(points + k);
         const Double4 d = load4(difference);
         square += d * d, with_x += d * r[0], with_y += d * r[1], with_z += d * r[2];

@@ -1,6 +1,7 @@
 // Fits blocks of point sets while they are in cache: sums, solve and, where needed, residuals.
 #include <optional>
 
+#include "kernels/float_runs.h"
 #include "kernels/items.h"
 #include "kernels/lane_sums.h"
 #include "kernels/move_points.h"
@@ -44,6 +45,8 @@ class FitPoints {
         call.operands[kTarget].shared()) {
       if (!shared.emplace(call, length).usable()) shared.reset();
     }
+    const bool in_runs = !kFloat64 && D == 3 && takes_runs(call);
+    LazyFloatRuns runs;
     const int64_t block = std::clamp<int64_t>((1 << 17) / (length * D * sizeof(T)), 1, F::kCount);
     const int64_t least = shared ? 2 * block : block;
     const int64_t grain = least * std::max<int64_t>(1, kGrain / ((length + 16) * least));
@@ -52,34 +55,99 @@ class FitPoints {
       // The two halves of a piece go side by side: memory serves two streams faster than one.
       const int64_t half = ((end - begin - 1) / (2 * block) + 1) * block;
       FitPoints front(call, shared ? &*shared : nullptr, split ? &call.threads : nullptr);
-      if (end - begin <= block && !shared) {
+      if (end - begin <= block && !shared && !in_runs) {
         front.first_ = begin, front.count_ = end - begin;
         return call.options[kFit] ? front.fit() : front.measure();
       }
       FitPoints back = front;
+      bool were_close = in_runs && FloatRuns::looks_close(call.operands[kMobile].item<float>(begin),
+                                                          call.operands[kTarget].item<float>(0), length);
       for (int64_t first = begin; first < begin + half; first += block) {
         front.first_ = first, back.first_ = first + half;
         front.count_ = std::min(block, end - first);
         back.count_ = std::clamp<int64_t>(end - back.first_, 0, block);
-        if (shared) shared->sum(front.block(), back.block());
-        for (FitPoints* fitter : {&front, &back}) {
-          if (fitter->count_) call.options[kFit] ? fitter->fit() : fitter->measure();
-        }
+        if (in_runs) were_close = measure_in_runs(runs, front, back, were_close);
+        else do_both(front, back);
       }
     });
   }
 
  private:
+  using Block = typename SharedTarget<T, D>::Block;
   static constexpr bool kFloat64 = sizeof(T) == 8;
 
   FitPoints(const Call& call, const SharedTarget<T, D>* shared, const Threads* threads)
       : call_(call), shared_(shared), threads_(threads), center_(call.options[kCenter]) {
-    for (size_t i = 0; i < kMostResults; ++i) wanted_ |= (call.results[i] != nullptr) << i;
+    wanted_ = wanted_in(call);
     if (!constant_target()) return;
     std::fill_n(sums_, F::kCount, shared->sums());
     std::fill_n(origins_, F::kCount, Origins{{}, shared->origin()});
     lanes_.read_target(sums_);
     centre_target();
+  }
+
+  static bool takes_runs(const Call& call) {
+    const bool* options = call.options;
+    const int64_t length = call.length('N');
+    return call.items > 1 && length >= FloatRuns::kShortest && length <= FloatRuns::kLongest &&
+           options[kFit] && options[kCenter] && !options[kScale] && !options[kMirror] &&
+           call.operands[kTarget].shared() && !call.operands[kWeights] && !call.operands[kMask] &&
+           !(wanted_in(call) & ~kDistances);
+  }
+
+  static unsigned wanted_in(const Call& call) {
+    unsigned wanted = 0;
+    for (size_t i = 0; i < kMostResults; ++i) wanted |= (call.results[i] != nullptr) << i;
+    return wanted;
+  }
+
+  static void do_both(FitPoints& front, FitPoints& back) {
+    if (front.shared_) front.shared_->sum(front.block(), back.block());
+    for (FitPoints* fitter : {&front, &back}) {
+      if (fitter->count_) front.call_.options[kFit] ? fitter->fit() : fitter->measure();
+    }
+  }
+
+  // An item gets its result from the runs unless they doubt it. After items that were all close to
+  // the target, double goes first, which changes the time and never a result. Returns whether these
+  // items were all close.
+  static bool measure_in_runs(LazyFloatRuns& runs, FitPoints& front, FitPoints& back, bool were_close) {
+    FitPoints* const fitters[2] = {&front, &back};
+    auto is_close = [](const FitPoints& own) {
+      return !own.count_ || FloatRuns::would_doubt(own.residuals_, own.squares_x_, own.squares_y_, own.count_);
+    };
+    if (were_close) {
+      do_both(front, back);
+      if (is_close(front) && is_close(back)) return true;
+    }
+    FloatRuns::Measured measured[2];
+    runs.of(front.call_).measure(front.call_.operands[kMobile],
+                                 {front.first_, back.first_}, {front.count_, back.count_}, measured);
+    bool all_doubtful = true;
+    for (int side = 0; side < 2 && fitters[side]->count_; ++side) {
+      FitPoints& own = *fitters[side];
+      auto& [mean_square, doubtful] = measured[side];
+      if (doubtful && !were_close) own.sum_only(doubtful), own.fit(false);
+      for (int lane = 0; doubtful >> lane; ++lane) {
+        if (doubtful >> lane & 1) mean_square[lane] = own.mean_square_[lane];
+      }
+      own.store_distances(mean_square);
+      all_doubtful &= doubtful + 1 == 1u << own.count_;
+    }
+    return all_doubtful;
+  }
+
+  // The other lanes get copies, so that what they held before cannot slow the solve.
+  void sum_only(const unsigned lanes) {
+    auto alone = [&](int lane) { return Block{first_ + lane, 1, true, origins_ + lane, sums_ + lane, nullptr}; };
+    for (unsigned left = lanes; left; left &= left - 1) {
+      const int lane = __builtin_ctz(left);
+      if (shared_ && left & (left - 1)) left &= left - 1;
+      shared_ ? shared_->sum(alone(lane), alone(__builtin_ctz(left))) : sum_alone(lane, true);
+    }
+    for (int lane = 0; lane < F::kCount; ++lane) {
+      if (!(lanes >> lane & 1)) sums_[lane] = sums_[__builtin_ctz(lanes)];
+    }
   }
 
   PointPair<T, D> pair(int lane) const { return {call_, first_ + lane}; }
@@ -108,7 +176,6 @@ class FitPoints {
 
   bool constant_target() const { return shared_ && shared_->constant(); }
 
-  using Block = typename SharedTarget<T, D>::Block;
   Block block() {
     return {first_, count_, true, origins_, sums_, shared_->in_lanes() ? &lanes_ : nullptr};
   }
@@ -162,14 +229,14 @@ class FitPoints {
   }
 
   // With a shared target the first sums are already there.
-  void reduce() {
+  void reduce(bool needs_sums) {
     bool in_lanes = shared_ && shared_->in_lanes();
     if constexpr (!kFloat64) {
-      if (!shared_ && count_ == F::kCount) {
+      if (needs_sums && count_ == F::kCount) {
         in_lanes = ShortItems<D>::sum(call_, first_, center_, origins_, lanes_);
       }
     }
-    for (int lane = 0; !shared_ && !in_lanes && lane < count_; ++lane) sum_alone(lane, true);
+    for (int lane = 0; needs_sums && !in_lanes && lane < count_; ++lane) sum_alone(lane, true);
     // An item with its own weights may keep points far from the shared origin, and then starts
     // afresh. A pivot of tiny weight can lie so far out that even the first centroid is rough.
     for (int attempt = shared_ && !constant_target() ? -1 : 0;; ++attempt) {
@@ -201,8 +268,8 @@ class FitPoints {
     return kTie<Lanes<T>> * sqrt(max(unexplained, 0)) + 1e-11;
   }
 
-  void fit() {
-    reduce();
+  void fit(bool needs_sums = true) {
+    reduce(needs_sums && !shared_);
     for (int i = 0; call_.options[kMirror] && i < D * D; ++i) {
       if (mirrors(i / D)) covariance_[i / D][i % D] = -covariance_[i / D][i % D];
     }
@@ -225,7 +292,8 @@ class FitPoints {
       if (kFloat64 && wanted_ & kDistances) sum_residuals(best, scale, squares);
       if (wanted_ & ~kDistances) store_fit(best, scale);
     }
-    store_distances(max(squares, 0) * inverse_weight_ + poison_);
+    residuals_ = max(squares, 0), mean_square_ = residuals_ * inverse_weight_ + poison_;
+    store_distances(mean_square_);
   }
 
   void sum_residuals(const Solution<F, D>& best, const F& scale, F& squares) const {
@@ -332,7 +400,7 @@ class FitPoints {
   LaneSums<D> lanes_ = {};
   F poison_;  // 0 for an item that is finite throughout, else NaN
   F inverse_weight_, mean_x_[D], mean_y_[D], squares_x_, squares_y_, raw_y_;
-  F covariance_[D][D];
+  F covariance_[D][D], residuals_, mean_square_;
 };
 
 }  // namespace

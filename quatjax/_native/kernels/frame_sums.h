@@ -33,7 +33,7 @@ QJ_INLINE void divide(Quaternions& a, const Quaternions& b) {
 QJ_INLINE Double4 first_quadrant_angle(Double4 s, Double4 c) {
   constexpr double kTanEighth = 0.41421356237309503, kQuarter = 0.7853981633974483;
   const Bits4 low = s < kTanEighth * c, high = c < kTanEighth * s;
-  const Double4 z = (low ? s : high ? -c : s - c) / (low ? c : high ? s : s + c);
+  const Double4 z = select(low, s, select(high, -c, s - c)) / select(low, c, select(high, s, s + c));
   // A Chebyshev fit of (atan(z) / z - 1) / z^2 for |z| <= tan(pi / 8), highest power first.
   constexpr double kFit[] = {-0.019174543572021332, 0.03922974453661223,  -0.05085383488842831,
                              0.058581362519061465,  -0.06664509989818045, 0.07692183087342026,
@@ -43,7 +43,7 @@ QJ_INLINE Double4 first_quadrant_angle(Double4 s, Double4 c) {
   Double4 even = splat(kFit[0]), odd = splat(kFit[1]);
   QJ_UNROLL for (int i = 2; i < 11; i += 2) even = even * z4 + kFit[i];
   QJ_UNROLL for (int i = 3; i < 11; i += 2) odd = odd * z4 + kFit[i];
-  const Double4 offset = low ? Double4{} : high ? splat(2 * kQuarter) : splat(kQuarter);
+  const Double4 offset = keep(select(high, splat(2 * kQuarter), splat(kQuarter)), ~low);
   return offset + (z + z * zz * (even + odd * zz));
 }
 
@@ -59,13 +59,13 @@ QJ_INLINE void add_scatter(const Quaternions& t, Double4 weight, Sums<10>& sums)
 template <int Count>
 QJ_INLINE void add_arcs(const Quaternions& d, Double4 weight, Sums<Count>& sums) {
   const Double4 sine = vector_sqrt(d[1] * d[1] + d[2] * d[2] + d[3] * d[3]);
-  const Double4 cosine = d[0] < 0 ? -d[0] : d[0];
+  const Double4 cosine = magnitude(d[0]);
   const Double4 angle = 2 * first_quadrant_angle(sine, cosine) + nan_unless_finite(sine + cosine);
   sums.value[0] += weight * angle * angle;
   if constexpr (Count > 1) {
-    const Double4 inverse = sine > 0 ? 1 / sine : Double4{};
-    const Double4 across = sine > 0 ? 0.5 * angle * cosine * inverse : splat(1.0);
-    const Double4 pull = weight * (d[0] < 0 ? -angle : angle), bend = weight * (1 - across);
+    const Double4 inverse = keep(1 / sine, sine > 0);
+    const Double4 across = select(sine > 0, 0.5 * angle * cosine * inverse, splat(1.0));
+    const Double4 pull = weight * select(d[0] < 0, -angle, angle), bend = weight * (1 - across);
     const Double4 axis[3] = {d[1] * inverse, d[2] * inverse, d[3] * inverse};
     QJ_UNROLL for (int i = 0; i < 3; ++i) {
       sums.value[1 + i] += pull * axis[i];
@@ -105,7 +105,7 @@ struct Frames {
     auto weight = [&](int i) QJ_LAMBDA { return !present(i) ? 0.0 : weights ? weights[k + i] : 1; };
     const Double4 w =
         whole ? load4(weights + k) : Double4{weight(0), weight(1), weight(2), weight(3)};
-    return w < 0 ? splat(kNaN) : w;
+    return select(w < 0, splat(kNaN), w);
   }
 };
 

@@ -12,7 +12,7 @@ namespace quatjax {
 template <class T>
 struct Quads {
   static constexpr int kItems = 4;
-  Vector<T, 4> rows[4];
+  std::conditional_t<sizeof(T) == 8, Double4, Float4> rows[4];
 
   QJ_INLINE void load(const T* p, int stride) {
     QJ_UNROLL for (int k = 0; k < 4; ++k) std::memcpy(rows + k, p + k * stride, sizeof *rows);
@@ -78,9 +78,14 @@ void store_items(void* result, int64_t first, int count, const F* lanes) {
     for (; lane + kItems <= std::min(count, F::kCount); lane += kItems) {
       Quads<T> quads;
       auto fill = [&](int row, int i) QJ_LAMBDA {
-        Vector<typename F::Scalar, kItems> values;
-        std::memcpy(&values, lanes[i].at(lane), sizeof values);
-        quads.rows[row] = __builtin_convertvector(values, Vector<T, kItems>);
+        if constexpr (sizeof(T) == sizeof(typename F::Scalar)) {
+          std::memcpy(quads.rows + row, lanes[i].at(lane), sizeof *quads.rows);
+        } else if constexpr (kItems == 4) {
+          quads.rows[row] = narrowed(load4(lanes[i].at(lane)));
+        } else {
+          const auto values = load_vector<Vector<double, kItems>>(lanes[i].at(lane));
+          quads.rows[row] = __builtin_convertvector(values, Vector<T, kItems>);
+        }
       };
       if constexpr (Size == 1) fill(0, 0), std::memcpy(out + lane, quads.rows, sizeof *quads.rows);
       QJ_UNROLL for (int i = 0; i + 4 <= Size; i += 4) {

@@ -20,9 +20,9 @@ enum Term { kAngles, kAtApex, kStiff, kPulls, kHessians = kPulls + 3, kTerms = k
 
 QJ_INLINE Arcs arcs_of(const Quaternions& d, Double4 weight) {
   const Double4 sine = vector_sqrt(d[1] * d[1] + d[2] * d[2] + d[3] * d[3]);
-  const Double4 cosine = d[0] < 0 ? -d[0] : d[0], inverse = sine > 0 ? 1 / sine : Double4{};
+  const Double4 cosine = magnitude(d[0]), inverse = keep(1 / sine, sine > 0);
   const Double4 angle = 2 * first_quadrant_angle(sine, cosine) + nan_unless_finite(sine + cosine);
-  const Double4 signed_inverse = d[0] < 0 ? -inverse : inverse;
+  const Double4 signed_inverse = select(d[0] < 0, -inverse, inverse);
   return {weight, angle, {d[1] * signed_inverse, d[2] * signed_inverse, d[3] * signed_inverse},
           0.5 * angle * cosine * inverse};
 }
@@ -59,7 +59,7 @@ void sum_item(const Call& call, int64_t item, std::vector<Arcs>& arcs) {
     divide(d, estimate);
     const Arcs& own = arcs[k / 4] = arcs_of(d, weight);
     const Bits4 nearer = (own.angle < least) & (weight > 0);
-    least = nearer ? own.angle : least, nearest = nearer ? splat(double(k / 4)) : nearest;
+    least = select(nearer, own.angle, least), nearest = select(nearer, splat(double(k / 4)), nearest);
   }
   int lane = 0;
   for (int other = 1; other < 4; ++other) lane = least[other] < least[lane] ? other : lane;

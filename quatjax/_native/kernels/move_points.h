@@ -1,7 +1,9 @@
 // Applies scale * rotation * point + translation to a run of points.
 #pragma once
 
-#include "simd/simd.h"
+#include <type_traits>
+
+#include "simd/triples.h"
 
 namespace quatjax {
 
@@ -19,6 +21,9 @@ class Motion {
 
   // `out` may be `points`. Meanwhile, as many points from `upcoming` on are fetched into cache.
   QJ_INLINE void apply(const T* points, int64_t count, T* out, const T* upcoming) const {
+    if constexpr (sizeof(T) == 4 && D == 3) {
+      if (count >= 2 * Triples::kCount) return apply_in_lanes(points, count, out, upcoming);
+    }
     // A store spills into the next point, so that point is read first.
     V moved = image(points);
     auto step = [&](int64_t k) QJ_LAMBDA {
@@ -39,7 +44,28 @@ class Motion {
   }
 
  private:
-  using V = Vector<T, 4>;
+  using V = std::conditional_t<sizeof(T) == 8, Double4, Float4>;
+
+  // The last points are read first, since their vector overlaps the one before it.
+  QJ_INLINE void apply_in_lanes(const float* points, int64_t count, float* out, const float* upcoming) const {
+    const Triples shift = Triples::all(translation_);
+    const Triples columns[3] = {Triples::all(columns_[0]), Triples::all(columns_[1]), Triples::all(columns_[2])};
+    auto images = [&](int64_t at) QJ_LAMBDA {
+      Triples moved = shift;
+      moved.add_product(columns, Triples::load(points + at));
+      return moved;
+    };
+    const int64_t end = 3 * (count - Triples::kCount);
+    const Triples last = images(end);
+    for (int64_t at = 0; at < end; at += 3 * Triples::kCount) {
+      QJ_UNROLL for (int i = 0; i < 3 * Triples::kCount; i += 16) {
+        __builtin_prefetch(upcoming + at + i, 0, 2);
+        prefetch(out + at + i);
+      }
+      images(at).store(out + at);
+    }
+    last.store(out + end);
+  }
 
   template <class Entry>
   static QJ_INLINE V vector(const Entry& entry) {

@@ -40,8 +40,11 @@ __attribute__((noinline)) void add_products(const T* rows, const Part<T>* column
 }
 
 template <class T>
-QJ_INLINE F::Part widened(const T* numbers) {
-  if constexpr (F::kWidth == 4) return load4(numbers);
+QJ_INLINE F::Part load_widened(const T* numbers) {
+  if constexpr (F::kWidth == 4) {
+    const Double4 wide = load4(numbers);
+    return load_vector<F::Part>(&wide);
+  }
   Vector<T, F::kWidth> narrow;
   std::memcpy(&narrow, numbers, sizeof narrow);
   return __builtin_convertvector(narrow, F::Part);
@@ -174,7 +177,7 @@ class Table {
               F::Part* total = tile[i + m / 3].e[axis][m % 3].part + vector;
               const T* sum = reinterpret_cast<const T*>(&sums[m / 3][m % 3]);
               QJ_UNROLL for (int part = 0; part < kWidth / F::kWidth; ++part) {
-                const F::Part wide = widened(sum + part * F::kWidth);
+                const F::Part wide = load_widened(sum + part * F::kWidth);
                 total[part] = start ? total[part] + wide : wide;
               }
             }
@@ -193,7 +196,7 @@ class Table {
       F::Part sums[9] = {};
       for (int64_t k = 0; k < points_; ++k) {
         QJ_UNROLL for (int m = 0; m < 9; ++m) {
-          sums[m] += double(row.difference(k, m / 3)) * widened(&columns(k, m % 3));
+          sums[m] += double(row.difference(k, m / 3)) * load_widened(&columns(k, m % 3));
         }
       }
       QJ_UNROLL for (int m = 0; m < 9; ++m) products.e[m / 3][m % 3].part[part] = sums[m];
@@ -243,7 +246,7 @@ class Table {
       for (int i = 0; i < 3; ++i) {
         F residual;
         for (int part = 0; part < F::kParts; ++part) {
-          residual.part[part] = widened(&column(left + part * F::kWidth)(k, i));
+          residual.part[part] = load_widened(&column(left + part * F::kWidth)(k, i));
         }
         residual = residual * block.size + block.along * common_(k, i);
         for (int j = 0; j < 3; ++j) {

@@ -84,7 +84,7 @@ struct PointPair {
         const Bits4 bits = mask_bits(mask[k]);
         x = keep(x, bits), y = keep(y, bits), w = keep(w, bits), kept += mask[k] != 0;
       }
-      if constexpr (Weighted) total += w, negative |= (Bits4)(w + 0.0);
+      if constexpr (Weighted) total += w, negative = negative | bits_of(w + 0.0);
       body(x, y, [&](Double4 v) QJ_LAMBDA { return Weighted ? w * v : v; });
     };
     for (int64_t k = begin; k < end - 1; ++k) {
@@ -132,11 +132,11 @@ struct PointPair {
     for (int i = 0; i < D * D; ++i) diagonals[(i / D) ^ (i % D)][i / D] = matrix[i / D][i % D];
     // Moving the shift into the origin would round it away far from 0.
     return sum_points<T>(length, threads, [&](int64_t begin, int64_t end) {
-      constexpr Bits4 kUsed = {-1, -1, -(D > 2), -(D > 3)};
+      const Bits4 used = Double4{0, 1, 2, 3} < double(D);
       Double4 squares = {};
       const uint8_t* kept = mask ? mask + begin : nullptr;
       auto add = [&](Double4 x, Double4 y, auto weigh) QJ_LAMBDA {
-        x = keep(x, kUsed);
+        x = keep(x, used);
         const Double4 far = swap_halves(x);
         const Double4 r = y - (diagonals[0] * x + diagonals[1] * swap_pairs(x)) -
                           (diagonals[2] * far + diagonals[3] * swap_pairs(far)) -

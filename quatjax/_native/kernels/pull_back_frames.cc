@@ -36,9 +36,9 @@ QJ_INLINE Law law_of(const Arcs& arcs, double same) {
   const Double4 s = arcs.sine, c = arcs.cosine, angle = arcs.angle, one = splat(1.0), zero = {};
   if (kMeasure == kMatrix) return {c * s, (c * c - s * s) / 2, c * c / 2, c * c, -s * c};
   if (kMeasure == kChord) return {s, c / 2, c / 2, c, -s / 2};
-  const Double4 half_cotangent = s > 0 ? c / (2 * s) : zero;
+  const Double4 half_cotangent = keep(c / (2 * s), s > 0);
   if (kMeasure == kGeodesic) {
-    return {angle, one, s > 0 ? angle * half_cotangent : one, angle * angle / 4, angle / 2};
+    return {angle, one, select(s > 0, angle * half_cotangent, one), angle * angle / 4, angle / 2};
   }
   const Bits4 apart = angle > same;
   return {keep(one, apart), zero, keep(half_cotangent, apart), angle / 2, keep(one / 2, apart)};
@@ -83,8 +83,8 @@ class PullBack {
       divide(d, best);
       const Double4 square = d[1] * d[1] + d[2] * d[2] + d[3] * d[3];
       const Double4 sine = vector_sqrt(square), norm = vector_sqrt(square + d[0] * d[0]);
-      const Double4 to_unit = 1 / norm, to_axis = sine > 0 ? 1 / (d[0] < 0 ? -sine : sine) : Double4{};
-      own.sine = sine * to_unit, own.cosine = (d[0] < 0 ? -d[0] : d[0]) * to_unit;
+      const Double4 to_unit = 1 / norm, to_axis = keep(1 / select(d[0] < 0, -sine, sine), sine > 0);
+      own.sine = sine * to_unit, own.cosine = magnitude(d[0]) * to_unit;
       own.angle = needs_angle ? 2 * first_quadrant_angle(own.sine, own.cosine) : Double4{};
       QJ_UNROLL for (int i = 0; i < 3; ++i) own.axis[i] = d[1 + i] * to_axis;
     }
@@ -178,8 +178,7 @@ class PullBack {
     QJ_UNROLL for (int i = 0; i < 4; ++i) bar[i] *= factor;
     transpose(bar);
     QJ_UNROLL for (int i = 0; i < 4; ++i) {
-      const Vector<T, 4> narrow = __builtin_convertvector(bar[i], Vector<T, 4>);
-      if (i < count) std::memcpy(out + 4 * (k + i), &narrow, sizeof narrow);
+      if (i < count) store_first<4>(out + 4 * (k + i), bar[i]);
     }
   }
 

@@ -5,6 +5,7 @@
 // it is in cache.
 #include "kernels/balance.h"
 #include "kernels/point_sums.h"
+#include "kernels/triple_sums.h"
 
 namespace quatjax {
 namespace {
@@ -35,6 +36,7 @@ class PullBack {
   }
 
  private:
+  static constexpr bool kHasLanes = sizeof(T) == 4 && D == 3;
   static constexpr double kEps = std::numeric_limits<T>::epsilon();
   // As in _core/implicit.py: less curvature than this share of the data's scale is noise.
   static constexpr double kSingular = 16 * kEps;
@@ -84,21 +86,44 @@ class PullBack {
     FOR(i) FOR(j) e_[i][j] = sums.xy[j][i] * inverse_weight_ - mean_x_[i] * mean_y_[j];
   }
 
+  // The same in float32, which is enough where the data leave no axis nearly free. Otherwise it
+  // returns false. It also takes the sums of `sum_cotangents`, and with them the mobile squares.
+  QJ_INLINE bool find_moments_in_lanes() {
+    const int64_t length = pair_.length;
+    if (!moved_bar_ || pair_.weights || pair_.mask || length < Triples::kCount || !call_.options[kCenter]) {
+      return false;
+    }
+    from_ = pair_.pivots(), weight_ = length, inverse_weight_ = 1.0 / length;
+    const TripleSums of_y = sum_triples(pair_.mobile, from_.x, pair_.target, from_.y, length);
+    of_bar_ = sum_triples(moved_bar_, Double4{}, pair_.mobile, from_.x, length);
+    mean_x_ = of_bar_.b * inverse_weight_, mean_y_ = of_y.b * inverse_weight_;
+    square_x_ = mean_x_[3] - sum_first<3>(mean_x_ * mean_x_), square_y_ = mean_y_[3] - sum_first<3>(mean_y_ * mean_y_);
+    FOR(i) FOR(j) e_[i][j] = of_y.ab[j][i] * inverse_weight_ - mean_x_[i] * mean_y_[j];
+    // tr S less the top singular value of E is the least curvature, and that is at most E's norm.
+    double trace = 0, norm = 0;
+    FOR(i) FOR(j) trace += number(kRotation, j * D + i) * e_[i][j], norm += e_[i][j] * e_[i][j];
+    const double raw = mean_x_[3] * mean_y_[3];
+    return raw > 1e-50 && raw < 1e50 && trace - std::sqrt(norm) > 0.01 * std::sqrt(raw);
+  }
+
   // The moved points are s R x + the target's centroid, and the translation is the moved origin.
   // This sums their cotangents, alone and times x.
   QJ_INLINE void sum_cotangents(Double4& total, Double4 (&by_x)[D]) const {
     total = Double4{};
     FOR(i) total[i] = call_.options[kCenter] ? number(kTranslationBar, i) : 0;
     FOR(i) by_x[i] = -total[i] * from_.x;
-    if (moved_bar_) {
+    if (in_lanes_) {
+      FOR(i) total[i] += of_bar_.ab[i % 3][3];
+      FOR(i) by_x[i] += Double4{of_bar_.ab[0][i], of_bar_.ab[1][i], of_bar_.ab[2][i], 0};
+    } else if (moved_bar_) {
       for_each_point([&](int64_t k, auto load, auto) QJ_LAMBDA {
         const Double4 x = load(pair_.mobile) - from_.x, bar = load(moved_bar_);
         prefetch(moved_bar_ + k * D);
         if (is_bad_padding(k, x)) return;
-        total += bar, by_x[0] += QJ_SHUFFLE(bar, bar, 0, 0, 0, 0) * x;
-        by_x[1] += QJ_SHUFFLE(bar, bar, 1, 1, 1, 1) * x;
-        if constexpr (D > 2) by_x[2] += QJ_SHUFFLE(bar, bar, 2, 2, 2, 2) * x;
-        if constexpr (D > 3) by_x[3] += QJ_SHUFFLE(bar, bar, 3, 3, 3, 3) * x;
+        total += bar, by_x[0] += lane_in_all<0>(bar) * x;
+        by_x[1] += lane_in_all<1>(bar) * x;
+        if constexpr (D > 2) by_x[2] += lane_in_all<2>(bar) * x;
+        if constexpr (D > 3) by_x[3] += lane_in_all<3>(bar) * x;
       });
     }
     FOR(i) by_x[i] -= total[i] * mean_x_;
@@ -161,6 +186,25 @@ class PullBack {
     constant -= stretch * (IsMobile ? mean_x_ : mean_y_);
     FOR(j) constant -= across[j] * (IsMobile ? mean_y_ : mean_x_)[j];
     const T* moved_bar = IsMobile ? moved_bar_ : nullptr;
+    if constexpr (kHasLanes) {
+      if (in_lanes_) {
+        const Triples own_origin = Triples::all(own_from), other_origin = Triples::all(other_from);
+        const Triples shift = Triples::all(constant);
+        Triples by_other[3], by_bar[3];
+        FOR(j) by_other[j] = Triples::all(across[j]), by_bar[j] = Triples::all(turned[j]);
+        const int64_t length = pair_.length;
+        for (int64_t k = 0; k < length; k += Triples::kCount) {
+          const int64_t at = 3 * std::min(k, length - Triples::kCount);
+          Triples bar = shift;
+          if (stretch != 0) bar.add(Triples::load(own + at) - own_origin, float(stretch) - Floats{});
+          bar.add_product(by_other, Triples::load(other + at) - other_origin);
+          if (IsMobile) bar.add_product(by_bar, Triples::load(moved_bar + at));
+          prefetch(out + at), prefetch(out + at, 64);
+          bar.store(out + at);
+        }
+        return;
+      }
+    }
     for_each_point([&](int64_t k, auto load, auto is_last) QJ_LAMBDA {
       const Double4 point = load(own) - own_from;
       Double4 bar = constant + stretch * point;
@@ -169,15 +213,14 @@ class PullBack {
       if (pair_.mask) bar = keep(bar, mask_bits(pair_.mask[k]));
       if (moved_bar && !is_bad_padding(k, point)) add_product(turned, load(moved_bar), bar);
       // A store spills into the next point, which is written afterwards.
-      const Vector<T, 4> narrow = __builtin_convertvector(bar, Vector<T, 4>);
-      std::memcpy(out + k * D, &narrow, (is_last || D == 2 ? D : 4) * sizeof(T));
+      store_first<decltype(is_last)::value || D == 2 ? D : 4>(out + k * D, bar);
     });
   }
 
   static QJ_INLINE void add_product(const Double4 (&columns)[D], Double4 v, Double4& sum) {
-    sum += columns[0] * QJ_SHUFFLE(v, v, 0, 0, 0, 0) + columns[1] * QJ_SHUFFLE(v, v, 1, 1, 1, 1);
-    if constexpr (D > 2) sum += columns[2] * QJ_SHUFFLE(v, v, 2, 2, 2, 2);
-    if constexpr (D > 3) sum += columns[3] * QJ_SHUFFLE(v, v, 3, 3, 3, 3);
+    sum += columns[0] * lane_in_all<0>(v) + columns[1] * lane_in_all<1>(v);
+    if constexpr (D > 2) sum += columns[2] * lane_in_all<2>(v);
+    if constexpr (D > 3) sum += columns[3] * lane_in_all<3>(v);
   }
 
   // More weight on a point moves each mean by that point's difference from it.
@@ -205,7 +248,8 @@ class PullBack {
       if (weights) std::fill_n(weights, call_.points_in(item_), 0);
       return;
     }
-    find_moments();
+    if constexpr (kHasLanes) in_lanes_ = find_moments_in_lanes();
+    if (!in_lanes_) find_moments();
     solve();
     if (mobile) write_points<true>(mobile);
     if (target) write_points<false>(target);
@@ -217,6 +261,8 @@ class PullBack {
   const PointPair<T, D> pair_;
   const T* const moved_bar_;
 
+  bool in_lanes_ = false;
+  TripleSums of_bar_;
   Origins from_;
   Double4 mean_x_, mean_y_;  // from those origins
   double weight_, inverse_weight_, square_x_, square_y_, scale_, e_[D][D], r_[D][D];

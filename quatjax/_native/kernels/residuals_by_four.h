@@ -21,7 +21,7 @@ QJ_INLINE double sum_by_four(int64_t length, const double* upcoming, const Threa
       sum += squares(k);
     }
     // The last four points again, without those that are already in the sum.
-    if (k < end) sum += keep(squares(end - 4), Bits4{0, 1, 2, 3} >= 4 - (end - k));
+    if (k < end) sum += keep(squares(end - 4), Double4{0, 1, 2, 3} > double(3 - (end - k)));
     return sum_first(sum);
   };
   // Squares do not cancel, so they can take longer runs than other sums.

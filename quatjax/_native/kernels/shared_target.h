@@ -9,6 +9,7 @@
 #include "kernels/avx512/eight_points.h"
 #include "kernels/point_sums.h"
 #include "kernels/residuals_by_four.h"
+#include "kernels/short_items.h"
 
 namespace quatjax {
 
@@ -33,6 +34,7 @@ class SharedTarget {
         centred_.emplace(pair.target, length, origin_, sums_.y / sums_.weight);
       }
     }
+    in_lanes_ = sizeof(T) == 4 && ShortItems<D>::takes(call);
     if constexpr (kByEight) {
       // The loop here skips what a shared mask leaves out, and so wins with a sparse one.
       const bool dense = 2 * target_.kept > length;
@@ -47,7 +49,7 @@ class SharedTarget {
   // Whether `origin` and `sums` hold for every item. They do unless weights or masks differ.
   bool constant() const { return !own_weights_; }
   // Whether a block's first sums are best taken straight into its `lanes`.
-  bool in_lanes() const { return kByEight && in_lanes_; }
+  bool in_lanes() const { return sizeof(T) == 4 && in_lanes_; }
   Double4 origin() const { return origin_; }
   const PointSums<D>& sums() const { return sums_; }
   const CentredTarget* centred() const { return centred_ ? &*centred_ : nullptr; }
@@ -143,6 +145,8 @@ class SharedTarget {
     if constexpr (kByEight) {
       if (a.lanes) return sum_in_lanes<Flags>(a), sum_in_lanes<Flags>(b);
       if (eight_) return sum_by_eight<Flags>(a, b);
+    } else if constexpr (sizeof(T) == 4 && !Flags) {
+      if (a.lanes) return sum_short(a), sum_short(b);
     }
     for (int lane = 0; lane < a.count; ++lane) {
       const Block& other = lane < b.count ? b : a;
@@ -156,6 +160,13 @@ class SharedTarget {
       }
       sum_two<Flags | kShifted>(items, out);
     }
+  }
+
+  void sum_short(const Block& block) const {
+    if (!block.count) return;
+    Lanes<double> origins[D];
+    ShortItems<D>::sum_against(target_, call_.operands[kMobile], block.first, block.count, origins, *block.lanes);
+    scatter(origins, [&](int lane) -> auto& { return block.from[lane].x; });
   }
 
   template <int Flags>

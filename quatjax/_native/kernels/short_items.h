@@ -2,6 +2,7 @@
 // in each lane from the start, nothing is left to do for each item by itself.
 #pragma once
 
+#include "kernels/converted_target.h"
 #include "kernels/lane_sums.h"
 
 namespace quatjax {
@@ -16,15 +17,13 @@ class ShortItems {
   static bool sum(const Call& call, int64_t first, bool center, Origins* origins,
                   LaneSums<D>& sums) {
     const int64_t length = call.length('N');
-    if (length < 2 || length > kLongest || call.operands[kWeights] || call.operands[kMask]) {
-      return false;
-    }
+    if (!takes(call)) return false;
     const int64_t bytes = length * D * sizeof(float);
     if (!call.operands[kMobile].evenly_apart(bytes)) return false;
     if (!call.operands[kTarget].evenly_apart(bytes)) return false;
     F x[kLongest * D], y[kLongest * D], pivot_x[D], pivot_y[D];
-    load(call.operands[kMobile], first, length * D, x);
-    load(call.operands[kTarget], first, length * D, y);
+    load(call.operands[kMobile].item<float>(first), length * D, x);
+    load(call.operands[kTarget].item<float>(first), length * D, y);
     for (int i = 0; i < D; ++i) pivot_x[i] = center ? x[i] : F(0), pivot_y[i] = center ? y[i] : F(0);
     scatter(pivot_x, [&](int lane) -> auto& { return origins[lane].x; });
     scatter(pivot_y, [&](int lane) -> auto& { return origins[lane].y; });
@@ -43,9 +42,43 @@ class ShortItems {
     return true;
   }
 
+  static bool takes(const Call& call) {
+    const int64_t length = call.length('N');
+    return length >= 2 && length <= kLongest && !call.operands[kWeights] && !call.operands[kMask];
+  }
+
+  // The mobile sums alone, against one centred target. Spare lanes repeat the last item.
+  static void sum_against(const ConvertedTarget& target, const Operand& mobile, int64_t first,
+                          int count, F (&pivot)[D], LaneSums<D>& sums) {
+    const int size = target.length * D;
+    const float* items = mobile.item<float>(first);
+    float copies[F::kCount * kLongest * D];
+    if (count < F::kCount || !mobile.evenly_apart(size * sizeof(float))) {
+      for (int lane = 0; lane < F::kCount; ++lane) {
+        std::copy_n(mobile.item<float>(first + std::min(lane, count - 1)), size, copies + lane * size);
+      }
+      items = copies;
+    }
+    F x[kLongest * D];
+    load(items, size, x);
+    QJ_UNROLL for (int i = 0; i < D; ++i) pivot[i] = x[target.pivot + i];
+    const double* y = target.points.data();
+    QJ_UNROLL for (int i = 0; i < D; ++i) {
+      F sum = 0, squares = 0, products[D];
+      QJ_UNROLL for (F& product : products) product = 0;
+      const F origin = pivot[i];
+      for (int k = 0; k < size; k += D) {
+        const F offset = x[k + i] - origin;
+        sum = sum + offset, squares = squares + offset * offset;
+        QJ_UNROLL for (int j = 0; j < D; ++j) products[j] = products[j] + offset * y[k + j];
+      }
+      sums.x[i] = sum, sums.xx[i] = squares;
+      QJ_UNROLL for (int j = 0; j < D; ++j) sums.xy[j][i] = products[j];
+    }
+  }
+
  private:
-  static QJ_INLINE void load(const Operand& operand, int64_t first, int size, F* out) {
-    const float* items = operand.item<float>(first);
+  static QJ_INLINE void load(const float* items, int size, F* out) {
     for (int lane = 0; lane < F::kCount; lane += Quads<float>::kItems) {
       for (int next = 0; next < size; next += 4) {
         const int start = std::min(next, size - 4);

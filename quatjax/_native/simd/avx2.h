@@ -1,4 +1,4 @@
-// The operations of portable.h with AVX2.
+// The operations of portable.h and pairs.h with AVX2.
 #pragma once
 
 #include <immintrin.h>
@@ -11,6 +11,30 @@ namespace quatjax {
 constexpr int kVectorBytes = 32;
 constexpr bool kAvx512 = false;
 #endif
+
+using Double4 = Vector<double, 4>;
+using Bits4 = decltype(Double4{} < Double4{});
+using Floats = Vector<float, 8>;
+
+QJ_INLINE Double4 splat(double x) { return Double4{x, x, x, x}; }
+QJ_INLINE Bits4 bits_of(Double4 v) { return (Bits4)v; }
+QJ_INLINE Double4 keep(Double4 v, Bits4 bits) { return (Double4)((Bits4)v & bits); }
+QJ_INLINE Double4 select(Bits4 bits, Double4 a, Double4 b) { return bits ? a : b; }
+QJ_INLINE Double4 widened(Float4 v) { return _mm256_cvtps_pd(v); }
+QJ_INLINE Float4 narrowed(Double4 v) { return _mm256_cvtpd_ps(v); }
+
+template <int I, int J, int K, int L>
+QJ_INLINE Double4 shuffled(Double4 a, Double4 b) {
+  return QJ_SHUFFLE(a, b, I, J, K, L);
+}
+
+QJ_INLINE Floats load_quads(const float* p, int stride) { return _mm256_loadu2_m128(p + stride, p); }
+QJ_INLINE void store_quads(float* p, int stride, Floats v) { _mm256_storeu2_m128(p + stride, p, v); }
+
+template <int I, int J, int K, int L>
+QJ_INLINE Floats shuffled_quads(Floats a, Floats b) {
+  return _mm256_shuffle_ps(a, b, I | J << 2 | K << 4 | L << 6);
+}
 
 QJ_INLINE Double4 vector_sqrt(Double4 v) { return _mm256_sqrt_pd(v); }
 QJ_INLINE Vector<float, 8> vector_sqrt(Vector<float, 8> v) { return _mm256_sqrt_ps(v); }

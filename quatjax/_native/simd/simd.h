@@ -25,9 +25,26 @@ QJ_INLINE V nan_unless_finite(const V& v) {
   return 0 * v;
 }
 
-QJ_INLINE Double4 keep(Double4 v, Bits4 bits) { return (Double4)((Bits4)v & bits); }
-QJ_INLINE Double4 swap_pairs(Double4 v) { return QJ_SHUFFLE(v, v, 1, 0, 3, 2); }
-QJ_INLINE Double4 swap_halves(Double4 v) { return QJ_SHUFFLE(v, v, 2, 3, 0, 1); }
+QJ_INLINE Double4 magnitude(Double4 v) { return select(v < 0, -v, v); }
+
+template <int I>
+QJ_INLINE Double4 lane_in_all(Double4 v) {
+  return shuffled<I, I, I, I>(v, v);
+}
+
+// Writes the first `Count` numbers.
+template <int Count, class T>
+QJ_INLINE void store_first(T* p, Double4 v) {
+  if constexpr (sizeof(T) == 4) {
+    const Float4 narrow = narrowed(v);
+    std::memcpy(p, &narrow, Count * sizeof(T));
+  } else {
+    std::memcpy(p, &v, Count * sizeof(T));
+  }
+}
+
+QJ_INLINE Double4 swap_pairs(Double4 v) { return shuffled<1, 0, 3, 2>(v, v); }
+QJ_INLINE Double4 swap_halves(Double4 v) { return shuffled<2, 3, 0, 1>(v, v); }
 
 // Whether a comparison of vectors holds in any lane.
 template <class Bits>
@@ -43,9 +60,7 @@ QJ_INLINE double sum_first(Double4 v) {
 }
 
 QJ_INLINE Double4 load4(const double* p) {
-  Double4 v;
-  std::memcpy(&v, p, sizeof v);
-  return v;
+  return kVectorBytes == 16 ? load_pairs(p, p + 2) : load_vector<Double4>(p);
 }
 
 // Reads exactly `Count` numbers, for the end of a buffer.
@@ -61,12 +76,12 @@ QJ_INLINE Double4 load_exactly(const T* p) {
 QJ_INLINE void load_coordinates(const double* p, Double4 (&out)[3]) {
   const Double4 xy = load_pairs(p, p + 6), zx = load_pairs(p + 2, p + 8);
   const Double4 yz = load_pairs(p + 4, p + 10);
-  out[0] = QJ_SHUFFLE(xy, zx, 0, 5, 2, 7);
-  out[1] = QJ_SHUFFLE(xy, yz, 1, 4, 3, 6);
-  out[2] = QJ_SHUFFLE(zx, yz, 0, 5, 2, 7);
+  out[0] = shuffled<0, 5, 2, 7>(xy, zx);
+  out[1] = shuffled<1, 4, 3, 6>(xy, yz);
+  out[2] = shuffled<0, 5, 2, 7>(zx, yz);
 }
 
-QJ_INLINE void transpose(Vector<float, 4> (&v)[4]) {
+QJ_INLINE void transpose(Float4 (&v)[4]) {
   auto a = QJ_SHUFFLE(v[0], v[1], 0, 4, 1, 5), b = QJ_SHUFFLE(v[0], v[1], 2, 6, 3, 7);
   auto c = QJ_SHUFFLE(v[2], v[3], 0, 4, 1, 5), d = QJ_SHUFFLE(v[2], v[3], 2, 6, 3, 7);
   v[0] = QJ_SHUFFLE(a, c, 0, 1, 4, 5);
@@ -76,12 +91,12 @@ QJ_INLINE void transpose(Vector<float, 4> (&v)[4]) {
 }
 
 QJ_INLINE void transpose(Double4 (&v)[4]) {
-  Double4 a = QJ_SHUFFLE(v[0], v[1], 0, 4, 2, 6), b = QJ_SHUFFLE(v[0], v[1], 1, 5, 3, 7);
-  Double4 c = QJ_SHUFFLE(v[2], v[3], 0, 4, 2, 6), d = QJ_SHUFFLE(v[2], v[3], 1, 5, 3, 7);
-  v[0] = QJ_SHUFFLE(a, c, 0, 1, 4, 5);
-  v[1] = QJ_SHUFFLE(b, d, 0, 1, 4, 5);
-  v[2] = QJ_SHUFFLE(a, c, 2, 3, 6, 7);
-  v[3] = QJ_SHUFFLE(b, d, 2, 3, 6, 7);
+  Double4 a = shuffled<0, 4, 2, 6>(v[0], v[1]), b = shuffled<1, 5, 3, 7>(v[0], v[1]);
+  Double4 c = shuffled<0, 4, 2, 6>(v[2], v[3]), d = shuffled<1, 5, 3, 7>(v[2], v[3]);
+  v[0] = shuffled<0, 1, 4, 5>(a, c);
+  v[1] = shuffled<0, 1, 4, 5>(b, d);
+  v[2] = shuffled<2, 3, 6, 7>(a, c);
+  v[3] = shuffled<2, 3, 6, 7>(b, d);
 }
 
 }  // namespace quatjax

@@ -30,11 +30,15 @@ struct VectorOf {
 template <class T, int Count>
 using Vector = typename VectorOf<T, Count>::type;
 
-using Double4 = Vector<double, 4>;
-using Bits4 = decltype(Double4{} < Double4{});
+using Float4 = Vector<float, 4>;
 
 constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 
-QJ_INLINE Double4 splat(double x) { return Double4{x, x, x, x}; }
+template <class V, class T>
+QJ_INLINE V load_vector(const T* p) {
+  V v;
+  std::memcpy(&v, p, sizeof v);
+  return v;
+}
 
 }  // namespace quatjax
