@@ -1,10 +1,10 @@
 """Neighbours and clusters by fitted RMSD, without the table of all pairs.
 
 Frames are a `(frames, N, 3)` array, a memory map, or a trajectory from `quatjax.io`. `weights` and
-`mask` are `(N,)`, and `symmetry` comes from `quatjax.symmetry`. Results are those that the whole
-table in float64 would give, with ties going to the lower index. A frame that is not finite gets the
-label -1, and is no one's neighbour. NumPy input gives NumPy arrays, and JAX input JAX arrays; none
-of this works under `jit`.
+`mask` are `(N,)`, `symmetry` comes from `quatjax.symmetry`, and `fit=False` measures in place.
+Results are those that the whole table in float64 would give, with ties going to the lower index.
+A frame that is not finite gets the label -1, and is no one's neighbour. NumPy input gives NumPy
+arrays, and JAX input JAX arrays; none of this works under `jit`.
 """
 
 from collections.abc import Callable
@@ -41,7 +41,7 @@ class Clusters(NamedTuple):
 
 
 def _opened(
-    weights: Array, mask: Array, symmetry: Symmetry | None, **named: Array
+    weights: Array, mask: Array, symmetry: Symmetry | None, fit: bool, **named: Array
 ) -> list[distances.Frames]:
     def in_memory(source: Array) -> Array:
         return distances.spooled(source) if callable(getattr(source, "chunks", None)) else source
@@ -52,14 +52,14 @@ def _opened(
     *arrays, weights, mask = map(routes.on_host, checked)
     pairings = None
     if symmetry is not None:
-        pairings = _for_one_set(symmetry, next(iter(named)), arrays[0], True)
+        pairings = _for_one_set(symmetry, next(iter(named)), arrays[0], fit)
         if not symmetry._is_a_metric(weights, mask):
             raise ValueError(
                 "with this symmetry the RMSD from a to b need not be that from b to a; equivalent "
                 "atoms need equal weights and masks, and two swaps in a row must make a listed one"
             )
     backends = choose.backend_for(), choose.backend_for(on_default_device=True)
-    metric = distances.Metric(weights, mask, pairings, *backends)
+    metric = distances.Metric(weights, mask, pairings, options.flag("fit", fit), *backends)
     return [distances.Frames(x, metric) for x in arrays]
 
 
@@ -90,6 +90,7 @@ def nearest(
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     symmetry: Symmetry | None = None,
+    fit: bool = True,
 ) -> tuple[Array, Array]:
     """The RMSDs and indices, each `(len(queries), k)`, of the nearest references, nearest first.
 
@@ -107,7 +108,7 @@ def nearest(
         raise ValueError(f"k is {k}, but there are only {others} frames to choose from")
     room.require_memory(16 * count * k, f"{k:,} neighbours of {count:,} frames", "ask for fewer")
     named = {"queries": queries} | ({} if references is None else {"references": references})
-    sets = _opened(weights, mask, symmetry, **named)
+    sets = _opened(weights, mask, symmetry, fit, **named)
     rmsd, index = _nearest.nearest(sets[0], sets[-1], k)
     given = queries if is_jax_array(queries) else references
     return _like(given, rmsd), _like(given, index)
@@ -120,6 +121,7 @@ def gromos(
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     symmetry: Symmetry | None = None,
+    fit: bool = True,
 ) -> Clusters:
     """The frame with most neighbours below `cutoff` takes them away, and so on with the rest.
 
@@ -133,7 +135,7 @@ def gromos(
     """
     cutoff = values.distance("cutoff", cutoff)
     _gromos.require_room(trajectories.length("frames", frames))
-    (opened,) = _opened(weights, mask, symmetry, frames=frames)
+    (opened,) = _opened(weights, mask, symmetry, fit, frames=frames)
     return _clusters(frames, opened, _gromos.gromos, cutoff)
 
 
@@ -145,6 +147,7 @@ def k_centers(
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     symmetry: Symmetry | None = None,
+    fit: bool = True,
 ) -> Clusters:
     """From the first finite frame on, each next centre is the frame farthest from all so far.
 
@@ -162,7 +165,7 @@ def k_centers(
     cutoff = 0.0 if cutoff is None else values.distance("cutoff", cutoff)
     count = trajectories.length("frames", frames)
     room.require_memory(120 * count, f"k-centers on {count:,} frames", "take every nth frame")
-    (opened,) = _opened(weights, mask, symmetry, frames=frames)
+    (opened,) = _opened(weights, mask, symmetry, fit, frames=frames)
     return _clusters(frames, opened, _k_centers.k_centers, k, cutoff)
 
 
@@ -173,6 +176,7 @@ def prune(
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     symmetry: Symmetry | None = None,
+    fit: bool = True,
 ) -> Array:
     """The indices kept when, in order, each frame within `cutoff` of a kept one is dropped.
 
@@ -183,5 +187,5 @@ def prune(
     [0 2 3]
     """
     cutoff = values.distance("cutoff", cutoff)
-    (opened,) = _opened(weights, mask, symmetry, frames=frames)
+    (opened,) = _opened(weights, mask, symmetry, fit, frames=frames)
     return _like(frames, _prune.prune(opened, cutoff) if len(opened.finite) else opened.finite)

@@ -13,9 +13,10 @@ import numpy as np
 
 from quatjax._core.arrays import Array
 from quatjax._core.checks import options
+from quatjax._io.chosen_atoms import ChosenAtoms
 from quatjax._io.opening import notice_reordered, open_files
 from quatjax._io.staging import Scratch
-from quatjax._io.trajectory import ChosenAtoms, Wording
+from quatjax._io.trajectory import Wording
 
 __all__ = ["Trajectory", "open_trajectory"]
 
@@ -112,9 +113,9 @@ def open_trajectory(
     """Opens one file, or several in order, as one trajectory. It reads frames only when asked.
 
     Args:
-        files: In any format that the command line takes.
+        files: In any format that the command line takes. A folder gives its structure files.
         top: The topology. It is not needed if one of the files has its own.
-        select: The atoms to read, in mdtraj's language.
+        select: The atoms to read, such as "name CA" or "chain A and noh".
         whole: Make molecules whole across the periodic box, and keep them together.
 
     >>> from MDAnalysisTests.datafiles import GRO, XTC
@@ -130,10 +131,10 @@ def open_trajectory(
         raise TypeError(f"select is of type {type(select).__name__}; expected text, as 'name CA'")
     scratch = Scratch()
     try:
-        wording = Wording("top=", "whole=False")
+        wording = Wording("top=", "whole=False", "the command line's --symmetry")
         opened, _ = open_files(paths, None if top is None else Path(top), scratch, wording)
         notice_reordered(opened.topology, "quatjax.symmetry")
-        atoms = opened.select("select", select)
+        atoms = opened.select("select", select, whole=whole)
         return Trajectory(ChosenAtoms(opened, atoms, atoms, whole), scratch)
     except BaseException:
         scratch.close()

@@ -285,9 +285,10 @@ SIGNATURES = [
 
 @pytest.mark.parametrize("signature", SIGNATURES, ids=lambda signature: signature.name)
 def test_python_and_cpp_agree_on_each_signature(signature):
-    lengths = {"N": 5, "M": 2, "D": 4, "K": 8, "3": 3, "4": 4}
+    lengths = {"N": 5, "M": 2, "S": 3, "D": 4, "K": 8, "3": 3, "4": 4}
+    types = {"mask": bool, "slots": bool, "segments": np.int64}
     operands = {
-        operand: np.ones([2, *map(lengths.get, axes)], bool if operand == "mask" else float)
+        operand: np.ones([2, *map(lengths.get, axes)], types.get(operand, float))
         for operand, axes in signature.operands.items()
     }
     results = calls.run(signature, operands, {}, dict.fromkeys(signature.results), np.dtype(float))

@@ -1,4 +1,4 @@
-"""`rmsd` sums in float32 where that keeps the contract, and in float64 for frames that are closer."""
+"""`rmsd` sums in float32 where that keeps the contract, and in float64 for closer frames."""
 
 import numpy as np
 import pytest

@@ -10,18 +10,26 @@ from typing import NoReturn
 import quatjax
 from quatjax._io import writers
 
-# Each command's summary, and its help for -o.
+_TABLE = "the CSV file to write (default: standard output)"
+_FRAME_FILES = f".{', .'.join(writers.FORMATS)}"
+# What each command does, and its help for -o.
 _COMMANDS = {
-    "rmsd": ("the RMSD of each frame from a reference", "CSV file (default: standard output)"),
-    "superpose": ("all atoms, fitted to a reference", f"a .{', .'.join(writers.FORMATS)} file"),
-    "rmsf": ("the fluctuation of each atom", "CSV file (default: standard output)"),
-    "pairwise": ("the RMSD between every two frames", "a .npy file"),
-    "cluster": (
-        "each frame's cluster, and its RMSD from the centre",
-        "CSV file (default: standard output)",
+    "rmsd": ("Measure the RMSD of each frame from a reference.", _TABLE),
+    "superpose": (
+        "Fit each frame to a reference, and write it.",
+        f"the file to write: {_FRAME_FILES}",
     ),
+    "rmsf": ("Measure how much each atom fluctuates.", _TABLE),
+    "pairwise": ("Measure the RMSD between every two frames.", "the .npy file to write"),
+    "cluster": ("Group the frames into clusters by their RMSD.", _TABLE),
 }
 BINARY_OUTPUTS = {"superpose": writers.FORMATS, "pairwise": ("npy",)}
+# For the commands that lack these options.
+_DEFAULTS = {
+    **dict.fromkeys(("top", "index", "ref", "ref_frame", "match", "measure")),
+    **dict.fromkeys(("plot", "centers", "motions")),
+    **dict.fromkeys(("symmetry", "no_fit", "file_names"), False),
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -36,11 +44,9 @@ def _count(text: str) -> int:
 
 
 def _time(text: str) -> float:
-    try:
+    with contextlib.suppress(ValueError):
         if not math.isnan(float(text)):
             return float(text)
-    except ValueError:
-        pass
     raise argparse.ArgumentTypeError(f"expected a number of picoseconds, not {text!r}")
 
 
@@ -51,69 +57,114 @@ def _distance(text: str) -> float:
     raise argparse.ArgumentTypeError(f"expected a distance in ångström, not {text!r}")
 
 
+def _frame_or_best(text: str) -> int | str:
+    with contextlib.suppress(ValueError):
+        return text if text == "best" else int(text)
+    raise argparse.ArgumentTypeError(f"expected the number of a frame or 'best', not {text!r}")
+
+
+def _add_input(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("input").add_argument
+    files = "trajectories, structure files or folders of structures, read in order as one run"
+    add("files", nargs="+", type=Path, metavar="FILE", help=files)
+    top = "the file that names the atoms, such as a PDB, GRO, TPR, PSF or prmtop file"
+    add("--top", type=Path, metavar="FILE", help=top)
+    add("--begin", type=_time, metavar="PS", help="use the frames from this time on")
+    add("--end", type=_time, metavar="PS", help="use the frames up to this time")
+    add("--stride", type=_count, default=1, metavar="N", help="use every Nth frame")
+    add("--no-whole", action="store_true", help="do not make molecules whole across the box")
+
+
+def _add_atoms(command: argparse.ArgumentParser, name: str) -> None:
+    add = command.add_argument_group("atoms").add_argument
+    select = "the atoms to fit, such as 'name CA' (default: all, or the heavy atoms of poses)"
+    add("--select", metavar="ATOMS", help=select)
+    if name not in ("superpose", "cluster"):
+        add("--measure", metavar="ATOMS", help="the atoms to measure (default: those to fit)")
+    index = "a GROMACS index file, whose groups can then be selected by name"
+    add("--index", type=Path, metavar="FILE", help=index)
+    add("--weights", choices=["mass"], help="weight the atoms by their mass")
+    if name in ("rmsd", "pairwise", "cluster"):
+        add("--no-fit", action="store_true", help="measure the atoms where they are, without a fit")
+    if name != "rmsf":
+        symmetry = "pair equivalent atoms and identical chains so that the RMSD is least"
+        add("--symmetry", action="store_true", help=symmetry)
+
+
+def _add_reference(command: argparse.ArgumentParser, name: str) -> None:
+    add = command.add_argument_group("reference").add_argument
+    default = "the mean structure" if name == "rmsf" else "the first frame"
+    add("--ref", type=Path, metavar="FILE", help=f"the structure to fit to (default: {default})")
+    frame = "fit to this frame of --ref, or else of the run; frames count from 0"
+    frame += ", and 'best' takes the least RMSD over all frames of --ref" * (name == "rmsd")
+    add("--ref-frame", type=_frame_or_best if name == "rmsd" else int, metavar="K", help=frame)
+    match = (
+        "use the atoms that the run and --ref have in common, or pair the atoms in the order in "
+        "which they are listed (default: pair them by name)"
+    )
+    add("--match", choices=["common", "order"], help=match)
+
+
 def _add_clustering(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument
-    cutoff = "GROMOS: the frame with most neighbours below this RMSD takes them away, and so on"
+    add = command.add_argument_group("method").add_argument
+    cutoff = "find GROMOS clusters, in which each frame is within this RMSD of its centre"
     add("--cutoff", type=_distance, metavar="Å", help=cutoff)
-    clusters = "k-centers: K clusters, or fewer if all frames are then within --cutoff of a centre"
+    clusters = "find K clusters by k-centers, or fewer if all frames are then within --cutoff"
     add("--clusters", type=_count, metavar="K", help=clusters)
-    centers = f"write the central structures to a .{', .'.join(writers.FORMATS)} file"
-    add("--centers", type=Path, metavar="FILE", help=centers)
+
+
+def _add_output(command: argparse.ArgumentParser, name: str, destination: str) -> None:
+    add = command.add_argument_group("output").add_argument
+    add("-o", "--output", type=Path, metavar="FILE", required=name == "pairwise", help=destination)
+    if name == "superpose":
+        motions = "write each frame's motion to a .npy file, as a 4 × 4 matrix"
+        add("--motions", type=Path, metavar="FILE", help=motions)
+    else:
+        plot = "draw the result in a PNG, PDF, SVG or JPEG file"
+        add("--plot", type=Path, metavar="FILE", help=plot)
+    if name == "cluster":
+        centers = f"write the clusters' central frames to a file: {_FRAME_FILES}"
+        add("--centers", type=Path, metavar="FILE", help=centers)
+    if name in ("rmsd", "cluster"):
+        add("--file-names", action="store_true", help="add a column with each frame's file")
+
+
+def _add_comparison(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("files", nargs="+", type=Path, metavar="MODEL", help="structure files, or folders of them")
+    native = "the true structure, whose length the scores are divided by"
+    add("--ref", type=Path, metavar="NATIVE", required=True, help=native)
+    add("--ref-frame", type=int, metavar="K", help="use this model of --ref; models count from 0")
+    select = "the atoms of --ref to score (default: C-alpha atoms, and C3' in nucleic acids)"
+    add("--select", metavar="ATOMS", help=select)
+    _add_output(command, "compare", _TABLE)
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="quatjax",
-        description="Aligns molecular trajectories. All lengths are in ångström.",
+        description="Aligns molecular trajectories and models. All lengths are in ångström.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"quatjax {quatjax.__version__}")
-    subparsers = parser.add_subparsers(dest="command", required=True)
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        own = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        own.set_defaults(**_DEFAULTS)
+        return own
+
     for name, (summary, destination) in _COMMANDS.items():
-        description = f"Writes {summary}, in ångström."
-        command = subparsers.add_parser(
-            name, help=summary, description=description, allow_abbrev=False
-        )
-        measure = "all" if name == "superpose" else None
-        command.set_defaults(ref=None, match=None, plot=None, centers=None, measure=measure)
-        command.set_defaults(symmetry=False, no_fit=False)
-        add = command.add_argument
-        files = (
-            "read in order as one trajectory: XTC, TRR, DCD, NetCDF, mdcrd, AMBER restarts, .npy, "
-            "any topology with coordinates, or SDF or MOL2 poses"
-        )
-        add("files", nargs="+", type=Path, metavar="FILE", help=files)
-        top = "the topology: PDB, mmCIF, GRO, TPR, PSF, prmtop, CHARMM CRD, MOL2, SDF or XYZ"
-        add("--top", type=Path, metavar="FILE", help=top)
-        index = "a GROMACS index file, whose groups --select and --measure can name"
-        add("--index", type=Path, metavar="FILE", help=index)
-        select = "atoms to fit, in mdtraj's language (default: all; of poses, the heavy atoms)"
-        add("--select", help=select)
+        own = command(name, summary)
+        _add_input(own)
+        _add_atoms(own, name)
         if name == "cluster":
-            _add_clustering(command)
-        if name not in ("superpose", "cluster"):
-            add("--measure", help="atoms to measure (default: those that are fitted)")
-        if name in ("rmsd", "pairwise"):
-            add("--no-fit", action="store_true", help="measure in place")
-        if name in ("rmsd", "pairwise", "cluster"):
-            add("--symmetry", action="store_true", help="the least RMSD over equivalent atoms")
-        if name not in ("pairwise", "cluster"):
-            default = "the mean structure" if name == "rmsf" else "the first frame"
-            add("--ref", type=Path, metavar="FILE", help=f"the reference (default: {default})")
-            frame = "the frame of --ref, or else of the trajectory, to fit to; counted from 0"
-            add("--ref-frame", type=int, metavar="K", help=frame)
-            match = "pair with --ref's atoms: those that both have, or as listed (default: by name)"
-            add("--match", choices=["common", "order"], help=match)
-        add("--begin", type=_time, metavar="PS", help="use the frames from this time on")
-        add("--end", type=_time, metavar="PS", help="use the frames up to this time")
-        add("--stride", type=_count, default=1, metavar="N", help="use every Nth frame")
-        add("--weights", choices=["mass"], help="weight the atoms (default: equally)")
-        add("--no-whole", action="store_true", help="ignore the periodic box")
-        add("-o", "--output", type=Path, required=name in BINARY_OUTPUTS, help=destination)
-        if name != "superpose":
-            add("--plot", type=Path, metavar="FILE", help="a PNG, PDF, SVG or JPEG picture")
-    summary = "checks the GPU routes of JAX and PyTorch on this machine, and times them"
-    report = subparsers.add_parser("gpu-report", help=summary, description=f"It {summary}.")
+            _add_clustering(own)
+        elif name != "pairwise":
+            _add_reference(own, name)
+        _add_output(own, name, destination)
+    _add_comparison(command("compare", "Score models against a structure, by TM-score and GDT."))
+    report = command("gpu-report", "Check and time quatjax on this machine's GPU.")
     report.add_argument("--cpu", action="store_true", help="run the same checks on the CPU")
     return parser
 
@@ -121,8 +172,9 @@ def build_parser() -> argparse.ArgumentParser:
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = build_parser()
     arguments = parser.parse_args(argv)
-    if arguments.command == "cluster" and arguments.cutoff is None and arguments.clusters is None:
-        parser.exit(
-            2, "quatjax: cluster needs --cutoff or --clusters; see 'quatjax cluster --help'\n"
-        )
+    needs = {"cluster": ("cutoff", "clusters"), "superpose": ("output", "motions")}
+    name = arguments.command
+    if name in needs and all(getattr(arguments, option) is None for option in needs[name]):
+        either = " or --".join(needs[name])
+        parser.exit(2, f"quatjax: {name} needs --{either}; see 'quatjax {name} --help'\n")
     return arguments

@@ -115,12 +115,12 @@ def _hard_pairs(length: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 def _share_of_the_bounds(library: _Library, length: int) -> float:
     """The largest error over its bound in docs/contract.md, against an SVD in float64."""
-    pair = [np.float32(own) for own in zip(*_hard_pairs(length))]
+    pair = [np.array(own, np.float32) for own in zip(*_hard_pairs(length))]
     fit = library.align(*map(library.to_device, pair))
     turn, rmsd, gap = (
-        np.float64(library.to_host(own)) for own in (fit.rotation, fit.rmsd, fit.gap)
+        np.array(library.to_host(own), float) for own in (fit.rotation, fit.rmsd, fit.gap)
     )
-    x, y = (own - own[:, :1] for own in map(np.float64, pair))
+    x, y = (own - own[:, :1] for own in np.array(pair, float))
     x, y = x - x.mean(1)[:, None], y - y.mean(1)[:, None]
     least, found = (((own - y) ** 2).sum(-1).mean(-1) for own in (_by_svd(np, x, y), x @ turn.mT))
     square = np.maximum((x * x + y * y).sum(-1).mean(-1), 1e-300)

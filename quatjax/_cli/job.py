@@ -8,18 +8,21 @@ import numpy as np
 from quatjax._cli import messages
 from quatjax._cli.atoms import Atoms
 from quatjax._cli.span import chosen_frames
+from quatjax._cli.swapped_chains import watched
+from quatjax._core.arrays import Array
 from quatjax._core.progress import progress
+from quatjax._io.chosen_atoms import ChosenAtoms
 from quatjax._io.errors import counted
 from quatjax._io.opening import open_files
 from quatjax._io.staging import Scratch
-from quatjax._io.trajectory import ChosenAtoms, Wording
+from quatjax._io.trajectory import Wording
 
 
 class Job:
     def __init__(self, arguments: argparse.Namespace, scratch: Scratch) -> None:
         self.arguments, self.scratch = arguments, scratch
         self.files, reference = open_files(
-            arguments.files, arguments.top, scratch, Wording(), arguments.ref
+            arguments.files, arguments.top, scratch, Wording(), arguments.ref, arguments.symmetry
         )
         self.frames = chosen_frames(self.files, arguments)
         self.atoms = Atoms(self.files, reference, arguments, scratch)
@@ -41,8 +44,15 @@ class Job:
             return f"{measure or select}, in place"
         return select if measure in (None, select) else f"{measure}, after fitting {select}"
 
-    def all_atoms(self, frames: np.ndarray) -> Iterator[np.ndarray]:
-        atoms, whole = np.arange(self.files.atom_count), not self.arguments.no_whole
+    def columns(self, **values: Array) -> dict[str, Array]:
+        """Those of a table with a row for each frame."""
+        columns = {"frame": self.frames, "time_ps": self.times, **values}
+        if self.arguments.file_names:
+            columns["file"] = self.files.paths_of(np.asarray(self.frames))
+        return columns
+
+    def read(self, atoms: np.ndarray, frames: np.ndarray) -> Iterator[np.ndarray]:
+        whole = not self.arguments.no_whole
         return ChosenAtoms(self.files, atoms, self.selection.fitted, whole).chunks(frames, 1)
 
     def _summary(self) -> str:
@@ -70,7 +80,19 @@ class Job:
     def chunks(self) -> Iterator[np.ndarray]:
         """The chosen atoms in the chosen frames."""
         messages.begin_work(self._summary)
-        return self.atoms.reader.chunks(self.frames)
+        arguments, topology = self.arguments, self.files.topology
+        chunks = self.atoms.reader.chunks(self.frames)
+        # Only where two files, or two models, label their chains can the labels disagree.
+        has_labels = arguments.ref or any(reader.has_topology() for reader in self.files.readers)
+        if (
+            topology is None
+            or not has_labels
+            or arguments.symmetry
+            or arguments.ref_frame == "best"
+        ):
+            return chunks
+        atoms, target = self.selection.fitted, self.atoms.reference().fitted
+        return watched(chunks, self.frames, topology, atoms, target, not arguments.no_fit)
 
     def chunks_with_progress(self) -> Iterator[np.ndarray]:
         return progress(self.chunks(), len(self), "frames", len)

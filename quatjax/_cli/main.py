@@ -6,7 +6,6 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NoReturn
 
 from quatjax._algorithms.symmetry.pairings import TooManyPairings
@@ -15,7 +14,7 @@ from quatjax._cli.arguments import BINARY_OUTPUTS, parse
 from quatjax._cli.job import Job
 from quatjax._io import writers
 from quatjax._io.errors import Refusal
-from quatjax._io.formats import extension, known_format
+from quatjax._io.formats import extension, files_in, known_format
 from quatjax._io.staging import Scratch
 
 _COMMANDS = {
@@ -29,7 +28,7 @@ _COMMANDS = {
 
 def _run(arguments: argparse.Namespace) -> None:
     target, formats = arguments.output, BINARY_OUTPUTS.get(arguments.command)
-    if formats:
+    if formats and target:
         known_format(extension(target), formats, f"-o {target}")
     if arguments.centers:
         known_format(
@@ -39,13 +38,16 @@ def _run(arguments: argparse.Namespace) -> None:
         charts.check(arguments.plot)
     if arguments.match and not arguments.ref:
         raise Refusal("--match pairs atoms with those of a reference; give --ref")
+    if arguments.motions:
+        known_format(extension(arguments.motions), ("npy",), f"--motions {arguments.motions}")
+    if not formats:
+        target = target or output.STANDARD_OUTPUT
     given = (*arguments.files, arguments.top, arguments.ref, arguments.index)
-    inputs = [path for path in given if path]
-    outputs = None if target == Path("-") else target, arguments.plot, arguments.centers
+    outputs = output.Drafts(target, arguments.plot, arguments.centers, arguments.motions)
     with (
-        output.drafts(*outputs, inputs) as drafts,
-        contextlib.closing(Scratch()) as scratch,
         messages.notices_shown(),
+        output.drafts(outputs, files_in(filter(None, given))) as drafts,
+        contextlib.closing(Scratch()) as scratch,
     ):
         _COMMANDS[arguments.command](Job(arguments, scratch), drafts)
 

@@ -34,11 +34,11 @@ def fitting_weights(job: Job) -> np.ndarray | None:
     return _masses(job.files, "--select", job.selection.fitted) if job.arguments.weights else None
 
 
-def symmetry(job: Job) -> "Symmetry | None":
-    """That of the measured atoms, if it is asked for."""
+def symmetry(job: Job, atoms: np.ndarray) -> "Symmetry | None":
+    """That of these atoms, if it is asked for."""
     if not job.arguments.symmetry:
         return None
-    graph = bond_graph(job.files, job.selection.measured, job.arguments, whole_chains=True)
+    graph = bond_graph(job.files, atoms, job.arguments, whole_chains=True)
     agreed = Detail.CHARGES if job.atoms.matching is None else job.atoms.matching.detail
     chemistry = job.files.need_topology("--symmetry").chemistry
     if chemistry and graph.detail == Detail.SKELETON:
@@ -50,4 +50,6 @@ def measure(job: Job) -> Measure:
     fitting = measuring = fitting_weights(job)
     if fitting is not None and not job.selection.same:
         measuring = _masses(job.files, "--measure", job.selection.measured)
-    return Measure((fitting, measuring), symmetry(job), not job.arguments.no_fit)
+    return Measure(
+        (fitting, measuring), symmetry(job, job.selection.measured), not job.arguments.no_fit
+    )

@@ -12,10 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quatjax._core.arrays import Array
-from quatjax._io.errors import Refusal
-from quatjax._io.formats import extension
-from quatjax._io.topology import Topology
-from quatjax._io.trajectory import Files
+from quatjax._io.errors import Refusal, is_full_disk, is_temporary
 
 _ROWS_AT_ONCE = 1 << 14
 
@@ -25,53 +22,85 @@ def _check(target: Path, others: Iterable[tuple[Path, str]]) -> None:
         raise Refusal(f"cannot write {target}: it is not an ordinary file")
     if not target.resolve().parent.is_dir():
         raise Refusal(f"cannot write {target}: the folder {target.parent} does not exist")
+    exists = target.exists()
     for other, role in others:
-        linked = target.exists() and other.exists() and target.samefile(other)
-        if linked or target.resolve() == other.resolve():
+        linked = exists and other.exists() and target.samefile(other)
+        if linked or (other.name == target.name and target.resolve() == other.resolve()):
             raise Refusal(f"cannot write {target}: it is also {role}")
 
 
 class Drafts(NamedTuple):
-    output: Path
-    plot: Path | None
-    centers: Path | None
+    """Paths to write to, which become the outputs on success."""
+
+    output: Path | None = None
+    plot: Path | None = None
+    centers: Path | None = None
+    motions: Path | None = None
+
+    @property
+    def table(self) -> Path:
+        assert self.output is not None
+        return self.output
+
+
+STANDARD_OUTPUT = Path("-")
 
 
 @contextlib.contextmanager
-def drafts(
-    output: Path | None, plot: Path | None, centers: Path | None, inputs: Sequence[Path]
-) -> Iterator[Drafts]:
-    """Paths to write to, which become the outputs on success. No `output` means standard output."""
-    taken = [(path, "an input") for path in inputs]
-    with contextlib.ExitStack() as stack:
+def _in_the_users_terms(drafted: dict[Path, Path]) -> Iterator[None]:
+    """`drafted` gives the output that each temporary folder is for."""
+    try:
+        yield
+    except OSError as error:
+        if not is_full_disk(error) and not is_temporary(error.filename):
+            raise
+        # A write that fails does not say to which file.
+        named = [x for folder, x in drafted.items() if folder.name in str(error.filename)]
+        targets = [str(x) for x in named or drafted.values() if x != STANDARD_OUTPUT]
+        what = " or ".join(targets if named else [*targets, "a temporary file"])
+        cause = "the disk is full" if is_full_disk(error) else error.strerror
+        raise Refusal(f"cannot write {what or 'a temporary file'}: {cause}") from error
 
-        def draft(target: Path | None) -> Path:
-            if target:
+
+@contextlib.contextmanager
+def drafts(targets: Drafts, inputs: Sequence[Path]) -> Iterator[Drafts]:
+    taken = [(path, "an input") for path in inputs]
+    drafted: dict[Path, Path] = {}
+    with _in_the_users_terms(drafted), contextlib.ExitStack() as stack:
+
+        def draft(target: Path) -> Path:
+            beside = None
+            if target != STANDARD_OUTPUT:
                 _check(target, taken)
                 taken.append((target, "the other output"))
-            # Beside the target, because only a rename within one file system is atomic.
-            beside = target.resolve().parent if target else None
-            folder = stack.enter_context(
-                tempfile.TemporaryDirectory(prefix=".quatjax-", dir=beside)
-            )
-            return Path(folder, f"draft{target.suffix.lower() if target else ''}")
+                # Beside the target, because only a rename within one file system is atomic.
+                beside = target.resolve().parent
+            try:
+                made = tempfile.TemporaryDirectory(prefix=".quatjax-", dir=beside)
+            except OSError as error:
+                cause = "the disk is full" if is_full_disk(error) else error.strerror
+                raise Refusal(f"cannot write {target}: {cause}") from error
+            folder = Path(stack.enter_context(made))
+            drafted[folder] = target
+            return folder / f"draft{target.suffix.lower()}"
 
-        paths = Drafts(draft(output), plot and draft(plot), centers and draft(centers))
+        paths = Drafts(*(target and draft(target) for target in targets))
         yield paths
-        for path, target in zip(paths, (output, plot, centers)):
-            if path and target:
+        for path, target in zip(paths, targets):
+            if path and target and target != STANDARD_OUTPUT:
                 if target.exists():
                     shutil.copymode(target, path)
                 os.replace(path, target.resolve())
-        if output is None:
-            with open(paths[0], encoding="utf-8") as text:
+        if targets.output == STANDARD_OUTPUT:
+            with open(paths.table, encoding="utf-8") as text:
                 shutil.copyfileobj(text, sys.stdout)
             sys.stdout.flush()
 
 
 def as_text(name: object) -> str:
     """A quoted cell, which a spreadsheet will not run as a formula."""
-    text = str(name)
+    # A file's name need not be valid text.
+    text = str(name).encode(errors="replace").decode()
     text = f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
     return '"{}"'.format(text.replace('"', '""'))
 
@@ -84,9 +113,11 @@ def write_csv(path: Path, header: str, rows: Iterable[Iterable[object]]) -> None
 
 
 def write_columns(path: Path, columns: dict[str, Array]) -> None:
-    """A CSV of numbers alone, a part at a time since a run may have millions of frames."""
+    """A CSV of numbers and paths, a part at a time since a run may have millions of frames."""
 
     def texts(name: str, values: Array) -> Iterable[str]:
+        if name == "file":
+            return map(as_text, values)
         values = np.asarray(values)
         if values.dtype.kind == "f":
             values = values.astype(np.float64).round(4 if name == "time_ps" else 6)
@@ -97,14 +128,6 @@ def write_columns(path: Path, columns: dict[str, Array]) -> None:
         for start in range(0, max(map(len, columns.values())), _ROWS_AT_ONCE):
             part = (texts(name, x[start : start + _ROWS_AT_ONCE]) for name, x in columns.items())
             print("\n".join(map(",".join, zip(*part))), file=file)
-
-
-def topology_for(path: Path, files: Files) -> Topology | None:
-    """What a file of frames needs beside them."""
-    name, topology = extension(path), files.topology
-    if name == "sdf" and not (topology and topology.chemistry and topology.chemistry.molecule()):
-        raise Refusal("SDF output needs bond orders, from SDF or MOL2 input that RDKit reads")
-    return files.need_topology("PDB output") if name == "pdb" else topology
 
 
 def check_room(path: Path, shape: tuple[int, ...], what: str) -> None:

@@ -10,7 +10,7 @@ _BLOCK = 2048
 
 
 def run(job: Job, drafts: output.Drafts) -> None:
-    path, plot, _ = drafts
+    path, plot = drafts.table, drafts.plot
     count, (fitted, measured), measure = (
         len(job.frames),
         map(len, job.selection),

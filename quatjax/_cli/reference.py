@@ -7,11 +7,14 @@ import numpy as np
 
 from quatjax._algorithms.symmetry.molecules import Mismatch
 from quatjax._io.bond_graphs import BondGraph
+from quatjax._io.chosen_atoms import ChosenAtoms
+from quatjax._io.common_atoms import common_atoms
 from quatjax._io.errors import Refusal, notify
 from quatjax._io.index_groups import IndexGroups
-from quatjax._io.pairing import Side, pair_by_name
+from quatjax._io.pairing import Side, first_other_element, pair_by_name
+from quatjax._io.selection.syntax import uses_positions
 from quatjax._io.topology import Detail, Topology
-from quatjax._io.trajectory import ChosenAtoms, Files
+from quatjax._io.trajectory import Files
 
 
 class Selection(NamedTuple):
@@ -38,8 +41,18 @@ def bond_graph(
     return BondGraph(files.need_topology("--symmetry"), atoms, positions, whole_chains)
 
 
-def _has_names(topology: Topology) -> bool:
+def _is_not_sdf(topology: Topology) -> bool:
     return topology.chemistry is None or topology.chemistry.has_names
+
+
+def _in_order_of_chains(ours: Side, theirs: Side) -> np.ndarray:
+    """Their atoms, with the chains in our order if both sides have the same labels."""
+    own, other = (side.topology.chain[side.atoms].tolist() for side in (ours, theirs))
+    if sorted(own) != sorted(other):
+        return theirs.atoms
+    order = np.empty(len(own), np.int64)
+    order[np.argsort(own, kind="stable")] = np.argsort(other, kind="stable")
+    return theirs.atoms[order]
 
 
 class Matching:
@@ -51,7 +64,7 @@ class Matching:
         self._ours, self._theirs, self._arguments, self._groups = ours, theirs, arguments, groups
         self._own, self._other = ours.need_topology("matching"), theirs.need_topology("matching")
         self._match = arguments.match
-        self._have_names = _has_names(self._own) and _has_names(self._other)
+        self._have_names = _is_not_sdf(self._own) and _is_not_sdf(self._other)
         self.method = {None: "by name", "order": "in order", "common": "by sequence"}[self._match]
         # The most that the two agree in, where they were paired by their bonds.
         self.detail = Detail.CHARGES
@@ -59,9 +72,6 @@ class Matching:
             raise Refusal("--match common pairs atoms by their names, which an SDF file lacks")
 
     def _shared(self, atoms: np.ndarray) -> np.ndarray:
-        # Biopython is slow to import, and most runs do without it.
-        from quatjax._io.common_atoms import common_atoms
-
         return common_atoms(Side(self._own, atoms), self._other)
 
     def _common(self, option: str, atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -102,17 +112,26 @@ class Matching:
             )
         return partners[order]
 
+    def _refuse_other_elements(self, atoms: np.ndarray, partners: np.ndarray) -> None:
+        own, other = self._own, self._other
+        if (atom := first_other_element(Side(own, atoms), Side(other, partners))) is not None:
+            raise Refusal(
+                f"the reference {self._theirs.origin} lists its atoms in another order than "
+                f"{self._ours.origin}: {other.describe_atom(partners[atom])} stands for "
+                f"{own.describe_atom(atoms[atom])}; --symmetry pairs them by their bonds"
+            )
+
     def pair(self, option: str, text: str, atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Our atoms that have a partner, and their partners."""
         ours, theirs, own, other = self._ours, self._theirs, self._own, self._other
         if self._match == "common":
             return self._common(option, atoms)
         is_group = self._groups is not None and text.strip() in self._groups.names
-        if _has_names(own) and not _has_names(other):
+        if _is_not_sdf(own) and not _is_not_sdf(other):
             # An SDF file has nothing to select by, and holds just the one molecule.
             partners = np.flatnonzero((other.element != "H") | (own.element[atoms] == "H").any())
-        elif is_group and ours.atom_count != theirs.atom_count:
-            # A group's numbers mean nothing in another system.
+        elif (is_group and ours.atom_count != theirs.atom_count) or uses_positions(text):
+            # A group's numbers mean nothing in another system, and other atoms are near there.
             partners = self._shared(atoms)
             if (partners >= 0).all():
                 return atoms, partners
@@ -121,7 +140,8 @@ class Matching:
             partners = theirs.select(option, text, self._groups, warn=False)
         first = None
         if self._match is None:
-            if self._have_names and len(partners) == len(atoms):
+            if own.has_names and other.has_names and len(partners) == len(atoms):
+                partners = _in_order_of_chains(Side(own, atoms), Side(other, partners))
                 partners, first = pair_by_name(Side(own, atoms), Side(other, partners))
             if (bonded := self._by_bonds(option, atoms, partners)) is not None:
                 return atoms, bonded
@@ -130,6 +150,8 @@ class Matching:
                 f"{option} gives {len(atoms)} atoms in {ours.origin}, but {len(partners)} in the "
                 f"reference {theirs.origin}; --match common uses those that both have"
             )
+        if self._match is None and not (own.has_names and other.has_names):
+            self._refuse_other_elements(atoms, partners)
         if first is not None:
             notify(
                 f"the atoms of {option} differ, first at {own.describe_atom(atoms[first])}, which "

@@ -1,5 +1,7 @@
 """`quatjax rmsd`."""
 
+import functools
+
 import numpy as np
 
 from quatjax._cli import charts, measuring, output
@@ -7,13 +9,13 @@ from quatjax._cli.job import Job
 
 
 def run(job: Job, drafts: output.Drafts) -> None:
-    path, plot, _ = drafts
-    targets, measure = job.atoms.reference(), measuring.measure(job)
-    values = np.concatenate(
-        [measure.rmsd(frames, targets) for frames in job.chunks_with_progress()]
-    )
-    columns = {"frame": job.frames, "time_ps": job.times, "rmsd_angstrom": values}
-    output.write_columns(path, columns)
-    if plot:
+    references, measure = job.atoms.references(), measuring.measure(job)
+
+    def least(frames: np.ndarray) -> np.ndarray:
+        return functools.reduce(np.minimum, (measure.rmsd(frames, own) for own in references))
+
+    values = np.concatenate(list(map(least, job.chunks_with_progress())))
+    output.write_columns(drafts.table, job.columns(rmsd_angstrom=values))
+    if drafts.plot:
         x, label = charts.time_axis(job.frames, job.times)
-        charts.curve(plot, x, values, (label, "RMSD (Å)"), job.title)
+        charts.curve(drafts.plot, x, values, (label, "RMSD (Å)"), job.title)

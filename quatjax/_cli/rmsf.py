@@ -22,7 +22,7 @@ def _labels(topology: Topology | None, atom: int) -> list[str]:
 
 
 def run(job: Job, drafts: output.Drafts) -> None:
-    path, plot, _ = drafts
+    path, plot = drafts.table, drafts.plot
     fitted, measured = job.selection
     # Atoms that are only measured take no part in the fit, so any value serves for them.
     padding = (0, len(job.selection.atoms) - len(fitted))

@@ -1,5 +1,7 @@
 """Which points belong to which item: the sums over them, and the way back to them."""
 
+from typing import cast
+
 from quatjax._core import linalg
 from quatjax._core.arrays import (
     Array,
@@ -25,9 +27,9 @@ class Grouping:
     def at_points(self, per_item: Tree) -> Tree:
         """`spread`, for numbers, vectors and matrices in tuples."""
         if isinstance(per_item, Stacked):
-            return Stacked(self.spread(per_item.array, per_item.rank), per_item.rank)  # type: ignore[return-value]
+            return cast(Tree, Stacked(self.spread(per_item.array, per_item.rank), per_item.rank))
         if type(per_item) is tuple:
-            return tuple(map(self.at_points, per_item))  # type: ignore[return-value]
+            return cast(Tree, tuple(map(self.at_points, cast(tuple, per_item))))
         return map_arrays(self.spread, per_item)
 
     def sums(self, terms: Vector) -> Vector:

@@ -234,9 +234,8 @@ def rows_at_largest(keys: Vector, *matrices: Matrix) -> tuple[Array, list[Vector
 def shifted(matrix: Matrix, amount: Array | float) -> Matrix:
     """matrix + amount * I."""
     if isinstance(matrix, Stacked):
-        entries = whole(diagonal(matrix)) + (
-            amount[..., None] if hasattr(amount, "ndim") else amount
-        )
+        beside = amount if isinstance(amount, int | float) else amount[..., None]
+        entries = whole(diagonal(matrix)) + beside
         square = namespace(entries).broadcast_arrays(matrix.array, entries[..., None])[0]
         return with_diagonal(Stacked(square, 2), Stacked(entries))
     return [

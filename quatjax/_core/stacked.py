@@ -5,6 +5,7 @@ other code sees an ordinary list, which it must not change.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -26,6 +27,11 @@ class Stacked(list):
         return super().__getitem__(index)
 
 
+def _is_plain(value: object) -> bool:
+    """NumPy's float64 is a Python float too, but stands for an array without axes."""
+    return type(value) in (int, float)
+
+
 def whole(components: Sequence[Array], like: Array | None = None) -> Array:
     """A vector or a matrix as one array. One of plain numbers takes after `like`."""
     if isinstance(components, Stacked):
@@ -33,11 +39,11 @@ def whole(components: Sequence[Array], like: Array | None = None) -> Array:
     if isinstance(components[0], list):
         rows = list(map(whole, components))
         return namespace(*rows).stack(namespace(*rows).broadcast_arrays(*rows), -2)
-    if all(isinstance(x, int | float) for x in components):
+    if all(_is_plain(x) for x in components):
         return library_of(like).table(np.array(components, float), like)
     xp = namespace(*components)
-    arrays = [x for x in components if not isinstance(x, int | float)]
-    filled = (xp.full_like(arrays[0], x) if isinstance(x, int | float) else x for x in components)
+    arrays = [x for x in components if not _is_plain(x)]
+    filled = (xp.full_like(arrays[0], x) if _is_plain(x) else x for x in components)
     return xp.stack(xp.broadcast_arrays(*filled), -1)
 
 
@@ -64,12 +70,12 @@ def at_once(rank: int, function: Callable[..., Array]) -> Callable[[Callable], C
 def _argument(value: Array, like: Array) -> Array:
     if isinstance(value, list | tuple):
         return whole(value, like)
-    return value if isinstance(value, int | float) else value[..., None]
+    return value if _is_plain(value) else value[..., None]
 
 
 @functools.cache
 def _coefficients(function: Callable, shape: tuple[int, ...]) -> np.ndarray:
-    units = np.eye(np.prod(shape)).reshape(-1, *shape)
+    units = np.eye(math.prod(shape)).reshape(-1, *shape)
     return np.stack([np.array(function(unit.tolist())) for unit in units], -1)
 
 

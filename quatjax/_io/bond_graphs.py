@@ -72,7 +72,7 @@ class BondGraph:
         known = place[topology.known_bonds]
         is_alone = np.diff(topology.residue_starts)[topology.residue[atoms]] == 1
         loose = ~np.isin(np.arange(len(atoms)), known) & ~is_alone
-        known = known[(known >= 0).all(1)]
+        known = np.concatenate([known[(known >= 0).all(1)], self._trace_links()])
         if not loose.any():
             return known
         residues = listed(topology.residue_name[atoms[loose]].tolist()) or "the atoms"
@@ -85,13 +85,35 @@ class BondGraph:
         )
         return np.concatenate([known, own[inferred]])
 
+    @functools.cached_property
+    def _in_trace(self) -> np.ndarray:
+        """Which atoms each stand for a whole residue of a chain, as in a file of C-alpha atoms."""
+        topology = self._topology
+        is_alone = np.diff(topology.residue_starts)[topology.residue[self._atoms]] == 1
+        return is_alone & topology.is_polymer[self._atoms]
+
+    def _trace_links(self) -> np.ndarray:
+        own = np.flatnonzero(self._in_trace)
+        own = own[np.argsort(self._atoms[own])]
+        follows = np.diff(self._topology.chain_index[self._atoms[own]]) == 0
+        return np.stack([own[:-1], own[1:]], 1)[follows]
+
+    def _symbols(self) -> list[str]:
+        """An atom of a trace is known by its place in the chain, so that only whole chains swap."""
+        topology, atoms = self._topology, self._atoms
+        symbols = np.where(topology.element == "", topology.name, topology.element)[atoms].tolist()
+        for i, atom in zip(np.flatnonzero(self._in_trace), atoms[self._in_trace]):
+            first = np.searchsorted(topology.chain_index, topology.chain_index[atom])
+            place = topology.residue[atom] - topology.residue[first]
+            symbols[i] = f"{topology.standard_residue_name[atom]} {place}"
+        return symbols
+
     def graph(self, detail: Detail) -> graphs.Graph:
         topology, atoms = self._topology, self._atoms
         chemistry = None if detail == Detail.SKELETON else topology.chemistry
         if chemistry is None or (molecule := chemistry.molecule()) is None:
-            symbols = np.where(topology.element == "", topology.name, topology.element)[atoms]
             bonds = ((i, j, 0) for i, j in self._bonds.tolist())
-            graph = graphs.graph_of(zip(symbols.tolist()), bonds)
+            graph = graphs.graph_of(zip(self._symbols()), bonds)
         else:
             part = molecules.part_of(molecules.perceived(molecule), atoms)
             graph = molecules.graph_of(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from quatjax._core.extras import require
-from quatjax._io.pairing import Side
+from quatjax._io.pairing import Side, all_of
 from quatjax._io.topology import Topology
 
 if TYPE_CHECKING:
@@ -149,7 +149,7 @@ def _other_residues(ours: Side, theirs: Topology) -> Iterator[tuple[int, int]]:
 def common_atoms(ours: Side, theirs: Topology) -> np.ndarray:
     """For each of our atoms its partner among theirs, or -1."""
     partner = dict(_other_residues(ours, theirs)) | dict(_chain_residues(ours, theirs))
-    their_residue_name, their_name = Side(theirs, np.arange(len(theirs))).labels()
+    their_residue_name, their_name = all_of(theirs).labels()
     keys = list(zip(theirs.residue.tolist(), their_name.tolist()))
     our_keys = list(zip(ours.topology.residue[ours.atoms].tolist(), ours.labels()[1].tolist()))
     # A name that a residue has twice says nothing.

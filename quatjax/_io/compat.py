@@ -1,15 +1,12 @@
-"""The only module that reaches below mdtraj's public interface, where names come and go."""
+"""The only module that reaches below the public interfaces of mdtraj and MDAnalysis."""
 
 import functools
-import io
-from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+import runpy
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+from xml.etree import ElementTree
 
-from quatjax._core.extras import require
-
-if TYPE_CHECKING:
-    from mdtraj.formats.pdb.pdbstructure import Model
-    from mdtraj.formats.pdbx.PdbxContainers import DataContainer
+from quatjax._core.extras import folder_of, require
 
 
 class NameTables(NamedTuple):
@@ -25,33 +22,54 @@ class NameTables(NamedTuple):
 
 @functools.cache
 def name_tables() -> NameTables:
-    reader, lists = (
-        require("mdtraj.formats").PDBTrajectoryFile,
-        require("mdtraj.core.residue_names"),
-    )
-    reader._loadNameReplacementTables()
-    return NameTables(
-        lists._WATER_RESIDUES,
-        lists._PROTEIN_RESIDUES,
-        lists._NUCLEIC_RESIDUES,
-        lists._AMINO_ACID_CODES,
-        lists._NUCLEIC_ACID_CODES,
-        reader._residueNameReplacements,
-        reader._atomNameReplacements,
-    )
+    """From mdtraj's files, without its import, which takes longer than a small job."""
+    folder = folder_of("mdtraj")
+    lists = runpy.run_path(str(folder / "core" / "residue_names.py"))
+    entries = ElementTree.parse(folder / "formats" / "pdb" / "data" / "pdbNames.xml").getroot()
+    own_atoms = {
+        entry.attrib["name"]: {
+            x: atom.attrib["name"] for atom in entry for x in atom.attrib.values()
+        }
+        for entry in entries
+    }
+    residues: dict[str, str] = {}
+    atoms = {}
+    for entry in entries:
+        name = entry.attrib["name"]
+        residues |= {alias: name for key, alias in entry.items() if key != "type"}
+        family = own_atoms.get(entry.get("type", ""), {})
+        atoms[name] = family | own_atoms.get("All", {}) | own_atoms[name]
+    names = "WATER_RESIDUES", "PROTEIN_RESIDUES", "NUCLEIC_RESIDUES"
+    water, protein, nucleic = (lists[f"_{name}"] for name in names)
+    codes = lists["_AMINO_ACID_CODES"], lists["_NUCLEIC_ACID_CODES"]
+    return NameTables(water, protein, nucleic, *codes, residues, atoms)
 
 
-def psf_section(text: str) -> tuple[int, list]:
-    """The count that it states, and its entries."""
-    _, count, entries = require("mdtraj.formats.psf")._parse_psf_section(io.StringIO(text))
-    return count, entries
-
-
-def pdb_model(lines: Sequence[str]) -> "Model":
-    return require("mdtraj.formats.pdb.pdbstructure").PdbStructure(lines).models[0]
-
-
-def cif_block(text: str) -> "DataContainer":
-    blocks: list[DataContainer] = []
-    require("mdtraj.formats.pdbx.PdbxReader").PdbxReader(io.StringIO(text)).read(blocks)
-    return blocks[0]
+def without_intermolecular_interactions(tpr: bytes) -> bytes:
+    """MDAnalysis does not step over them, and then reads the coordinates from the wrong place."""
+    steps = require("MDAnalysis.topology.tpr.utils")
+    data = steps.TPXUnpacker(tpr)
+    header = steps.read_tpxheader(data)
+    version = header.fver
+    if version < 103 or not header.bTop:
+        return tpr
+    if header.sizeOfTprBody is not None:
+        data = steps.TPXUnpacker2020.from_unpacker(data)
+    if header.bBox:
+        steps.extract_box_info(data, version)
+    steps.ndo_real(data, header.ngtc)
+    symbols = steps.do_symtab(data)
+    steps.do_symstr(data, symbols)
+    steps.do_ffparams(data, version)
+    for _ in range(data.unpack_int()):
+        steps.do_moltype(data, symbols, version)
+    for _ in range(data.unpack_int()):
+        steps.do_molblock(data)
+    if data.unpack_int() != header.natoms:
+        raise ValueError("its molecules do not add up to its atoms")
+    start = data.get_position()
+    if not data.unpack_uchar():
+        return tpr
+    cleared_flag = bytes(data.get_position() - start)
+    steps.do_ilists(data, version)
+    return tpr[:start] + cleared_flag + tpr[data.get_position() :]

@@ -1,4 +1,4 @@
-"""Finds where the chains of an assembly touch, in time linear in their atoms."""
+"""Finds atoms that are near each other across the box, in time linear in their number."""
 
 import numpy as np
 
@@ -57,3 +57,13 @@ def spanning_contacts(xyz: np.ndarray, chain: np.ndarray, box: np.ndarray) -> np
     graph.add_edges_from(list(zip(*ends.reshape(-1, 2).T.tolist(), range(len(sizes)))))
     forest = rustworkx.minimum_spanning_edges(graph, lambda interface: -float(sizes[interface]))
     return pairs[order][nearest[[interface for _, _, interface in forest]]]
+
+
+def are_near(xyz: np.ndarray, chosen: np.ndarray, distance: float, box: np.ndarray) -> np.ndarray:
+    """Which points are within `distance` of a `chosen` one, in any image if the box is periodic."""
+    anchors = xyz[chosen]
+    if boxes.are_periodic(box[None])[0]:
+        xyz = xyz - np.floor(xyz @ np.linalg.inv(box)) @ box
+        anchors = (xyz[chosen] + (boxes.IMAGES @ box)[:, None]).reshape(-1, 3)
+    tree = require("scipy.spatial").KDTree(anchors)
+    return np.isfinite(tree.query(xyz, distance_upper_bound=distance + 1e-6)[0])

@@ -34,8 +34,10 @@ def mass_of(symbol: str) -> float:
 
 
 def checked_symbol(text: str) -> str:
-    symbol = VIRTUAL if text == VIRTUAL else text.capitalize()
-    return symbol if mass_of(symbol) >= 0 else ""
+    if text in (VIRTUAL, ""):
+        return text
+    known = require("gemmi").Element(text)
+    return known.name if known.atomic_number and known.name == text.capitalize() else ""
 
 
 def _letters(name: str) -> str:

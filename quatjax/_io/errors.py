@@ -2,13 +2,17 @@
 
 import contextlib
 import ctypes
+import errno
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 from quatjax._core import notices
+
+_TEMPORARY_PATH = re.compile(r"[^\s'\"]*quatjax-\w{8}[^\s'\":]*")
 
 
 class Refusal(ValueError):
@@ -23,6 +27,10 @@ def notify(message: str) -> None:
     notices.warn(message, Notice)
 
 
+def unnoticed() -> contextlib.AbstractContextManager[None]:
+    return warnings.catch_warnings(action="ignore", category=Notice)
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
@@ -30,6 +38,14 @@ def counted(number: int, noun: str) -> str:
 def listed(names: list[str], most: int = 6) -> str:
     distinct = list(dict.fromkeys(names))
     return ", ".join(distinct[:most]) + (", ..." if len(distinct) > most else "")
+
+
+def is_full_disk(error: BaseException) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def is_temporary(path: object) -> bool:
+    return bool(_TEMPORARY_PATH.search(str(path)))
 
 
 @contextlib.contextmanager
@@ -42,7 +58,10 @@ def refusing(failure: str) -> Iterator[None]:
     except (Refusal, ImportError, MemoryError):
         raise
     except Exception as error:
-        detail = str(error).strip().partition("\n")[0][:160] or type(error).__name__
+        if is_full_disk(error):
+            raise
+        detail = _TEMPORARY_PATH.sub("the file", str(error)).strip().partition("\n")[0][:160]
+        detail = detail or type(error).__name__
         raise Refusal(f"{failure} ({detail})") from error
     for warning in caught:
         if warning.category is Notice:

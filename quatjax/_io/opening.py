@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from quatjax._io import poses
+from quatjax._io.atom_order import AtomOrder, Origin
 from quatjax._io.errors import notify
-from quatjax._io.formats import open_frames, open_topology
+from quatjax._io.formats import files_in, is_structure_file, open_frames, open_topology
 from quatjax._io.readers import Reader
 from quatjax._io.staging import Scratch
 from quatjax._io.topology import Topology
@@ -13,7 +14,7 @@ from quatjax._io.trajectory import Files, Wording
 
 
 def holds_poses(reader: Reader) -> bool:
-    return reader.topology is not None and reader.topology.chemistry is not None
+    return reader.annotations is not None
 
 
 def notice_reordered(topology: Topology | None, remedy: str) -> None:
@@ -24,22 +25,45 @@ def notice_reordered(topology: Topology | None, remedy: str) -> None:
         )
 
 
+def as_one_run(
+    readers: Sequence[Reader],
+    topology: Topology | None,
+    origin: Origin,
+    wording: Wording,
+    by_bonds: bool = False,
+) -> Files:
+    """With `by_bonds`, atoms without names are paired by their bonds."""
+    parts = [part for reader in readers for part in reader.parts()]
+    if topology is not None:
+        parts = list(map(AtomOrder(topology, origin, by_bonds, wording.by_bonds).ordered, parts))
+    return Files(parts, topology, origin.path, wording)
+
+
+def by_itself(reader: Reader, by_bonds: bool = False) -> Files:
+    origin = Origin(reader.path, reader.parts()[0])
+    return as_one_run([reader], reader.topology, origin, Wording(), by_bonds)
+
+
 def open_files(
     paths: Sequence[Path],
     top: Path | None,
     scratch: Scratch,
     wording: Wording,
     reference_path: Path | None = None,
+    by_bonds: bool = False,
 ) -> tuple[Files, Reader | None]:
     """The run, and the reference. Without `top`, the first file with a topology gives it."""
     topology = open_topology(top, scratch) if top else None
     reference = open_frames(reference_path, scratch, topology) if reference_path else None
     fallback = reference.topology if topology is None and reference is not None else topology
-    readers = [open_frames(path, scratch, fallback) for path in paths]
+    readers = [open_frames(path, scratch, fallback) for path in files_in(paths)]
     if len(readers) > 1 and all(map(holds_poses, readers)):
         readers = poses.with_one_topology(readers)
     if top is None:
-        described = (x for x in (*readers, reference) if x is not None and x.topology is not None)
+        described = (x for x in (*readers, reference) if x is not None and x.has_topology())
         first = next(described, readers[0])
-        topology, top = first.topology, first.path
-    return Files(readers, topology, top, wording), reference
+        topology, origin = first.topology, Origin(first.path, first.parts()[0])
+    else:
+        has_positions = by_bonds and is_structure_file(top)
+        origin = Origin(top, open_frames(top, scratch).parts()[0] if has_positions else None)
+    return as_one_run(readers, topology, origin, wording, by_bonds), reference

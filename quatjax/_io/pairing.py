@@ -9,7 +9,7 @@ from quatjax._io.topology import Topology, for_each_row, runs
 
 
 class Side(NamedTuple):
-    """Some atoms of one topology, ascending."""
+    """Some atoms of one topology, with those of each residue together."""
 
     topology: Topology
     atoms: np.ndarray
@@ -52,3 +52,19 @@ def pair_by_name(ours: Side, theirs: Side) -> tuple[np.ndarray, int | None]:
                     order[start:stop] = [place[atom] for atom in own]
     different = np.flatnonzero((name != their_name[order]) | (residue != their_residue))
     return theirs.atoms[order], int(different[0]) if len(different) else None
+
+
+def all_of(topology: Topology) -> Side:
+    return Side(topology, np.arange(len(topology)))
+
+
+def first_other_element(ours: Side, theirs: Side) -> int | None:
+    """For equal counts. A file with one symbol for all atoms says nothing about them."""
+    own, other = (side.topology.name[side.atoms] for side in (ours, theirs))
+    if (own == own[0]).all() or (other == other[0]).all() or (own == other).all():
+        return None
+    are_types = not ours.topology.has_names and not theirs.topology.has_names
+    differs = own != other
+    own, other = (side.topology.element[side.atoms] for side in (ours, theirs))
+    differs &= np.where((own == "") | (other == ""), are_types, own != other)
+    return int(differs.argmax()) if differs.any() else None

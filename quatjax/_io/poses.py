@@ -79,12 +79,14 @@ def in_one_order(groups: Sequence[Poses]) -> tuple[Topology, list[np.ndarray]]:
     return topology, [poses.xyz[:, partners[poses.topology]] for poses in groups]
 
 
-def reader_of(path: Path, poses: Sequence[tuple[Topology, np.ndarray]]) -> Reader:
+def reader_of(
+    path: Path, poses: Sequence[tuple[Topology, np.ndarray]], annotations: Sequence[tuple[str, str]]
+) -> Reader:
     """Poses that list their atoms alike should share their topology."""
     names = [f"frame 0 of {path}", *(f"its frame {i}" for i in range(1, len(poses)))]
     groups = [Poses(name, own, xyz[None]) for name, (own, xyz) in zip(names, poses)]
     topology, parts = in_one_order(groups)
-    return InMemory(path, frames_of(np.concatenate(parts)), topology=topology)
+    return InMemory(path, frames_of(np.concatenate(parts)), None, topology, annotations)
 
 
 def with_one_topology(readers: Sequence[Reader]) -> list[Reader]:
@@ -95,4 +97,7 @@ def with_one_topology(readers: Sequence[Reader]) -> list[Reader]:
         if x.topology is not None
     ]
     topology, parts = in_one_order(groups)
-    return [InMemory(x.path, frames_of(xyz), topology=topology) for x, xyz in zip(readers, parts)]
+    return [
+        InMemory(x.path, frames_of(xyz), None, topology, x.annotations)
+        for x, xyz in zip(readers, parts)
+    ]

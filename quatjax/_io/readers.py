@@ -1,5 +1,8 @@
 """What every file of frames offers, whatever its format."""
 
+import itertools
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -7,6 +10,8 @@ import numpy as np
 
 from quatjax._io.errors import counted, notify
 from quatjax._io.topology import Topology
+
+_TIME = re.compile(r"\bt= *([-+]?\d+\.?\d*(?:[eE][-+]?\d+)?)")
 
 
 class Frames(NamedTuple):
@@ -27,9 +32,21 @@ class Reader:
     atom_count: int
     times: np.ndarray  # of each frame, in picoseconds; NaN where the file has none
     topology: Topology | None = None
+    # Where it is given and equal for two readers, so are their atoms, and no topology need be made.
+    labels: bytes | None = None
+    first_frame = 0  # its number in the file
+    # Each pose's title and data fields, as they stand in an SDF file.
+    annotations: Sequence[tuple[str, str]] | None = None
 
     def __len__(self) -> int:
         return len(self.times)
+
+    def has_topology(self) -> bool:
+        return self.topology is not None
+
+    def parts(self) -> Sequence["Reader"]:
+        """A reader for each run of frames that list the same atoms in the same order."""
+        return [self]
 
     def read(self, frames: np.ndarray, atoms: np.ndarray) -> Frames:
         """New arrays, with each frame contiguous. `atoms` ascend."""
@@ -43,13 +60,38 @@ class InMemory(Reader):
         frames: Frames,
         times: np.ndarray | None = None,
         topology: Topology | None = None,
+        annotations: Sequence[tuple[str, str]] | None = None,
     ) -> None:
         self.path, self.topology, self._frames = path, topology, frames
+        self.annotations = annotations
         self.times = no_times(len(frames.xyz)) if times is None else times
         self.atom_count = frames.xyz.shape[1]
 
     def read(self, frames: np.ndarray, atoms: np.ndarray) -> Frames:
         return Frames(self._frames.xyz[frames].take(atoms, 1), self._frames.boxes[frames])
+
+
+class _Parts(Reader):
+    """It cannot be read as a whole, since an index means another atom in each part."""
+
+    def __init__(self, parts: Sequence[Reader]) -> None:
+        self._parts, self.path, self.topology = parts, parts[0].path, parts[0].topology
+        self.times, self.atom_count = np.concatenate([x.times for x in parts]), parts[0].atom_count
+        for before, part in itertools.pairwise(parts):
+            part.first_frame = before.first_frame + len(before)
+
+    def parts(self) -> Sequence[Reader]:
+        return self._parts
+
+
+def in_parts(parts: Sequence[Reader]) -> Reader:
+    return parts[0] if len(parts) == 1 else _Parts(parts)
+
+
+def time_in(title: str) -> float:
+    """GROMACS writes it into the titles of GRO and PDB files."""
+    found = _TIME.findall(title)
+    return float(found[-1]) if found else np.nan
 
 
 def no_times(count: int) -> np.ndarray:

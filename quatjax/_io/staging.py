@@ -5,11 +5,14 @@ import codecs
 import contextlib
 import gzip
 import io
+import lzma
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import IO, cast
+
+import numpy as np
 
 from quatjax._io.errors import Refusal, refusing
 
@@ -17,10 +20,18 @@ _HEAD_BYTES = 4096
 
 
 class Scratch:
-    """A temporary folder, made when it is first needed."""
+    """What the files of one job share. Its temporary folder is made when it is first needed."""
 
     def __init__(self) -> None:
         self._folder: tempfile.TemporaryDirectory[str] | None = None
+        self._labels: dict[bytes, bytes] = {}
+        # For the labels of a model, the records that are no further location of an atom.
+        self.kept_records: dict[bytes, np.ndarray] = {}
+
+    def one_copy(self, labels: bytes) -> bytes:
+        """Most models have the labels of the one before, and comparing is quicker than hashing."""
+        latest = next(reversed(self._labels), b"")
+        return latest if latest == labels else self._labels.setdefault(labels, labels)
 
     def new_path(self, name: str) -> Path:
         self._folder = self._folder or tempfile.TemporaryDirectory(prefix="quatjax-")
@@ -45,11 +56,13 @@ def _opener(start: bytes) -> Callable[..., IO[bytes]]:
         return cast(Callable[..., IO[bytes]], gzip.open)
     if start[:3] == b"BZh" and start[4:] in (b"1AY&SY", b"\x17rE8P\x90"):
         return bz2.open
+    if start[:6] == b"\xfd7zXZ\0":
+        return cast(Callable[..., IO[bytes]], lzma.open)
     return open
 
 
 class Source:
-    """An input file, perhaps packed by gzip or bzip2."""
+    """An input file, perhaps packed by gzip, bzip2 or xz."""
 
     def __init__(self, path: Path, scratch: Scratch) -> None:
         self.path, self.scratch = path, scratch
@@ -74,7 +87,7 @@ class Source:
 
     def unpacked(self) -> Path:
         if self._open is open:
-            return self.path.resolve()
+            return self.path.absolute()
         copy = self.scratch.new_path("input")
         with open(copy, "wb") as output, self._bytes() as file:
             shutil.copyfileobj(file, output)
@@ -83,7 +96,7 @@ class Source:
     def first_lines(self) -> list[str]:
         return self.head.decode(self._encoding, errors="replace").splitlines()
 
-    def lines(self) -> Iterator[str]:
+    def lines(self, only_ascii: bool = True) -> Iterator[str]:
         """Without blank lines at the end. Only a last line that was cut lacks its newline."""
         with (
             self._open(self.path, "rb") as file,
@@ -91,7 +104,7 @@ class Source:
         ):
             blank = 0
             for line in text:
-                if not line.isascii():
+                if only_ascii and not line.isascii():
                     # These formats are ASCII. Other characters, as in remarks, become "?".
                     line = line.replace("\xa0", " ").encode("ascii", "replace").decode()
                 if not line.strip(" \t\n\x1a"):
@@ -102,9 +115,9 @@ class Source:
                     blank = 0
                 yield line
 
-    def copy_of(self, lines: Iterable[str]) -> str:
-        """For a library that wants a path."""
+    def copy_of(self, lines: Iterable[str], end_line: bool = True) -> str:
+        """For a library that wants a path. With `end_line`, each line is sure to have its end."""
         copy = self.scratch.new_path("input")
         with open(copy, "w", encoding="ascii") as file:
-            file.writelines(line if line.endswith("\n") else line + "\n" for line in lines)
+            file.writelines(x + "\n" if end_line and x[-1:] != "\n" else x for x in lines)
         return str(copy)

@@ -70,33 +70,56 @@ class Topology:
         mass: Array = None,
         bonds: Array = None,
         has_all_bonds: bool = False,
+        has_names: bool = True,
         renumbered: bool = False,
         box_angles: tuple[float, float, float] | None = None,
         records: PdbRecords | None = None,
         chemistry: Chemistry | None = None,
     ) -> None:
-        """A residue or a chain is a run of atoms with one key. None is what the file lacks."""
+        """A residue or a chain is a run of atoms with one key. None is what the file lacks.
+
+        Without `has_names`, an atom's name is only its element or type, and does not identify it.
+        """
 
         def text(column: Array) -> np.ndarray:
             return np.full(len(name), "") if column is None else np.asarray(column).astype(str)
 
         self.name, self.residue_name, self.insertion = map(text, (name, residue_name, insertion))
         self.chain, self.segment, self._element = map(text, (chain, segment, element))
-        self.number = np.asarray(number, np.int64)
+        self.number = (
+            np.ones(len(name), np.int64) if number is None else np.asarray(number, np.int64)
+        )
         self.chain_index = runs(self.chain if chain_key is None else chain_key)
         labels = (self.number, self.insertion, self.residue_name)
         self.residue = runs(self.chain_index, *(labels if residue_key is None else [residue_key]))
         self._mass = np.full(len(name), np.nan) if mass is None else np.asarray(mass, float)
-        self.bonds = np.array([] if bonds is None else list(bonds), np.int64).reshape(-1, 2)
-        if len(self._mass) != len(self) or not np.isin(self.bonds, np.arange(len(self))).all():
+        self.bonds = np.array([] if bonds is None else bonds, np.int64).reshape(-1, 2)
+        if len(self._mass) != len(self) or ((self.bonds < 0) | (self.bonds >= len(self))).any():
             raise ValueError("its masses or bonds do not fit its atoms")
         # A file that was cut down to some atoms, or written without bonds, has too few.
         self.has_all_bonds = has_all_bonds and 2 * len(self.bonds) >= len(self)
         self.renumbered, self.box_angles, self.records = renumbered, box_angles, records
         self.chemistry = chemistry
+        self.has_names = has_names and (chemistry is None or chemistry.has_names)
 
     def __len__(self) -> int:
         return len(self.name)
+
+    def part(self, atoms: np.ndarray) -> "Topology":
+        """Of some atoms, ascending, for a file that is written."""
+        records = self.records and PdbRecords._make([x[i] for i in atoms] for x in self.records)
+        return Topology(
+            *(column[atoms] for column in (self.name, self.residue_name, self.number)),
+            insertion=self.insertion[atoms],
+            residue_key=self.residue[atoms],
+            chain_key=self.chain_index[atoms],
+            chain=self.chain[atoms],
+            segment=self.segment[atoms],
+            element=self.element[atoms],
+            bonds=np.searchsorted(atoms, self.bonds[np.isin(self.bonds, atoms).all(1)]),
+            has_names=self.has_names,
+            records=records,
+        )
 
     @functools.cached_property
     def residue_starts(self) -> np.ndarray:
@@ -188,4 +211,6 @@ class Topology:
         return f"{self.residue_name[atom]} {self.number[atom]}{self.insertion[atom]}{chain}".strip()
 
     def describe_atom(self, atom: int) -> str:
+        if not self.has_names:
+            return f"atom {atom} ({self.name[atom]})"
         return f"{self.name[atom]} in {self.describe_residue(atom)}"

@@ -1,35 +1,30 @@
-"""Several files as one run of frames, and the reading of chosen atoms from it."""
+"""Several files as one run of frames."""
 
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from quatjax._backends.native.threads import thread_count
 from quatjax._io import boxes, selection
-from quatjax._io.errors import Refusal, listed, notify
+from quatjax._io.atom_order import Reordered
+from quatjax._io.errors import Refusal, counted, listed, notify
 from quatjax._io.index_groups import IndexGroups
-from quatjax._io.joining import Joiner
-from quatjax._io.molecules import Frame
 from quatjax._io.readers import Frames, Reader
 from quatjax._io.topology import Topology
 
-_CHUNK_BYTES = 1 << 22
-# A chunk may grow to this size to give each thread a frame.
-_LARGEST_CHUNK_BYTES = 1 << 25
-# Of whole frames, so that Ctrl-C is heard soon even where few atoms are wanted.
-_MOST_BYTES_PASSED = 1 << 30
 # Beyond this a square leaves the range of float32.
 _HUGE = 1e15
 
 
 class Wording(NamedTuple):
-    """How the user gives a topology, and switches the box off."""
+    """How the user gives a topology, switches the box off, and pairs atoms by their bonds."""
 
     top: str = "--top"
     no_whole: str = "--no-whole"
+    by_bonds: str = "--symmetry"
 
 
 class Files:
@@ -71,6 +66,9 @@ class Files:
     def _notice_repeats(self) -> None:
         atoms, repeating = np.arange(min(self.atom_count, 100)), []
         for before, after in zip(self.readers, self.readers[1:]):
+            # Separate models may well be equal. Only the parts of a run overlap by accident.
+            if after.first_frame or (after.has_topology() and np.isnan(after.times[0])):
+                continue
             last = before.read(np.array([len(before) - 1]), atoms).xyz
             # XTC rounds to 0.01 Å, and the other part may be in another format.
             is_same = np.allclose(last, after.read(np.array([0]), atoms).xyz, rtol=0, atol=0.006)
@@ -90,15 +88,23 @@ class Files:
         return self.topology
 
     def select(
-        self, option: str, text: str, groups: IndexGroups | None = None, warn: bool = True
+        self,
+        option: str,
+        text: str,
+        groups: IndexGroups | None = None,
+        warn: bool = True,
+        whole: bool = True,
     ) -> np.ndarray:
         if groups and text.strip() in groups.names:
             atoms = groups.atoms(text.strip(), self.atom_count)
         elif text.strip() == "all":
             atoms = np.arange(self.atom_count)
         else:
+            first_frame = functools.cache(lambda: self._first_frame(whole))
             try:
-                atoms = selection.select(self.need_topology(option), text, option, warn)
+                atoms = selection.select(
+                    self.need_topology(option), text, option, warn, first_frame
+                )
             except Refusal as error:
                 if groups is None:
                     raise
@@ -106,63 +112,91 @@ class Files:
                 raise Refusal(f"{error}; the groups in {groups.path} are {known}") from error
         if not len(atoms):
             raise Refusal(f"{option} {text!r} selects no atoms in {self.origin}")
+        if warn:
+            self._notice_further_atoms(option, text)
         return atoms
+
+    def _first_frame(self, with_box: bool) -> Frames:
+        xyz, cells = self.read(np.zeros(1, np.int64), np.arange(self.atom_count))
+        return Frames(xyz, cells * with_box)
+
+    def has_box(self) -> bool:
+        first = np.zeros(1, np.int64)
+        return bool(boxes.are_periodic(self.read(first, first).boxes)[0])
+
+    @functools.cached_property
+    def _reordered(self) -> list[Reordered]:
+        """The first reader of each kind that lists other atoms, or in another order."""
+        own = (x for x in reversed(self.readers) if isinstance(x, Reordered))
+        return list({id(reader.partners): reader for reader in own}.values())[::-1]
+
+    def _notice_further_atoms(self, option: str, text: str) -> None:
+        for reader in self._reordered:
+            own = reader.own_topology
+            further = np.setdiff1d(np.arange(len(own)), reader.partners.atoms)
+            try:
+                further = np.intersect1d(further, selection.select(own, text, option, False))
+            except Refusal:
+                continue
+            if len(further):
+                return notify(
+                    f"frame {reader.first_frame} of {reader.path} has "
+                    f"{counted(len(further), 'atom')} of {option} that {self.origin} lacks, first "
+                    f"{own.describe_atom(further[0])}; those are left out"
+                )
+
+    def in_every_frame(self) -> np.ndarray:
+        present = np.ones(self.atom_count, bool)
+        for reader in self._reordered:
+            present &= reader.partners.atoms >= 0
+        return np.flatnonzero(present)
+
+    def require(self, atoms: np.ndarray) -> None:
+        """Refuses if a frame lacks any of them."""
+        for reader in self._reordered:
+            assert self.topology is not None
+            where, (partners, guessed) = (
+                f"frame {reader.first_frame} of {reader.path}",
+                reader.partners,
+            )
+            if len(absent := atoms[partners[atoms] < 0]):
+                raise Refusal(
+                    f"{where} has no {self.topology.describe_atom(absent[0])}, and lacks "
+                    f"{len(absent):,} of the {len(atoms):,} chosen atoms of {self.origin}; choose "
+                    "atoms that all frames have"
+                )
+            if len(doubtful := atoms[guessed[atoms]]):
+                notify(
+                    f"{where} has other names than {self.origin}: first, its "
+                    f"{reader.own_topology.describe_atom(partners[doubtful[0]])} is taken for "
+                    f"{self.topology.describe_atom(doubtful[0])}"
+                )
+
+    def _places(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each frame's reader, and its number there."""
+        part = np.searchsorted(self._starts, frames, "right") - 1
+        return part, frames - self._starts[part]
+
+    def paths_of(self, frames: np.ndarray) -> list[Path]:
+        return [self.readers[part].path for part in self._places(frames)[0].tolist()]
+
+    def annotations(self, frames: np.ndarray) -> Iterator[tuple[str, str]]:
+        for part, frame in zip(*self._places(frames)):
+            own = self.readers[part].annotations
+            yield own[frame] if own else ("", "")
 
     def read(self, frames: np.ndarray, atoms: np.ndarray) -> Frames:
         """`frames` are counted through all the files, and `atoms` ascend."""
-        file = np.searchsorted(self._starts, frames, "right") - 1
-        parts = []
-        for own in np.split(np.arange(len(frames)), np.flatnonzero(np.diff(file)) + 1):
-            reader, local = self.readers[file[own[0]]], frames[own] - self._starts[file[own[0]]]
-            parts.append(reader.read(local, atoms))
-            for name, values in zip(("coordinate", "box"), parts[-1]):
-                if not -_HUGE < values.min() <= values.max() < _HUGE:
-                    frame = local[(np.abs(values) < _HUGE).all((1, 2)).argmin()]
-                    raise Refusal(f"frame {frame} of {reader.path} has a non-finite or huge {name}")
-        return parts[0] if len(parts) == 1 else Frames(*map(np.concatenate, zip(*parts)))
-
-
-class ChosenAtoms:
-    """Reads `atoms`, in any order. If `whole`, molecules are made whole around the `fitted`."""
-
-    def __init__(self, files: Files, atoms: np.ndarray, fitted: np.ndarray, whole: bool) -> None:
-        self.files, self.atoms, self._fitted, self._whole = files, atoms, fitted, whole
-        self.joiner: Joiner | None = None
-        self._plan(np.unique(atoms))
-        self.read(np.zeros(1, np.int64))
-
-    def _plan(self, to_read: np.ndarray) -> None:
-        self._to_read = to_read
-        is_all = np.array_equal(to_read, self.atoms)
-        self._places = None if is_all else np.searchsorted(to_read, self.atoms)
-
-    def _plan_joining(self, frame: int) -> None:
-        purpose = f"making molecules whole (skip it with {self.files.wording.no_whole})"
-        topology = self.files.need_topology(purpose)
-        xyz, cells = self.files.read(np.array([frame]), np.arange(len(topology)))
-        self.joiner = Joiner(topology, Frame(xyz[0], cells[0]), self._to_read, self._fitted)
-        self._plan(self.joiner.atoms)
-
-    def read(self, frames: np.ndarray) -> np.ndarray:
-        xyz, cells = self.files.read(frames, self._to_read)
-        if self.joiner:
-            self.joiner.join(xyz, cells)
-        elif self._whole and cells.any() and (periodic := boxes.are_periodic(cells)).any():
-            self._plan_joining(frames[periodic.argmax()])
-            return self.read(frames)
-        return xyz if self._places is None else xyz.take(self._places, 1)
-
-    @functools.cached_property
-    def chunk_size(self) -> int:
-        frame_bytes = 12 * max(len(self._to_read), len(self.atoms))
-        for_threads = min(2 * thread_count(), _LARGEST_CHUNK_BYTES // frame_bytes)
-        size = max(_CHUNK_BYTES // (frame_bytes + 200), for_threads)
-        return max(1, min(size, _MOST_BYTES_PASSED // (12 * self.files.atom_count)))
-
-    def chunks(self, frames: range | np.ndarray, size: int | None = None) -> Iterator[np.ndarray]:
-        size = size or self.chunk_size
-        for start in range(0, len(frames), size):
-            part = frames[start : start + size]
-            if isinstance(part, range):
-                part = np.arange(part.start, part.stop, part.step)
-            yield self.read(part)
+        part, local = self._places(frames)
+        starts = [0, *(np.flatnonzero(np.diff(part)) + 1).tolist(), len(frames)]
+        parts = [
+            self.readers[part[a]].read(local[a:b], atoms) for a, b in itertools.pairwise(starts)
+        ]
+        read = parts[0] if len(parts) == 1 else Frames(*map(np.concatenate, zip(*parts)))
+        for name, values in zip(("coordinate", "box"), read):
+            if not -_HUGE < values.min() <= values.max() < _HUGE:
+                row = (np.abs(values) < _HUGE).all((1, 2)).argmin()
+                reader = self.readers[part[row]]
+                frame = reader.first_frame + local[row]
+                raise Refusal(f"frame {frame} of {reader.path} has a non-finite or huge {name}")
+        return read

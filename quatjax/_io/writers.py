@@ -3,13 +3,13 @@
 import contextlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
 from quatjax._core.extras import require
 from quatjax._io.errors import Refusal, notify, refusing, silenced
-from quatjax._io.formats import dcd_header, extension, open_frames, pdb_output, sdf
+from quatjax._io.formats import dcd_header, extension, open_frames, pdb_output, sdf, text_output
 from quatjax._io.readers import no_times
 from quatjax._io.staging import Scratch
 from quatjax._io.topology import Topology
@@ -32,7 +32,14 @@ _BY_MDTRAJ = {
     "dcd": "DCDTrajectoryFile",
     "nc": "NetCDFTrajectoryFile",
 }
-FORMATS = (*_BY_MDTRAJ, "pdb", "sdf", "npy")
+_AS_TEXT = {
+    "pdb": pdb_output.write,
+    "cif": text_output.write_cif,
+    "gro": text_output.write_gro,
+    "xyz": text_output.write_xyz,
+}
+WITH_TOPOLOGY = (*_AS_TEXT, "sdf")
+FORMATS = (*_BY_MDTRAJ, *WITH_TOPOLOGY, "npy")
 _FAILURE = "cannot write the whole output; is the disk full?"
 
 
@@ -90,28 +97,28 @@ def _write_by_mdtraj(
         notify("a DCD file holds only evenly rising times, so this one has none; .nc holds any")
 
 
+class Description(NamedTuple):
+    atom_count: int
+    times: np.ndarray  # of every frame
+    topology: Topology | None  # which the formats in WITH_TOPOLOGY need
+    annotations: Iterable[tuple[str, str]]  # each frame's title and data fields, for an SDF file
+
+
 def write_frames(
-    path: Path,
-    chunks: Iterable[np.ndarray],
-    times: np.ndarray,
-    atom_count: int,
-    topology: Topology | None,
-    scratch: Scratch,
+    path: Path, chunks: Iterable[np.ndarray], about: Description, scratch: Scratch
 ) -> None:
-    """`times` has an entry for every frame. PDB and SDF output need the `topology`."""
-    name = extension(path)
+    name, times, topology = extension(path), about.times, about.topology
+    frames = (frame for chunk in chunks for frame in chunk)
     if name == "npy":
-        return _write_npy(path, chunks, (len(times), atom_count, 3))
-    if (
-        name == "sdf"
-        and topology
-        and topology.chemistry
-        and (molecule := topology.chemistry.molecule())
-    ):
-        return sdf.write(path, chunks, molecule)
+        return _write_npy(path, chunks, (len(times), about.atom_count, 3))
+    if name == "sdf":
+        molecule = topology.chemistry.molecule() if topology and topology.chemistry else None
+        assert molecule is not None
+        return sdf.write(path, frames, molecule, about.annotations)
     if np.isnan(times).any() and not np.isnan(times).all():
         notify("some of the frames have no time, so the output has none")
         times = no_times(len(times))
-    if name == "pdb" and topology is not None:
-        return pdb_output.write(path, chunks, times, topology)
+    if name in _AS_TEXT:
+        assert topology is not None
+        return _AS_TEXT[name](path, frames, times, topology)
     return _write_by_mdtraj(path, chunks, times, scratch)

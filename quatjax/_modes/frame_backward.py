@@ -162,7 +162,8 @@ def fit(backend: Backend, sets: Sets, measure: str, values: Results, bars: Resul
         values["rmsd"],
         SAME * eps(values["rmsd"]),
     )
-    square_bar, score_bar = (bars.get(name, zeros_like(rmsd)) for name in ("mean_square", "score"))
+    bars = dict.fromkeys(("mean_square", "score"), zeros_like(rmsd)) | bars
+    square_bar, score_bar = bars["mean_square"], bars["score"]
     if "rmsd" in bars:
         # The root has no derivative at a fit that is perfect up to rounding.
         square_bar = square_bar + where(rmsd > same, bars["rmsd"] / (2 * rmsd), 0)
@@ -192,7 +193,8 @@ def fit(backend: Backend, sets: Sets, measure: str, values: Results, bars: Resul
 def scatter(backend: Backend, sets: Sets, values: Results, bars: Results) -> Results:
     """The same for the scatter matrix and the total weight alone."""
     mean, weight = values["scatter"], values["weight"]
-    bar, weight_bar = bars.get("scatter", zeros_like(mean)), bars.get("weight", zeros_like(weight))
+    bars = {"scatter": zeros_like(mean), "weight": zeros_like(weight)} | bars
+    bar, weight_bar = bars["scatter"], bars["weight"]
     numbers = [(bar * mean).sum((-2, -1)), weight_bar, where(is_finite(mean[..., 0, 0]), weight, 0)]
 
     def answer(frames: Frames, symmetric_bar: Matrix, numbers: Vector) -> _Cotangents:

@@ -48,7 +48,7 @@ def test_labels_and_central_structures(run, options, method):
 @pytest.mark.parametrize("name", ["dcd", "xtc"])
 def test_central_structures_are_whole(run, name):
     options = "--top", GRO, "--select", "name CA", "--clusters", 3, "--centers", f"c.{name}"
-    _, _, label, rmsd = columns(run("cluster", XTC, *options))
+    _, _, label, rmsd = columns(run("cluster", XTC, *options, notice="without their box"))
     centers = np.flatnonzero(rmsd == 0)[np.argsort(label[rmsd == 0])]
     with qj.io.open_trajectory(XTC, GRO, select="name CA") as frames:
         written = qj.io.open_trajectory(f"c.{name}", GRO, select="name CA")[:]

@@ -81,7 +81,7 @@ def test_a_table_too_large_for_the_disk(refused):
     refused("pairwise long.npy -o table.npy", "GB free")
 
 
-@pytest.mark.parametrize(("module", "extra"), [("mdtraj", "md"), ("matplotlib", "plot")])
+@pytest.mark.parametrize(("module", "extra"), [("gemmi", "md"), ("matplotlib", "plot")])
 def test_a_missing_extra(refused, monkeypatch, module, extra):
     monkeypatch.setitem(sys.modules, module, None)
     refused("rmsd run.pdb --plot a.png", re.escape(f'pip install ".[{extra}]"'))

@@ -26,7 +26,7 @@ from numpy.testing import assert_allclose
 
 from quatjax._cli import pairwise
 from quatjax._cli.main import main
-from quatjax._io import trajectory
+from quatjax._io import chosen_atoms
 from tests.reference import Reference
 
 ADK = (DCD, "--top", PSF, "--select", "name CA")
@@ -70,7 +70,7 @@ def test_a_protein_split_by_a_triclinic_box(rmsd):
 
 @pytest.mark.parametrize("name", ["xtc", "trr", "dcd", "nc", "pdb", "cif", "npy"])
 def test_every_format_in_chunks(rmsd, expected, monkeypatch, name):
-    monkeypatch.setattr(trajectory, "_CHUNK_BYTES", 4 * 95 * 12)
+    monkeypatch.setattr(chosen_atoms, "_CHUNK_BYTES", 4 * 95 * 12)
     upper = Path(f"é my run.{name.upper()}")
     upper.write_bytes(Path(f"run.{name}").read_bytes())
     Path(f"run.{name}.GZ").write_bytes(gzip.compress(upper.read_bytes()))
@@ -179,7 +179,7 @@ def test_a_line_of_spaces_ends_a_gro_file(rmsd):
 
 @pytest.mark.parametrize("name", ["xtc", "trr", "dcd", "nc", "pdb", "npy"])
 def test_mdanalysis_reads_the_fitted_frames(run, monkeypatch, name):
-    monkeypatch.setattr(trajectory, "_CHUNK_BYTES", 4 * 95 * 12)
+    monkeypatch.setattr(chosen_atoms, "_CHUNK_BYTES", 4 * 95 * 12)
     theirs = MDAnalysis.Universe("top.pdb", "run.trr", in_memory=True)
     align.AlignTraj(theirs, theirs, select="name CA", in_memory=True).run()
     Path("é").mkdir()
@@ -194,7 +194,19 @@ def test_mdanalysis_reads_the_fitted_frames(run, monkeypatch, name):
 
 
 def test_a_fitted_trajectory_is_whole_and_has_no_box(run):
-    run("superpose", XTC, "--top", GRO, "--select", "name CA", "--stride", 4, "-o", "fit.xtc")
+    run(
+        "superpose",
+        XTC,
+        "--top",
+        GRO,
+        "--select",
+        "name CA",
+        "--stride",
+        4,
+        "-o",
+        "fit.xtc",
+        notice="without their box",
+    )
     fitted = MDAnalysis.Universe(GRO, "fit.xtc")
     assert all(step.dimensions is None for step in fitted.trajectory)
     frames = fitted.trajectory.timeseries(fitted.select_atoms("name CA"), order="fac")

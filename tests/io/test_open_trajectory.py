@@ -65,5 +65,5 @@ def test_only_the_needed_libraries_are_imported():
         "qj.trajectory.stream_rmsd(run, run[0]); print(*sys.modules)"
     )
     modules = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
-    assert "mdtraj" in modules
-    assert not modules & {"jax", "MDAnalysis", "Bio", "netCDF4", "scipy.spatial"}
+    assert "rustworkx" in modules
+    assert not modules & {"mdtraj", "jax", "MDAnalysis", "Bio", "netCDF4", "scipy.spatial"}

@@ -1,7 +1,8 @@
-"""Names, elements and masses as the files have them, in mdtraj's language."""
+"""Names, elements and masses as the files have them, and the language that selects them."""
 
 from pathlib import Path
 
+import MDAnalysis
 import mdtraj
 import numpy as np
 import pytest
@@ -9,9 +10,11 @@ from MDAnalysisTests import datafiles as data
 from numpy.testing import assert_allclose, assert_array_equal
 
 from quatjax._io.formats import open_topology
+from quatjax._io.opening import open_files
 from quatjax._io.selection import select
 from quatjax._io.staging import Scratch
 from quatjax._io.topology import Topology
+from quatjax._io.trajectory import Wording
 
 EXPRESSIONS = [
     "protein and not backbone",
@@ -68,7 +71,7 @@ def test_a_files_own_names_and_the_standard_ones():
 @pytest.mark.parametrize(
     ("text", "notice"),
     [
-        ("not name 'H*'", r"name 'H\*' matches no atom; wildcards are regular expressions"),
+        ("not name 'H*'", r"name 'H\*' matches no atom; a wildcard stands without quotes"),
         ("name N 'H*'", r"name 'H\*' matches no atom"),
         ("name N or residue 70 to 80", "residue 70 80 matches no atom"),
         ("resname != WAT", "resname 'WAT' matches no atom"),
@@ -114,3 +117,70 @@ def test_names_in_an_xyz_file_may_be_no_symbols():
     scratch = Scratch()
     assert open_topology(Path("atoms.xyz"), scratch).element.tolist() == ["Ca", "", "C", "Cl", "O"]
     scratch.close()
+
+
+def test_random_expressions_mean_what_they_do_in_mdtraj(rng):
+    ours, theirs = loaded(data.PDB_helix), mdtraj.load_topology(data.PDB_helix)
+    terms = "protein|backbone|name CA N|resid 2 to 5|index 4|type 'C'|all".split("|")
+
+    def expression(depth):
+        if not depth:
+            return rng.choice(["", "", "not ", "!"]) + rng.choice(terms)
+        parts = (expression(rng.integers(depth)) for _ in range(2))
+        # mdtraj's parser runs out of stack in nested brackets.
+        return ("({})" if depth == 1 and rng.random() < 0.5 else "{}").format(
+            rng.choice([" and ", " or ", "&&", " || "]).join(parts)
+        )
+
+    for text in (expression(2) for _ in range(15)):
+        assert_array_equal(select(ours, text, "", warn=False), theirs.select(text), text)
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        ("chain A", "chainID A"),
+        ("chainID A B and name CA", "chainID A B and name CA"),
+        ("resnum 1:10 20 30-32", "resid 1:10 20 30:32"),
+        ("name C* and not name ?A", "name C* and not name ?A"),
+        ("heavy and segid 4AKE", "not name H*"),
+        ("hydrogen", "name H*"),
+        (
+            "noh and within 5 of resname PRO",
+            "not name H* and (resname PRO or around 5 resname PRO)",
+        ),
+        ("C-alpha", "name CA"),
+        ("Backbone", "name N CA C"),
+        ("Protein-H", "not name H*"),
+        ("SideChain-H", "not name H* N CA C O OT1 OT2"),
+    ],
+)
+def test_the_words_of_other_programs(typed, meant):
+    universe = MDAnalysis.Universe(data.PDB_small)
+    universe.atoms.chainIDs = np.where(universe.atoms.resids <= 100, "A", "B")
+    universe.dimensions = 40, 42, 44, 70, 80, 90
+    universe.atoms.write("two.pdb")
+    scratch = Scratch()
+    opened, _ = open_files([Path("two.pdb")], None, scratch, Wording())
+    assert_array_equal(opened.select("--select", typed), universe.select_atoms(meant).indices)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("resid 1-100", "'resnum 1:100'.*'resid 0 to 99'"),
+        (":1-100@CA,N", "Amber mask; here that is 'resid 0 to 99 and name CA N'"),
+        ("!(:WAT|@H=)", r"not \(resname WAT or name H\*\)"),
+        ("around 5 protein", "write 'within 5 of"),
+        ("chainid A", "write 'chain A'"),
+        ("chain B", "the file labels no chains"),
+        ("CA", "write 'name CA'"),
+        ("(name CA", r"it ends where '\)' is expected"),
+        ("name =~ '['", "is no regular expression"),
+        ("mass > heavy1", "cannot be compared"),
+        ("name CA;", "';' cannot be understood"),
+    ],
+)
+def test_a_mistake_gets_advice(text, message):
+    with pytest.raises(ValueError, match=message):
+        names(system("ALA N CA C", "CA CA"), text)

@@ -64,6 +64,7 @@ class Metric(NamedTuple):
     weights: np.ndarray | None
     mask: np.ndarray | None
     pairings: Node | None
+    fit: bool
     # Both are for NumPy arrays. The one for tables may compute on a GPU.
     backend: Backend
     table_backend: Backend
@@ -74,16 +75,20 @@ class Metric(NamedTuple):
         def job(a: np.ndarray, b: np.ndarray) -> np.ndarray:
             sets = Sets(a, b, self.weights, self.mask)
             if self.pairings is not None:
-                return symmetric.rmsd(self.backend, sets, self.pairings, True)
-            return self.backend.run(fits.rmsd, Problem.of_points(sets), options=fits.RIGID)
+                return symmetric.rmsd(self.backend, sets, self.pairings, self.fit)
+            options = fits.RIGID if self.fit else fits.IN_PLACE
+            return self.backend.run(fits.rmsd, Problem.of_points(sets), options=options)
 
         return _in_few_shapes(job, a, b) if self.backend.compiles else job(a, b)
 
     def table(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        if not self.fit and self.pairings is None:
+            return np.array([self.pairs(b, frame[None]) for frame in a])
+
         def job(a: np.ndarray, b: np.ndarray) -> np.ndarray:
             sets = Sets(a, b, self.weights, self.mask)
             if self.pairings is not None:
-                return symmetric.table(self.backend, sets, self.pairings, True, False)
+                return symmetric.table(self.backend, sets, self.pairings, self.fit, False)
             return self.table_backend.run(fits.pairwise_rmsd, sets)
 
         return _in_few_shapes(job, a, b) if self.table_backend.compiles else job(a, b)

@@ -156,7 +156,7 @@ def _table(backend: KernelBackend, sets: Sets, symmetric: bool) -> Array:
 
     def fitted_alone(rows: Array, columns: Array) -> Array:
         pairs = sets._replace(mobile=a[rows], target=b[columns])
-        return point_fit.fit(backend.weighting(pairs), pairs, PointFit())["rmsd"]
+        return point_fit.fit(backend.weighting(pairs), pairs, PointFit(), ("rmsd",))["rmsd"]
 
     typical = _typical_frame(weighting, b)
     fitted = _fitted(weighting, b, typical)

@@ -66,7 +66,7 @@ def _sample(kernel: Kernel, device: torch.device) -> Request:
         flags = dict.fromkeys([*base.ITERATED, "restarts"], 0)
     elif kernel is base.FIT_SEGMENTS:
         sets = {name: np.concatenate(x) for name, x in sets.items()}
-    operands = {name: as_tensor(np.float32(x), device) for name, x in sets.items()}
+    operands = {name: as_tensor(x.astype(np.float32), device) for name, x in sets.items()}
     if kernel is base.FIT_SEGMENTS:
         ragged = {"segments": np.arange(200) // 40, "slots": np.zeros(5, bool)}
         operands |= {name: as_tensor(x, device) for name, x in ragged.items()}

@@ -85,7 +85,8 @@ def plan(kernel: Kernel, request: Request, results: Results, warp: int) -> Launc
     operands, is_ragged = request.operands, kernel in _EVEN
     even, batch = _EVEN.get(kernel) or kernel, kernel.batch_shape(operands)
     items = (*batch, operands["slots"].shape[-1]) if is_ragged else batch
-    described, pointers, strides, points = [], [], [], 1
+    strides: list[int] = []
+    described, pointers, points = [], [], 1
     for name, letters in even.signature.operands.items():
         if (tensor := operands.get(name)) is None:
             continue

@@ -1,22 +1,28 @@
 """Tells a file's format, and opens it with that format's module, which is imported only then."""
 
 import importlib
+import itertools
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from types import ModuleType
 
 import numpy as np
 
-from quatjax._io.errors import Refusal, damaged
+from quatjax._io.errors import Refusal, damaged, listed, notify
 from quatjax._io.readers import Reader, no_times
 from quatjax._io.staging import Scratch, Source
 from quatjax._io.topology import Topology
 
 # Each has a module of that name, with `read_frames`, `read_topology` or both.
-_STRUCTURES = ("pdb", "cif", "gro", "tpr", "crd", "mol2", "sdf", "xyz")
-_FRAMES = ("xtc", "trr", "dcd", "nc", "mdcrd", "rst7", "npy", *_STRUCTURES)
-_TOPOLOGIES = ("psf", "prmtop", *_STRUCTURES)
+_STRUCTURES = ("pdb", "cif", "gro", "tpr", "crd", "mol2", "sdf", "xyz", "pdbqt", "h5")
+_TRAJECTORIES = ("xtc", "trr", "dcd", "nc", "mdcrd", "rst7", "npy")
+# The module `others` reads these.
+_OTHER_STRUCTURES = tuple("pqr arc lammpstrj data gsd dms mmtf gms fhiaims config history".split())
+_OTHERS = ("h5md", "tng", "coor", "trc", "trz", *_OTHER_STRUCTURES)
+_FRAMES = (*_TRAJECTORIES, *_STRUCTURES, *_OTHERS)
+_TOPOLOGIES = ("psf", "prmtop", *_STRUCTURES, *_OTHER_STRUCTURES)
+_IN_FOLDERS = ("pdb", "cif", "gro", "mol2", "sdf", "xyz", "pdbqt", "pqr", "mmtf")
 _ALIASES = {
     **dict.fromkeys(("mmcif", "pdbx"), "cif"),
     **dict.fromkeys(("ncdf", "netcdf", "ncrst"), "nc"),
@@ -24,9 +30,12 @@ _ALIASES = {
     **dict.fromkeys(("inpcrd", "rst", "restrt"), "rst7"),
     **dict.fromkeys(("trj", "crdbox"), "mdcrd"),
     **dict.fromkeys(("sd", "mol"), "sdf"),
-    "ent": "pdb",
-    "cor": "crd",
+    **dict.fromkeys(("lammpsdump", "dump"), "lammpstrj"),
+    **dict.fromkeys(("ent", "pdb1", "xpdb"), "pdb"),
+    **{"cor": "crd", "txyz": "arc", "namdbin": "coor", "hdf5": "h5", "lmp": "data"},
+    **{"in": "fhiaims", "lammps": "dcd"},
 }
+_PACKED = ("gz", "bz2", "xz")
 
 
 def extension(path: Path) -> str:
@@ -40,8 +49,26 @@ def known_format(name: str, known: Collection[str], what: object) -> str:
     return name
 
 
+def _named_format(path: Path) -> str:
+    """DL_POLY's files have a name and no extension, and LAMMPS's often have it in front."""
+    inner = Path(path.stem) if extension(path) in _PACKED else path
+    first = inner.name.partition(".")[0].lower()
+    if extension(inner) not in (*_FRAMES, *_TOPOLOGIES):
+        if first in ("config", "history") and not inner.suffix:
+            return first
+        if first in ("dump", "data") and extension(inner) not in ("csv", "txt"):
+            return _ALIASES.get(first, first)
+    return extension(inner)
+
+
 def _by_content(name: str, source: Source) -> str:
-    """AMBER's users give one extension to several formats, and CHARMM's share `.crd` with them."""
+    """Where several formats go by one extension."""
+    if name == "coor" and b"\0" not in source.head:
+        return "pdb"
+    if name == "dcd" and source.head.startswith(b"ITEM:"):
+        return "lammpstrj"
+    if name == "xyz" and _is_tinker(source.first_lines()):
+        return "arc"
     if name not in ("crd", "mdcrd", "rst7"):
         return name
     if source.head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
@@ -52,31 +79,78 @@ def _by_content(name: str, source: Source) -> str:
     return "rst7" if re.match(r"\s*\d+(\s|$)", second) else "mdcrd"
 
 
+def _is_tinker(lines: list[str]) -> bool:
+    """Its atoms are numbered, and follow the count or a box."""
+    atom = r"\s*%d\s+[A-Za-z]\S*(\s+-?\d*\.\d+){3}\s+\d+"
+    return any(
+        re.match(atom % 1, a) and re.match(atom % 2, b) for a, b in itertools.pairwise(lines[1:4])
+    )
+
+
 def _open(path: Path, scratch: Scratch, known: Collection[str]) -> tuple[Source, str, ModuleType]:
-    inner = Path(path.stem) if extension(path) in ("gz", "bz2") else path
-    name = known_format(extension(inner), known, path)
+    if path.is_dir():
+        raise Refusal(f"{path} is a folder, where one file is expected")
+    if not path.suffix and not path.exists():
+        raise Refusal(f"{path}: No such file or folder")
+    name = known_format(_named_format(path), known, path)
     source = Source(path, scratch)
     name = known_format(_by_content(name, source), known, path)
-    return source, name, importlib.import_module(f"{__name__}.{name}")
+    module = "others" if name in _OTHERS else name
+    return source, name, importlib.import_module(f"{__name__}.{module}")
+
+
+def is_structure_file(path: Path) -> bool:
+    return _named_format(path) in _IN_FOLDERS
+
+
+def _natural_key(path: Path) -> list[int | str]:
+    parts = re.split(r"(\d+)", path.name.lower())
+    return [*(int(part) if i % 2 else part for i, part in enumerate(parts)), 0, path.name]
+
+
+def files_in(paths: Iterable[Path]) -> list[Path]:
+    """A folder stands for its structure files, with model_2 before model_10."""
+    files = []
+    for path in paths:
+        if not path.is_dir():
+            files.append(path)
+            continue
+        inside = [x for x in path.iterdir() if not x.name.startswith(".") and not x.is_dir()]
+        own = sorted((x for x in inside if is_structure_file(x)), key=_natural_key)
+        if not own:
+            raise Refusal(f"the folder {path} has no .{', .'.join(_IN_FOLDERS)} files")
+        if others := [x.name for x in inside if _named_format(x) in _TRAJECTORIES[:-1]]:
+            notify(f"a folder gives only its structure files, and so not {listed(sorted(others))}")
+        files += own
+    return files
 
 
 def open_frames(path: Path, scratch: Scratch, topology: Topology | None = None) -> Reader:
     """`topology` is for the one format that cannot be read without it."""
     source, name, module = _open(path, scratch, _FRAMES)
     with damaged(path, name):
-        reader: Reader = module.read_frames(source, *([topology] if name == "mdcrd" else []))
-    if not len(reader) or not reader.atom_count:
+        if name in _OTHERS:
+            reader: Reader = module.read_frames(source, name)
+        else:
+            reader = module.read_frames(source, *([topology] if name == "mdcrd" else []))
+    if not len(reader) or (reader.labels is None and not reader.atom_count):
         raise Refusal(f"{path} holds no {'atoms' if len(reader) else 'frames'}")
     # Where a format demands a time, this is what programs write when they know none.
     if len(reader) > 1 and np.all(reader.times == 0):
-        reader.times = no_times(len(reader))
+        for part in (reader, *reader.parts()):
+            part.times = no_times(len(part))
     return reader
 
 
 def open_topology(path: Path, scratch: Scratch) -> Topology:
     source, name, module = _open(path, scratch, _TOPOLOGIES)
     with damaged(path, name):
-        topology: Topology = module.read_topology(source)
-    if not len(topology):
-        raise Refusal(f"{path} holds no atoms")
+        if name in _OTHERS:
+            topology: Topology | None = module.read_topology(source, name)
+        elif hasattr(module, "read_topology"):
+            topology = module.read_topology(source)
+        else:
+            topology = module.read_frames(source).topology
+    if not topology:
+        raise Refusal(f"{path} holds no {'topology' if topology is None else 'atoms'}")
     return topology

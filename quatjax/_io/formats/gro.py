@@ -3,24 +3,16 @@ the lines' first columns, as the times are from the titles.
 """
 
 import itertools
-import re
 import types
 
 import numpy as np
 
 from quatjax._core.extras import require
-from quatjax._io.readers import InMemory, Reader, accept_unfinished, frames_of
+from quatjax._io.readers import InMemory, Reader, accept_unfinished, frames_of, in_parts, time_in
 from quatjax._io.staging import Source
 from quatjax._io.topology import Topology
 
-_TIME = re.compile(r"\bt= *([-+]?\d+\.?\d*(?:[eE][-+]?\d+)?)")
 _SHORTEST_ATOM_LINE = 38
-
-
-def time_in(title: str) -> float:
-    """GROMACS writes it into the titles of GRO and PDB files."""
-    found = _TIME.findall(title)
-    return float(found[-1]) if found else np.nan
 
 
 def _labels(lines: list[str]) -> Topology:
@@ -49,8 +41,19 @@ def read_frames(source: Source) -> Reader:
         accept_unfinished(source.path, count)
     del lines[count * size :]
     times = np.array([time_in(title) for title in lines[::size]])
+    labels = [
+        "".join(x[:15] for x in lines[i + 2 : i + size - 1]) for i in range(0, len(lines), size)
+    ]
+    starts = [i for i in range(count) if not i or labels[i] != labels[i - 1]]
+    if any(lines[i * size + 1].strip() != lines[1].strip() for i in starts):
+        raise ValueError("its frames have different numbers of atoms")
     lines[::size] = ["title\n"] * count
     known = types.SimpleNamespace(n_atoms=len(topology))
     with require("mdtraj.formats").GroTrajectoryFile(source.copy_of(lines), top=known) as file:
         xyz, _, boxes = file.read()
-    return InMemory(source.path, frames_of(10 * xyz, 10 * boxes), times, topology)
+    parts = []
+    for own in map(slice, starts, [*starts[1:], count]):
+        atoms = _labels(lines[own.start * size :][:size]) if own.start else topology
+        frames = frames_of(10 * xyz[own], 10 * boxes[own])
+        parts.append(InMemory(source.path, frames, times[own], atoms))
+    return in_parts(parts)

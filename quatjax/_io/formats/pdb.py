@@ -1,137 +1,228 @@
-"""PDB files, through mdtraj's parser, one model at a time so that each has its own box and time."""
+"""PDB files. Each model has its own box and time, and gemmi reads the labels of its atoms."""
 
-import dataclasses
+import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
-from quatjax._io import boxes, compat
-from quatjax._io.errors import Refusal
-from quatjax._io.formats.gro import time_in
-from quatjax._io.readers import InMemory, Reader, accept_unfinished, frames_of
+from quatjax._core.extras import require
+from quatjax._io import boxes, models, records
+from quatjax._io.models import Model
+from quatjax._io.readers import Reader, accept_unfinished, time_in
 from quatjax._io.staging import Source
-from quatjax._io.topology import PdbRecords, Topology
+from quatjax._io.topology import PdbRecords, Topology, for_each_row, runs
 
-_ATOMS = ("ATOM  ", "HETATM")
-_ATOM_WIDTH = 54
 # Only deposited structures have these. Their cell is a crystal's, and no simulation's box.
-_CRYSTAL_RECORDS = ("EXPDTA", "SCALE1", "REMARK 290")
+_CRYSTAL_RECORDS = (b"EXPDTA", b"SCALE1", b"REMARK 290")
+_PLAIN_GROUPS = (b"", b"P1", b"1", b"P11")
+# From the lines of a model to its atoms' elements.
+Elements = Callable[[np.ndarray], np.ndarray]
 
 
-@dataclasses.dataclass
-class _Model:
-    lines: list[str] = dataclasses.field(default_factory=list)
-    cell: str = ""
-    time: float = np.nan
-    ended: bool = False
-
-
-def _models(source: Source) -> Iterator[_Model]:
-    model, cell, is_crystal = _Model(), "", False
-    # A model waits for the next one's atoms, since some programs write each cell after its model.
-    waiting: _Model | None = None
-    cells_follow = False
-    for line in source.lines():
-        if line.startswith(_ATOMS) or (line.startswith("TER") and model.lines):
-            if waiting:
-                yield waiting
-            waiting = None
-            model.lines.append(line)
-        elif line.startswith(("END", "MODEL")) and model.lines:
-            waiting, model = dataclasses.replace(model, cell=cell, ended=True), _Model()
-        elif line.startswith("CRYST1") and not is_crystal:
-            is_crystal = "".join(line[55:66].split()) not in ("", "P1", "1", "P11")
-            cells_follow, cell = cells_follow or bool(waiting and not cell), line
-            if waiting and cells_follow and not is_crystal:
-                waiting.cell = cell
-        elif line.startswith("TITLE") and np.isnan(model.time):
-            model.time = time_in(line)
-        is_crystal = is_crystal or line.startswith(_CRYSTAL_RECORDS)
-        cell = "" if is_crystal else cell
-    if waiting or model.lines:
-        yield waiting or dataclasses.replace(model, cell=cell)
-
-
-def _box(cell: str) -> np.ndarray:
-    if not cell:
-        return np.zeros((3, 3))
+@functools.lru_cache(16)
+def _box(cell: bytes) -> np.ndarray:
     edges = (6, 15, 24, 33, 40, 47, 54)
     numbers = np.array([[float(cell[start:stop]) for start, stop in itertools.pairwise(edges)]])
     return boxes.from_lengths_and_angles(numbers[:, :3], numbers[:, 3:])[0]
 
 
-def _parsed(lines: list[str], connections: Sequence[str] = ()) -> "compat.Model":
-    if lines[-1].startswith(_ATOMS) and len(lines[-1].rstrip()) < _ATOM_WIDTH:
-        raise EOFError("it ends inside an atom")
-    return compat.pdb_model([*lines, *connections])
+class _Contents:
+    """One pass over a file: its models, and its CONECT records."""
+
+    def __init__(self, source: Source, path: Path) -> None:
+        self.path, self._source = path, source
+        self.models: list[Model] = []
+        self.connections: list[bytes] = []
+        self._open: Model | None = None
+        self._labels: list[bytes] = []
+        self._box: np.ndarray | None = None
+        self._time, self._is_crystal, self._cells_follow, self._is_cut = np.nan, False, False, False
+        for start, block in models.blocks(path):
+            done = 0
+            for run in records.runs_in(block, b""):
+                self._other_lines(block[done : run.start])
+                self._add(run, start)
+                done = run.stop
+            self._other_lines(block[done:])
+        self._finish()
+
+    def _add(self, run: records.Run, offset: int) -> None:
+        if self._is_cut:
+            raise ValueError(f"a line of frame {len(self.models)} ends before its coordinates")
+        if self._open is None:
+            self._open = Model(offset + run.start, 0, 0, b"")
+        self._open.stop, self._open.size = offset + run.stop, self._open.size + run.size
+        self._labels.append(run.labels)
+
+    def _end_model(self) -> None:
+        if self._open is not None:
+            model, self._open = self._open, None
+            model.labels = self._source.scratch.one_copy(b"".join(self._labels).rstrip(b"\n"))
+            model.box, model.time = self._box, self._time
+            self.models.append(model)
+            self._labels, self._time = [], np.nan
+
+    def _other_lines(self, text: bytes) -> None:
+        for line in text.splitlines():
+            if self._is_cut and line.strip():
+                raise ValueError(f"a line of frame {len(self.models)} ends before its coordinates")
+            if line.startswith((b"END", b"MODEL")):
+                # PDBQT files close their torsion trees with ENDROOT and ENDBRANCH.
+                if not line.startswith((b"ENDROOT", b"ENDBRANCH", b"END_RES")):
+                    self._end_model()
+            elif line.startswith(b"TER") and self._open:
+                self._labels.append(b"\n")
+            elif line.startswith(b"CONECT"):
+                self.connections.append(line)
+            elif line.startswith(b"CRYST1") and not self._is_crystal:
+                self._cell(line)
+            elif line.startswith(b"TITLE") and np.isnan(self._time):
+                self._time = time_in(line.decode())
+            elif line.startswith(_CRYSTAL_RECORDS):
+                self._is_crystal, self._box = True, None
+            elif records.PDB_RECORD.match(line):
+                self._is_cut = True
+
+    def _cell(self, line: bytes) -> None:
+        """Some programs write each cell after its model."""
+        is_between = bool(self.models) and self._open is None
+        self._cells_follow |= is_between and self._box is None
+        self._is_crystal = b"".join(line[55:66].split()) not in _PLAIN_GROUPS
+        self._box = None if self._is_crystal else _box(line)
+        if is_between and self._cells_follow and not self._is_crystal:
+            self.models[-1].box = self._box
+
+    def _finish(self) -> None:
+        is_short = self._open and self.models and self._open.size < self.models[-1].size
+        if self._is_cut or is_short:
+            accept_unfinished(self._source.path, len(self.models))
+        else:
+            self._end_model()
 
 
-def _topology(source: Source, first: _Model) -> tuple[Topology, np.ndarray]:
-    """Where an atom has alternate locations, the first one counts."""
-    connections = [line for line in source.lines() if line.startswith("CONECT")]
-    model = _parsed(first.lines, connections)
-    rows = [
-        (chain_index, residue_index, residue, atom, atom.get_location())
-        for chain_index, chain in enumerate(model.chains)
-        for residue_index, residue in enumerate(chain.residues)
-        for atom in residue.atoms
+def columns(lines: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """Of `(lines, 80)` bytes, as text without blanks at its ends."""
+    own = np.ascontiguousarray(lines[:, start:stop]).view(f"S{stop - start}")[:, 0]
+    return np.strings.strip(own).astype(str)
+
+
+def _by_gemmi(lines: np.ndarray) -> dict[str, np.ndarray]:
+    """It gathers the atoms of residues that share a number, so x says which line an atom is from.
+
+    It is not shown the columns that it would misread: a fourth letter of a residue's name, and the
+    last ones, which programs fill as they like.
+    """
+    gemmi = require("gemmi")
+    shown = lines[:, :67].copy()
+    shown[shown[:, 0] == ord("A"), 4:6] = shown[:, 20] = ord(" ")
+    shown[:, 30:38] = np.arange(len(lines)).astype("S8").view(np.uint8).reshape(-1, 8)
+    shown[shown == 0], shown[:, 66] = ord(" "), ord("\n")
+    flat = gemmi.FlatStructure(gemmi.read_pdb_string(shown.tobytes()))
+    flat.strings_as_numbers = False
+    order = np.argsort(flat.pos[:, 0])
+    if len(order) != len(lines):
+        raise ValueError("some of its atoms cannot be read")
+    names = "atom_names", "residue_names", "chain_ids", "resnums", "occ", "b_iso"
+    return {name: getattr(flat, name)[order] for name in names}
+
+
+def _residue_numbers(fields: np.ndarray, read: np.ndarray, residue: np.ndarray) -> np.ndarray:
+    """After 9999 gemmi knows hybrid-36. VMD goes on in hexadecimal, and others with stars."""
+    numbers = read.astype(np.int64)
+    for start in np.flatnonzero((fields[:-1] == "9999") & (fields[1:] == "2710")) + 1:
+        for atom in range(start, len(fields)):
+            if len(fields[atom]) < 4 or not fields[atom].isalnum():
+                break
+            numbers[atom] = int(fields[atom], 16)
+    if (stars := fields == "****").any():
+        last = np.maximum.accumulate(np.where(stars, 0, np.arange(len(fields))))
+        numbers = numbers[last] + residue - residue[last]
+    return numbers
+
+
+def _residues(lines: np.ndarray, chain: np.ndarray, name: np.ndarray) -> np.ndarray:
+    """An alternate location may hold another kind of residue, which starts no new one."""
+    number, kind = columns(lines, 22, 27), columns(lines, 17, 21)
+    renamed = (kind[1:] != kind[:-1]) & (lines[1:, 16] == ord(" "))
+    starts = np.append(False, (np.diff(runs(chain, number)) > 0) | renamed)
+    seen: set[str] = set()
+    for atom in np.flatnonzero(number == "****"):
+        starts[atom] |= name[atom] in seen
+        seen = {name[atom]} if starts[atom] else seen | {name[atom]}
+    return np.cumsum(starts)
+
+
+def _first_locations(residue: np.ndarray, name: np.ndarray, alternate: np.ndarray) -> np.ndarray:
+    """The records that count: those of each atom's first location, in the residue's first kind."""
+    kept = np.ones(len(name), bool)
+    first: dict[tuple[int, str], str] = {}
+    for atom in np.flatnonzero(np.isin(residue, residue[alternate != ""])).tolist():
+        kept[atom] = (
+            first.setdefault((residue[atom], name[atom]), alternate[atom]) == alternate[atom]
+        )
+    return np.flatnonzero(kept)
+
+
+def _charge(text: str) -> int | None:
+    digits = text.strip("+-")
+    return int(digits) * (-1 if "-" in text else 1) if digits.isdecimal() else None
+
+
+def _bonds(connections: list[bytes], serials: np.ndarray) -> list[tuple[int, int]]:
+    place = {serial: atom for atom, serial in enumerate(serials.tolist())}
+    bonds = []
+    for line in connections:
+        own, *others = (place.get(line[i : i + 5].decode().strip() or "?") for i in range(6, 31, 5))
+        bonds += [(own, other) for other in others if own is not None and other is not None]
+    return bonds
+
+
+def _describe(
+    connections: list[bytes], elements: Elements, text: bytes
+) -> tuple[Topology, np.ndarray]:
+    found = [
+        line for line in text.splitlines() if line[:3] == b"TER" or records.is_pdb_record(line)
     ]
-    chains, residue_keys, residues, atoms, locations = zip(*rows)
-    serials = [atom.serial_number for atom in atoms]
-    place = dict(zip(serials, range(len(atoms))))
-    pairs = ((own, other) for own, *others in filter(None, model.connects) for other in others)
+    lines = np.array(found, "S80").view(np.uint8).reshape(-1, 80)
+    is_atom = lines[:, 0] != ord("T")
+    lines, after_ends = lines[is_atom], np.cumsum(~is_atom)[is_atom]
+    read = _by_gemmi(lines)
+    name, label = read["atom_names"].astype(str), read["chain_ids"].astype(str)
+    chain = runs(label, after_ends)
+    residue, alternate = _residues(lines, chain, name), columns(lines, 16, 17)
+    first = np.searchsorted(residue, residue)
+    residue_name = np.strings.add(read["residue_names"].astype(str), columns(lines, 20, 21))[first]
+    number = _residue_numbers(columns(lines, 22, 26), read["resnums"], residue)
+
+    kept = _first_locations(residue, name, alternate)
+    lines = lines[kept]
+    serials = columns(lines, 6, 11)
     topology = Topology(
-        [atom.name for atom in atoms],
-        [residue.name for residue in residues],
-        [residue.number for residue in residues],
-        insertion=[residue.insertion_code.strip() for residue in residues],
-        residue_key=residue_keys,
-        chain_key=chains,
-        chain=[atom.chain_id.strip() for atom in atoms],
-        segment=[residue.segment_id for residue in residues],
-        element=[atom.element_symbol for atom in atoms],
-        bonds=[(place[a], place[b]) for a, b in pairs if a in place and b in place],
+        name[kept],
+        residue_name[kept],
+        number[kept],
+        insertion=columns(lines, 26, 27),
+        residue_key=residue[kept],
+        chain_key=chain[kept],
+        chain=label[kept],
+        segment=np.strings.strip(columns(lines, 72, 76))[np.searchsorted(kept, first[kept])],
+        element=elements(lines),
+        bonds=_bonds(connections, serials),
         records=PdbRecords(
-            [atom.record_name for atom in atoms],
-            serials,
-            [location.alternate_location_indicator for location in locations],
-            [location.occupancy for location in locations],
-            [location.temperature_factor for location in locations],
-            [atom.formal_charge for atom in atoms],
+            np.where(lines[:, 0] == ord("H"), "HETATM", "ATOM").tolist(),
+            [int(x) if x.isdecimal() else atom for atom, x in enumerate(serials.tolist(), 1)],
+            alternate[kept].tolist(),
+            np.where(columns(lines, 54, 60) == "", 1, read["occ"][kept]).tolist(),
+            np.where(columns(lines, 60, 66) == "", 0, read["b_iso"][kept]).tolist(),
+            for_each_row(_charge, columns(lines, 78, 80)).tolist(),
         ),
     )
-    return topology, np.array([location.position for location in locations])
+    return topology, kept
 
 
-def _first(models: Iterator[_Model]) -> _Model:
-    for model in models:
-        return model
-    raise ValueError("it has no atoms")
-
-
-def read_topology(source: Source) -> Topology:
-    return _topology(source, _first(_models(source)))[0]
-
-
-def read_frames(source: Source) -> Reader:
-    models = _models(source)
-    first = _first(models)
-    topology, xyz = _topology(source, first)
-    frames = [(xyz.astype(np.float32), _box(first.cell), first.time)]
-    atom_lines = sum(line.startswith(_ATOMS) for line in first.lines)
-    for model in models:
-        whole = sum(x.startswith(_ATOMS) and len(x.rstrip()) >= _ATOM_WIDTH for x in model.lines)
-        if whole < atom_lines and not model.ended:
-            accept_unfinished(source.path, len(frames))
-            break
-        residues = _parsed(model.lines).iter_residues()
-        xyz = np.array([atom.position for own in residues for atom in own.atoms], np.float32)
-        if len(xyz) != len(topology):
-            raise Refusal(
-                f"frame {len(frames)} of {source.path} has {len(xyz)} atoms, "
-                f"but those before have {len(topology)}"
-            )
-        frames.append((xyz, _box(model.cell), model.time))
-    xyz, cells, times = map(np.array, zip(*frames))
-    return InMemory(source.path, frames_of(xyz, cells), times, topology)
+def read_frames(source: Source, elements: Elements = lambda x: columns(x, 76, 78)) -> Reader:
+    contents = models.in_plain_text(source, functools.partial(_Contents, source))
+    describe = functools.partial(_describe, contents.connections, elements)
+    return models.reader_of(source, contents.path, b"", contents.models, describe)

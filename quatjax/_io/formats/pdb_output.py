@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from quatjax._io.elements import VIRTUAL
-from quatjax._io.errors import Refusal
+from quatjax._io.errors import Refusal, listed, notify
 from quatjax._io.topology import PdbRecords, Topology
 
 _PLAIN_KINDS = ("protein", "nucleic", "water")
 
 
-def _default_records(topology: Topology) -> PdbRecords:
+def default_records(topology: Topology) -> PdbRecords:
     count, kind = len(topology), np.where(topology.is_polymer, "ATOM", "HETATM").tolist()
     serials = list(range(1, count + 1))
     return PdbRecords(kind, serials, [""] * count, [1.0] * count, [0.0] * count, [None] * count)
@@ -55,11 +55,15 @@ def _connections(topology: Topology, serials: list[int]) -> Iterator[str]:
             yield "CONECT" + "".join(f"{number:5d}" for number in numbers) + "\n"
 
 
-def write(path: Path, chunks: Iterable[np.ndarray], times: np.ndarray, topology: Topology) -> None:
-    records = topology.records or _default_records(topology)
+def write(path: Path, frames: Iterable[np.ndarray], times: np.ndarray, topology: Topology) -> None:
+    records = topology.records or default_records(topology)
+    if long := [label for label in topology.chain.tolist() if len(label) > 1]:
+        notify(
+            f"a PDB file holds one letter of a chain's label, which cuts {listed(long)}; use .cif"
+        )
     template = "".join(_model_template(topology, records))
-    with open(path, "w", encoding="ascii") as file:
-        for index, xyz in enumerate(frame for chunk in chunks for frame in chunk):
+    with open(path, "w", encoding="ascii", errors="replace") as file:
+        for index, xyz in enumerate(frames):
             if not -999.9995 < xyz.min() <= xyz.max() < 9999.9995:
                 raise Refusal(
                     "a coordinate does not fit the columns of a PDB file; use .dcd or .nc"

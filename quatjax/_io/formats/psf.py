@@ -1,13 +1,13 @@
-"""CHARMM's topologies, through mdtraj's reader of sections.
+"""CHARMM's topologies: the sections of atoms and bonds.
 
-mdtraj's own topology would rename the atoms, drop their masses, and refuse insertion codes.
+mdtraj would rename the atoms, drop their masses and refuse insertion codes, and importing it or
+MDAnalysis takes longer than a small job.
 """
 
 import re
 
 import numpy as np
 
-from quatjax._io import compat
 from quatjax._io.staging import Source
 from quatjax._io.topology import Topology
 
@@ -18,13 +18,16 @@ _ATOM = re.compile(
 )
 
 
-def _section(text: str, title: str) -> tuple[int, list] | None:
-    start = re.search(rf"^ *\d+ +!{title}", text, re.MULTILINE)
-    if start is None:
+def _section(text: str, title: str) -> tuple[int, str] | None:
+    """The count that it states, and its lines."""
+    mark = text.find(f"!{title}")
+    if mark < 0:
         return None
-    # The reader expects a blank line before the next section, which not every writer leaves.
-    end = re.compile(r"^[ \d]+!", re.MULTILINE).search(text, start.end())
-    return compat.psf_section(text[start.start() : end.start() if end else None] + "\n")
+    count = int(text[text.rfind("\n", 0, mark) + 1 : mark])
+    body = text[mark:].partition("\n")[2]
+    following = body.find("!N")
+    body = body if following < 0 else body[: body.rfind("\n", 0, following) + 1]
+    return count, body.partition("\n\n")[0]
 
 
 def read_topology(source: Source) -> Topology:
@@ -32,14 +35,15 @@ def read_topology(source: Source) -> Topology:
     atoms = _section(text, "NATOM") if text.lstrip().startswith("PSF") else None
     if atoms is None:
         raise ValueError("it has no section of atoms")
-    count, lines = atoms
+    count, lines = atoms[0], [line.strip() for line in atoms[1].splitlines()]
     rows = [found.groups("") for found in map(_ATOM.match, lines) if found]
     if not len(rows) == len(lines) == count:
         raise ValueError(f"{len(rows):,} of its {count:,} atoms can be read")
     serial, segment, number, insertion, residue, name, mass = zip(*rows)
     if (np.array(serial, int) != np.arange(1, count + 1)).any():
         raise ValueError("its atoms are not numbered in order")
-    bond_count, bonded = _section(text, "NBOND") or (0, [])
+    bond_count, pairs = _section(text, "NBOND") or (0, "")
+    bonded = pairs.split()
     if len(bonded) != 2 * bond_count:
         raise ValueError(f"it has {len(bonded) // 2:,} of its {bond_count:,} bonds")
     return Topology(

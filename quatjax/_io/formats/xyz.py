@@ -1,13 +1,14 @@
-"""XYZ, through MDAnalysis: a count, a comment, and a name and a position for each atom."""
+"""XYZ: a count, a comment, and a name and a position for each atom. MDAnalysis converts those."""
 
 import itertools
 import math
+from collections.abc import Iterator
 
 from quatjax._core.extras import require
 from quatjax._io import elements
 from quatjax._io.errors import Refusal
-from quatjax._io.formats.by_mdanalysis import FrameByFrame, parsed_topology
-from quatjax._io.readers import Reader, accept_unfinished
+from quatjax._io.formats.by_mdanalysis import FrameByFrame
+from quatjax._io.readers import Reader, accept_unfinished, in_parts
 from quatjax._io.staging import Source
 from quatjax._io.topology import Topology
 
@@ -24,12 +25,25 @@ def _element(name: str) -> str:
     return elements.DOUBTFUL if doubtful else ""
 
 
+def _topology(names: tuple[str, ...]) -> Topology:
+    count, symbols = len(names), list(map(_element, names))
+    return Topology(names, [""] * count, [1] * count, element=symbols, has_names=False)
+
+
+def _names(source: Source, size: int) -> Iterator[tuple[str, ...]]:
+    """Those of each whole frame."""
+    lines, count = source.lines(), 0
+    while frame := list(itertools.islice(lines, size)):
+        if frame[0].endswith("\n") and frame[0].split()[:1] != [str(size - 2)]:
+            raise Refusal(f"frame {count} of {source.path} does not have {size - 2} atoms")
+        if len(frame) < size or (count and _is_cut(frame[-1], frame[-2])):
+            return accept_unfinished(source.path, count)
+        yield tuple(line.split(None, 1)[0] for line in frame[2:])
+        count += 1
+
+
 def read_topology(source: Source) -> Topology:
-    lines = list(itertools.islice(source.lines(), _frame_lines(source)))
-    if len(lines) < _frame_lines(source):
-        raise EOFError("it ends inside its first frame")
-    symbols = [_element(line.split()[0]) for line in lines[2:]]
-    return parsed_topology(source.copy_of(lines), "XYZParser", element=symbols)
+    return _topology(next(_names(source, _frame_lines(source))))
 
 
 def _is_cut(last: str, before: str) -> bool:
@@ -41,15 +55,11 @@ def _is_cut(last: str, before: str) -> bool:
 
 
 def read_frames(source: Source) -> Reader:
-    topology, size = read_topology(source), _frame_lines(source)
-    count, last, before = 0, "", ""
-    for line in source.lines():
-        if count % size == 0 and line.endswith("\n") and line.split()[:1] != [str(size - 2)]:
-            raise Refusal(f"frame {count // size} of {source.path} does not have {size - 2} atoms")
-        count, last, before = count + 1, line, last
-    whole = (count - (count > size and _is_cut(last, before))) // size
-    if whole * size < count:
-        accept_unfinished(source.path, whole)
-    copy = source.copy_of(itertools.islice(source.lines(), whole * size))
-    file = require("MDAnalysis.coordinates.XYZ").XYZReader(copy)
-    return FrameByFrame(source.path, file, whole, topology)
+    size = _frame_lines(source)
+    alike = [(names, sum(1 for _ in own)) for names, own in itertools.groupby(_names(source, size))]
+    lines, parts = source.lines(), []
+    for names, count in alike:
+        copy = source.copy_of(itertools.islice(lines, count * size))
+        file = require("MDAnalysis.coordinates.XYZ").XYZReader(copy)
+        parts.append(FrameByFrame(source.path, file, count, _topology(names)))
+    return in_parts(parts)

@@ -4,6 +4,7 @@
 #include <mutex>
 
 #include "bindings/pool.h"
+#include "formats/atom_records.h"
 #include "formats/gather.h"
 #include "formats/periodic.h"
 #include "formats/xtc.h"
@@ -73,6 +74,13 @@ XtcFile xtc_file(PyObject* const* arguments) {
   return {int(integer_of(arguments[0])), integer_of(arguments[1]), integer_of(arguments[2])};
 }
 
+std::string_view bytes_in(PyObject* object) {
+  char* data;
+  Py_ssize_t size;
+  if (PyBytes_AsStringAndSize(object, &data, &size)) throw PythonError{};
+  return {data, size_t(size)};
+}
+
 }  // namespace
 
 Owned gather_frames(PyObject* const* arguments) {
@@ -120,6 +128,24 @@ Owned follow_links_in_frames(PyObject* const* arguments) {
     }
     return true;
   });
+}
+
+Owned find_atom_records(PyObject* const* arguments) {
+  Owned list = owned(PyList_New(0));
+  for (const RecordRun& run : find_record_runs(bytes_in(arguments[0]), bytes_in(arguments[1]))) {
+    auto bytes = [](const std::string& text) { return owned(PyBytes_FromStringAndSize(text.data(), text.size())); };
+    const Owned fields = owned(Py_BuildValue("nnnOO", Py_ssize_t(run.start), Py_ssize_t(run.stop), Py_ssize_t(run.count),
+                                             bytes(run.labels).get(), bytes(run.model).get()));
+    if (PyList_Append(list.get(), fields.get())) throw PythonError{};
+  }
+  return list;
+}
+
+Owned read_atom_records(PyObject* const* arguments) {
+  const Rows<const int64_t> wanted(arguments[2], {kAny});
+  const Rows<float> xyz(arguments[3], {wanted.length(), 3});
+  return owned(PyBool_FromLong(read_record_positions(bytes_in(arguments[0]), bytes_in(arguments[1]), wanted.row(0),
+                                                     wanted.length(), xyz.row(0))));
 }
 
 }  // namespace quatjax

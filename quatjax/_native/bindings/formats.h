@@ -18,4 +18,10 @@ Owned read_xtc_frames(PyObject* const* arguments);
 // follow_links(xyz, boxes, periodic, links, threads) moves `xyz` in the frames that are periodic.
 Owned follow_links_in_frames(PyObject* const* arguments);
 
+// find_records(text, roles) returns a list of tuples, each with the fields of a RecordRun.
+Owned find_atom_records(PyObject* const* arguments);
+
+// read_records(text, roles, wanted, xyz) returns whether all could be converted.
+Owned read_atom_records(PyObject* const* arguments);
+
 }  // namespace quatjax

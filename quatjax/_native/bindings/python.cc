@@ -106,6 +106,8 @@ PyMethodDef methods[] = {
     method<gather_frames, 5>("gather"),
     method<list_xtc_frames, 5>("list_xtc"),
     method<read_xtc_frames, 8>("read_xtc"),
+    method<find_atom_records, 2>("find_records"),
+    method<read_atom_records, 4>("read_records"),
     method<follow_links_in_frames, 5>("follow_links"),
     method<xla_handler, 0>("xla_handler"),
     method<simd_level, 0>("simd_level"),

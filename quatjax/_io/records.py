@@ -1,0 +1,80 @@
+"""Finds the atoms' lines in PDB and mmCIF text, and converts their coordinates.
+
+A model's labels are compared as they stand, so gemmi reads only the models whose labels are new.
+`roles` is empty for the PDB's fixed columns. For mmCIF it has a letter for each column: L for a
+label, M for the model's number, x, y and z, and a dot for the rest. The Python loops here serve
+where _native/formats/atom_records.cc is not built.
+"""
+
+import io
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from quatjax._backends.native import library
+
+PDB_RECORD = re.compile(rb"HETATM|ATOM[\0-9]")
+PDB_WIDTH = 54
+_CIF_VALUE = re.compile(rb"""(?:'.*?'|".*?")(?=\s|$)|['"].*|\S+""")
+
+
+class Run(NamedTuple):
+    """Records that follow each other, in one model."""
+
+    start: int
+    stop: int
+    size: int
+    labels: bytes
+    model: bytes
+
+
+def is_pdb_record(line: bytes) -> bool:
+    return bool(PDB_RECORD.match(line)) and len(line.rstrip()) >= PDB_WIDTH
+
+
+def _single_records(text: bytes, roles: bytes) -> Iterator[tuple[Run, bool, list[bytes]]]:
+    """Each as a run of its own, whether it joins the one before, and its coordinates."""
+    stop, joins, model = 0, False, None
+    for whole in io.BytesIO(text):
+        start, stop, line = stop, stop + len(whole), whole.rstrip()
+        if not roles:
+            if is_pdb_record(line):
+                run = Run(start, stop, 1, line[12:27] + line[72:76].ljust(4), b"")
+                yield run, joins, [line[30:38], line[38:46], line[46:54]]
+            joins = is_pdb_record(line) or (joins and line.startswith(b"ANISOU"))
+        elif (values := _CIF_VALUE.findall(line)) and not values[0].startswith(b"#"):
+            if len(values) != len(roles) or any(value.startswith(b"_") for value in values):
+                return
+            named = dict(zip(roles.decode(), values))
+            labels = b"".join(x + b" " for x, role in zip(values, roles.decode()) if role == "L")
+            joins, model = named.get("M", b"") == model, named.get("M", b"")
+            yield Run(start, stop, 1, labels, model), joins, [named[axis] for axis in "xyz"]
+
+
+def runs_in(text: bytes, roles: bytes) -> list[Run]:
+    """An mmCIF table ends at the first line that is no whole row."""
+    if builds := library.builds():
+        return list(map(Run._make, builds.fastest.find_records(text, roles)))
+    groups: list[list[Run]] = []
+    for run, joins, _ in _single_records(text, roles):
+        if not joins:
+            groups.append([])
+        groups[-1].append(run)
+    return [
+        Run(own[0].start, own[-1].stop, len(own), b"".join(x.labels for x in own), own[0].model)
+        for own in groups
+    ]
+
+
+def read_positions(text: bytes, roles: bytes, wanted: np.ndarray, out: np.ndarray) -> bool:
+    """Those of the `wanted` records, which ascend. False if any is missing or no number."""
+    if builds := library.builds():
+        return bool(builds.fastest.read_records(text, roles, wanted, out))
+    fields = [xyz for _, _, xyz in _single_records(text, roles)]
+    try:
+        out[:] = [[float(value) for value in fields[record]] for record in wanted]
+    except (ValueError, IndexError):
+        return False
+    return True

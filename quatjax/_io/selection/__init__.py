@@ -1,0 +1,35 @@
+"""Chooses atoms by a text: `syntax` gives its tree, which `evaluation` runs on whole columns."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from quatjax._io.errors import Refusal
+from quatjax._io.readers import Frames
+from quatjax._io.selection import advice, syntax
+from quatjax._io.selection.evaluation import Evaluation
+from quatjax._io.topology import Topology
+
+
+def select(
+    topology: Topology,
+    text: str,
+    option: str,
+    warn: bool = True,
+    first_frame: Callable[[], Frames] | None = None,
+) -> np.ndarray:
+    """The chosen atoms, ascending. `option` is the name under which the user gave `text`."""
+    what = f"{option} {text!r}"
+    try:
+        tree = syntax.parse(text)
+        evaluation = Evaluation(topology, first_frame)
+        chosen = evaluation.truth(tree)
+    except syntax.SelectionError as error:
+        raise Refusal(
+            f"{what} is not a valid selection: {advice.for_invalid(text) or error}"
+        ) from None
+    if not chosen.any() and (hint := advice.for_empty(topology, evaluation)):
+        raise Refusal(f"{what} selects no atoms; {hint}")
+    if warn and chosen.any():
+        advice.warn(evaluation, tree, chosen, what)
+    return np.flatnonzero(chosen)
