@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from quatjax import eigen, quaternion, trajectory
     from quatjax import io as io
     from quatjax import numpy as numpy
+    from quatjax import scores as scores
     from quatjax import symmetry as symmetry
     from quatjax import torch as torch
     from quatjax._alignment import Alignment
@@ -31,7 +32,17 @@ __all__ = [
     "trajectory",
 ]
 
-_SUBMODULES = ("cluster", "eigen", "io", "numpy", "quaternion", "symmetry", "torch", "trajectory")
+_SUBMODULES = (
+    "cluster",
+    "eigen",
+    "io",
+    "numpy",
+    "quaternion",
+    "scores",
+    "symmetry",
+    "torch",
+    "trajectory",
+)
 _HOMES = {"Alignment": "_alignment", "backend": "_backends.jax.registration"}
 
 

@@ -285,7 +285,7 @@ SIGNATURES = [
 
 @pytest.mark.parametrize("signature", SIGNATURES, ids=lambda signature: signature.name)
 def test_python_and_cpp_agree_on_each_signature(signature):
-    lengths = {"N": 5, "M": 2, "S": 3, "D": 4, "K": 8, "3": 3, "4": 4}
+    lengths = {"N": 5, "M": 2, "S": 3, "P": 1, "6": 6, "D": 4, "K": 8, "3": 3, "4": 4}
     types = {"mask": bool, "slots": bool, "segments": np.int64}
     operands = {
         operand: np.ones([2, *map(lengths.get, axes)], types.get(operand, float))

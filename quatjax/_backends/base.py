@@ -6,13 +6,16 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
+from quatjax._algorithms.search import plans, steps
 from quatjax._backends.kernel import Kernel, Operands, Request
 from quatjax._core import quaternions, signatures, weights
 from quatjax._core.arrays import FLOAT32, Array, Shape, cast, dtype_of, is_nan, where
 from quatjax._core.backend import Backend, FramePass
 from quatjax._core.frames import Frames
 from quatjax._core.linalg import Vector
-from quatjax._core.problem import MOTION, PointFit, Results, Sets
+from quatjax._core.problem import MOTION, Goal, PointFit, Results, Sets
 from quatjax._core.segments import Segments
 from quatjax._modes import (
     frame_backward,
@@ -118,6 +121,12 @@ class KernelBackend(Backend):
         operands = _operands(sets)
         operands = {"rows": operands.pop("mobile"), "columns": operands.pop("target")} | operands
         return self.call(PAIRWISE, Request(operands, {"symmetric": symmetric}, ("rmsd",)))["rmsd"]
+
+    def search(self, sets: Sets, radius: Array, goal: Goal) -> Array:
+        tables = {"seeds": plans.seeds(), "plan": np.array(plans.plan(goal), float)}
+        operands = _operands(sets) | {name: self.constant(x, radius) for name, x in tables.items()}
+        request = Request(operands | {"radius": radius}, goal._asdict(), ("weights",))
+        return self.call(SEARCH, request)["weights"]
 
     # A backend may arrange the steps of a reference for its own compiler.
 
@@ -309,6 +318,14 @@ PAIRWISE: Kernel[KernelBackend] = Kernel(
     _differentiable_table,
     loops=True,
 )
+
+
+def _search(backend: KernelBackend, request: Request) -> Results:
+    goal = Goal(*(bool(request.flags[name]) for name in Goal._fields))
+    return {"weights": steps.search(backend, _sets(request), request.operands["radius"], goal)}
+
+
+SEARCH: Kernel[KernelBackend] = Kernel("search_fit", signatures.SEARCH_FIT, _search, loops=True)
 
 KERNELS = (
     FIT_POINTS,

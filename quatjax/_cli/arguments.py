@@ -11,6 +11,7 @@ import quatjax
 from quatjax._io import writers
 
 _TABLE = "the CSV file to write (default: standard output)"
+_NO_WHOLE = "do not make molecules whole across the periodic box"
 _FRAME_FILES = f".{', .'.join(writers.FORMATS)}"
 # What each command does, and its help for -o.
 _COMMANDS = {
@@ -72,7 +73,7 @@ def _add_input(command: argparse.ArgumentParser) -> None:
     add("--begin", type=_time, metavar="PS", help="use the frames from this time on")
     add("--end", type=_time, metavar="PS", help="use the frames up to this time")
     add("--stride", type=_count, default=1, metavar="N", help="use every Nth frame")
-    add("--no-whole", action="store_true", help="do not make molecules whole across the box")
+    add("--no-whole", action="store_true", help=_NO_WHOLE)
 
 
 def _add_atoms(command: argparse.ArgumentParser, name: str) -> None:
@@ -137,6 +138,7 @@ def _add_comparison(command: argparse.ArgumentParser) -> None:
     add("--ref-frame", type=int, metavar="K", help="use this model of --ref; models count from 0")
     select = "the atoms of --ref to score (default: C-alpha atoms, and C3' in nucleic acids)"
     add("--select", metavar="ATOMS", help=select)
+    add("--no-whole", action="store_true", help=_NO_WHOLE)
     _add_output(command, "compare", _TABLE)
 
 

@@ -4,7 +4,7 @@ import argparse
 
 import numpy as np
 
-from quatjax._cli.reference import Matching, Selection, frame_of
+from quatjax._cli.reference import Matching, Selection, frame_of, notice_several_models
 from quatjax._io.chosen_atoms import ChosenAtoms
 from quatjax._io.errors import Refusal, counted, notify
 from quatjax._io.index_groups import IndexGroups
@@ -17,12 +17,7 @@ from quatjax._io.trajectory import Files, Wording
 def _as_files(reference: Reader, run: Files, arguments: argparse.Namespace) -> Files:
     if reference.topology is None:
         return Files([reference], run.topology, run.origin, Wording())
-    if len(reference) > 1 and arguments.ref_frame is None:
-        best = ", or --ref-frame best the nearest" * (arguments.command == "rmsd")
-        notify(
-            f"the reference {reference.path} has {len(reference)} models, and the first is used; "
-            f"--ref-frame K chooses one{best}"
-        )
+    notice_several_models(reference, arguments)
     return by_itself(reference, arguments.symmetry)
 
 

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
-_MOST_PIXELS, _MOST_BARS = 1000, 100
+_MOST_PIXELS, _MOST_BARS, _MOST_NAMES = 1000, 100, 40
 
 
 def check(path: Path) -> None:
@@ -70,4 +70,24 @@ def heat_map(path: Path, table: np.ndarray, first: int, stride: int, title: str)
     image = ax.imshow(shown, origin="lower", extent=edges * 2, vmin=0)
     figure.colorbar(image, label="RMSD (Å)")
     ax.set(xlabel="frame", ylabel="frame")
+    figure.savefig(path)
+
+
+def scores(
+    path: Path, names: list[str], tm_score: np.ndarray, gdt_ts: np.ndarray, title: str
+) -> None:
+    """The models from best to worst, by name if they are few."""
+    order, is_named = np.argsort(-tm_score, kind="stable"), len(names) <= _MOST_NAMES
+    figure, ax = _axes(title, (7, 1.8 + 0.25 * len(names) if is_named else 4))
+    ranks = np.arange(1, len(names) + 1)
+    for values, label, marker in ((tm_score, "TM-score", "o"), (gdt_ts, "GDT-TS", "x")):
+        points = (values[order], ranks) if is_named else (ranks, values[order])
+        ax.plot(*points, marker, label=label, markersize=6 if is_named else 2, clip_on=False)
+    if is_named:
+        ax.set_yticks(ranks, [names[i][-40:] for i in order], parse_math=False)
+        ax.set(xlabel="score", xlim=(0, 1), ylim=(len(names) + 0.6, 0.4))
+        ax.grid(axis="y", alpha=0.3)
+    else:
+        ax.set(xlabel="rank by TM-score", ylabel="score", ylim=(0, 1))
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
     figure.savefig(path)

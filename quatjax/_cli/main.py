@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from quatjax._algorithms.symmetry.pairings import TooManyPairings
-from quatjax._cli import charts, cluster, messages, output, pairwise, rmsd, rmsf, superpose
+from quatjax._cli import charts, cluster, compare, messages, output, pairwise, rmsd, rmsf, superpose
 from quatjax._cli.arguments import BINARY_OUTPUTS, parse
 from quatjax._cli.job import Job
 from quatjax._io import writers
@@ -26,7 +26,7 @@ _COMMANDS = {
 }
 
 
-def _run(arguments: argparse.Namespace) -> None:
+def _run(arguments: argparse.Namespace) -> int:
     target, formats = arguments.output, BINARY_OUTPUTS.get(arguments.command)
     if formats and target:
         known_format(extension(target), formats, f"-o {target}")
@@ -49,7 +49,10 @@ def _run(arguments: argparse.Namespace) -> None:
         output.drafts(outputs, files_in(filter(None, given))) as drafts,
         contextlib.closing(Scratch()) as scratch,
     ):
+        if arguments.command == "compare":
+            return compare.run(arguments, scratch, drafts)
         _COMMANDS[arguments.command](Job(arguments, scratch), drafts)
+    return 0
 
 
 def _interrupt(*_: object) -> NoReturn:
@@ -66,8 +69,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             from quatjax._cli import gpu_report
 
             return gpu_report.run(arguments)
-        _run(arguments)
-        return 0
+        return _run(arguments)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141

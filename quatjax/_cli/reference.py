@@ -12,6 +12,7 @@ from quatjax._io.common_atoms import common_atoms
 from quatjax._io.errors import Refusal, notify
 from quatjax._io.index_groups import IndexGroups
 from quatjax._io.pairing import Side, first_other_element, pair_by_name
+from quatjax._io.readers import Reader
 from quatjax._io.selection.syntax import uses_positions
 from quatjax._io.topology import Detail, Topology
 from quatjax._io.trajectory import Files
@@ -159,6 +160,15 @@ class Matching:
                 "those are paired in order (--match order silences this; see also --match common)"
             )
         return atoms, partners
+
+
+def notice_several_models(reference: Reader, arguments: argparse.Namespace) -> None:
+    if len(reference) > 1 and arguments.ref_frame is None:
+        best = ", or --ref-frame best the nearest" * (arguments.command == "rmsd")
+        notify(
+            f"the reference {reference.path} has {len(reference)} models, and the first is used; "
+            f"--ref-frame K chooses one{best}"
+        )
 
 
 def frame_of(reader: ChosenAtoms, chosen: Selection, index: int) -> Selection:

@@ -15,7 +15,7 @@ from quatjax._core.arrays import Array, Namespace, Shape, Tree, cast, dtype_of, 
 from quatjax._core.frames import Frames
 from quatjax._core.grouping import Grouping
 from quatjax._core.linalg import Matrix, Vector
-from quatjax._core.problem import Pair, PointFit, Problem, Results, Sets
+from quatjax._core.problem import Goal, Pair, PointFit, Problem, Results, Sets
 from quatjax._core.segments import Segmented, Segments
 from quatjax._core.signatures import Signature
 
@@ -197,6 +197,10 @@ class Backend(abc.ABC):
     @abc.abstractmethod
     def pairwise_rmsd(self, sets: Sets, symmetric: bool) -> Array:
         """Between every mobile frame and every target frame."""
+
+    @abc.abstractmethod
+    def search(self, sets: Sets, radius: Array, goal: Goal) -> Array:
+        """The weights of the 3D points whose fit serves the goal best. They have no derivative."""
 
     # Derivatives. A backend without them keeps the values and drops the rest.
 

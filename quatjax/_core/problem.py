@@ -39,6 +39,14 @@ class PointFit(NamedTuple):
     mirror: bool = False
 
 
+class Goal(NamedTuple):
+    """What a search is after: by default the most points within its radius, from fragments."""
+
+    smooth: bool = False  # the largest sum of 1 / (1 + (distance / radius)²) instead
+    triples: bool = False  # the points are in no order, so the seeds are triples
+    scale: bool = False
+
+
 class Blend(NamedTuple):
     """How "combined" weighs frames against points."""
 

@@ -134,3 +134,9 @@ PULL_BACK_SCATTER = Signature(
 PAIRWISE_RMSD = Signature(
     "pairwise_rmsd", {"rows": "N3", "columns": "MN3", **WEIGHTING}, {"rmsd": "M"}, ("symmetric",)
 )
+SEARCH_FIT = Signature(
+    "search_fit",
+    {"mobile": "N3", "target": "N3", "mask": "N", "radius": "", "seeds": "S6", "plan": "P6"},
+    {"weights": "N"},
+    ("smooth", "triples", "scale"),
+)

@@ -63,6 +63,7 @@ void eigensystem(const Call& call);
 void frame_sums(const Call& call);
 void fit_frames(const Call& call);
 void pairwise_rmsd(const Call& call);
+void search_fit(const Call& call);
 
 constexpr Parameter kPointWeights = {"weights", "N", Kind::kReal, Presence::kOptional};
 constexpr Parameter kPointMask = {"mask", "N", Kind::kBool, Presence::kOptional};
@@ -190,9 +191,16 @@ inline constexpr Signature kPairwiseRmsd = {
     {{"symmetric"}},
     {{"rmsd", "M"}}};
 
+inline constexpr Signature kSearchFit = {
+    "search_fit",
+    search_fit,
+    {{"mobile", "N3"}, {"target", "N3"}, kPointMask, {"radius"}, {"seeds", "S6"}, {"plan", "P6"}},
+    {{"smooth"}, {"triples"}, {"scale"}},
+    {{"weights", "N"}}};
+
 inline constexpr const Signature* kSignatures[] = {
     &kFitPoints, &kPullBackPoints, &kTransformPoints, &kNearestRotation, &kEigensystem,
     &kFrameSums, &kMedianSums,     &kFitFrames,       &kPairwiseRmsd,    &kPullBackFrames,
-    &kPullBackRotation, &kFitSegments, &kPullBackSegments};
+    &kPullBackRotation, &kFitSegments, &kPullBackSegments, &kSearchFit};
 
 }  // namespace quatjax

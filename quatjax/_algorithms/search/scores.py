@@ -1,0 +1,129 @@
+"""The jobs of `quatjax.scores`. Each score is measured anew, with the fit that is returned."""
+
+import math
+from typing import NamedTuple
+
+from quatjax._algorithms import fits
+from quatjax._core.arrays import (
+    Array,
+    as_numbers,
+    cast,
+    is_finite,
+    maximum,
+    ones_like,
+    sqrt,
+    stop_gradient,
+    where,
+    with_rank,
+)
+from quatjax._core.backend import Backend, Loop
+from quatjax._core.problem import FIELDS, Goal, PointFit, Problem, Results, Sets
+
+_UNTIL_THE_SAME = Loop(most_steps=50, blind_steps=50)
+
+
+class _Agreeing(NamedTuple):
+    kept: Array
+    settled: Array
+
+
+def _prepared(backend: Backend, problem: Problem) -> Sets:
+    """In one precision, and with one number of batch axes."""
+    problem, dtype = problem.with_one_batch_rank(None), problem.dtype()
+    mobile, target, _, mask, _ = problem.point_sets()
+    return Sets(cast(mobile, dtype), cast(target, dtype), None, mask)
+
+
+def _count(sets: Sets) -> Array:
+    ones = ones_like(sets.target[..., 0])
+    return (ones if sets.mask is None else where(sets.mask, ones, 0)).sum(-1)
+
+
+def _like_a_count(number: Array, sets: Sets) -> Array:
+    return with_rank(cast(number, sets.mobile.dtype), sets.mobile.ndim - 2)
+
+
+def _fit(backend: Backend, sets: Sets, weights: Array, scale: bool = False) -> Results:
+    weighted = sets._replace(weights=weights)
+    return backend.values_only.fit_points(stop_gradient(weighted), PointFit(scale=scale), FIELDS)
+
+
+def _squares(backend: Backend, sets: Sets, fit: Results) -> Array:
+    """Infinite for a masked point, whose gradient is then 0 whatever it holds."""
+    mobile, target, _, mask, _ = sets
+    if mask is not None:
+        mobile, target = (where(mask[..., None], x, 0) for x in (mobile, target))
+    offsets = backend.move_points(mobile, fit) - target
+    x, y, z = (offsets[..., axis] for axis in range(3))
+    squares = x * x + y * y + z * z
+    return squares if mask is None else where(mask, squares, math.inf)
+
+
+def _with_rmsd_of_all(fit: Results, squares: Array, sets: Sets) -> Results:
+    """The weights of the search mean nothing to the caller."""
+    total = stop_gradient(where(is_finite(squares), squares, 0)).sum(-1)
+    return fit | {"rmsd": where(fit["valid"], sqrt(total / _count(sets)), math.nan)}
+
+
+def _share(total: Array, length: Array, fit: Results) -> Array:
+    return where(fit["valid"], total / length, math.nan)
+
+
+def distance_scale(length: Array) -> Array:
+    """Zhang and Skolnick's d0, in ångström, at which unrelated chains of any length score alike."""
+    return maximum(1.24 * maximum(length - 15, 1) ** (1 / 3) - 1.8, 0.5)
+
+
+def tm_score(backend: Backend, problem: Problem, length: Array, d0: Array) -> tuple[Array, Results]:
+    sets = _prepared(backend, problem)
+    length = _count(sets) if length is None else _like_a_count(length, sets)
+    d0 = distance_scale(length) if d0 is None else _like_a_count(d0, sets)
+    fit = _fit(backend, sets, backend.values_only.search(sets, d0, Goal(smooth=True)))
+    squares, unit = _squares(backend, sets, fit), d0[..., None] ** 2
+    closeness = where(is_finite(squares), unit / (unit + where(is_finite(squares), squares, 0)), 0)
+    return _share(closeness.sum(-1), length, fit), _with_rmsd_of_all(fit, squares, sets)
+
+
+def gdt(backend: Backend, problem: Problem, length: Array, cutoffs: Array) -> tuple[Array, Results]:
+    sets = stop_gradient(_prepared(backend, problem))
+    length = _count(sets) if length is None else _like_a_count(length, sets)
+    mask = None if sets.mask is None else sets.mask[..., None, :]
+    sets = Sets(sets.mobile[..., None, :, :], sets.target[..., None, :, :], None, mask)
+    cutoffs = _like_a_count(cutoffs, sets)
+    fit = _fit(backend, sets, backend.values_only.search(sets, cutoffs, Goal()))
+    squares = _squares(backend.values_only, sets, fit)
+    within = as_numbers(squares <= cutoffs[..., None] ** 2, squares).sum(-1)
+    return _share(within, length[..., None], fit), _with_rmsd_of_all(fit, squares, sets)
+
+
+def consensus(
+    backend: Backend, problem: Problem, cutoff: Array, order: Array, scale: bool
+) -> tuple[Array, Results]:
+    """The search sees the pairs in the random `order`."""
+    sets, values = _prepared(backend, problem), backend.values_only
+    held, cutoff = stop_gradient(sets), _like_a_count(cutoff, sets)
+    mask = None if held.mask is None else held.mask[..., order]
+    shuffled = Sets(held.mobile[..., order, :], held.target[..., order, :], None, mask)
+    weights = values.search(shuffled, cutoff, Goal(triples=True, scale=scale))[..., order.argsort()]
+
+    def agreeing(sets: Sets, weights: Array) -> Array:
+        """Where no pair is within the cutoff, the nearest one."""
+        squares = _squares(values, sets, _fit(values, sets, weights, scale))
+        limit = maximum(squares.min(-1, keepdims=True), cutoff.reshape(()) ** 2)
+        return (squares <= limit) & is_finite(squares)
+
+    def refit(sets: Sets, last: _Agreeing) -> _Agreeing:
+        kept = agreeing(sets, as_numbers(last.kept, sets.mobile))
+        return _Agreeing(kept, (kept == last.kept).all(-1))
+
+    # Each refit lowers the sum of min(distance, cutoff)², so the pairs settle.
+    kept = agreeing(held, weights)
+    kept = backend.until_settled(
+        refit, held, _Agreeing(kept, kept[..., 0] & False), _UNTIL_THE_SAME
+    ).kept
+    fit = fits.align(
+        backend, Problem.of_points(sets._replace(mask=kept)), fits.RIGID._replace(scale=scale)
+    )
+    squares = _squares(values, held, stop_gradient(fit))
+    within = as_numbers(squares <= cutoff[..., None] ** 2, squares).sum(-1)
+    return _share(within, _count(held), fit), fit

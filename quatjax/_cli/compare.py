@@ -1,0 +1,159 @@
+"""`quatjax compare`."""
+
+import argparse
+import dataclasses
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from quatjax._cli import charts, messages, output
+from quatjax._cli.model_scores import Scorer, Scores
+from quatjax._cli.reference import Selection, frame_of, notice_several_models
+from quatjax._core.progress import progress
+from quatjax._io.chosen_atoms import ChosenAtoms
+from quatjax._io.errors import Refusal, is_full_disk, notify
+from quatjax._io.formats import files_in, open_frames
+from quatjax._io.native_chains import Native, default_atoms
+from quatjax._io.opening import by_itself
+from quatjax._io.readers import Reader
+from quatjax._io.staging import Scratch
+from quatjax._io.trajectory import Files, Wording
+
+_HEADER = "file,model,residues,rmsd_angstrom,tm_score,gdt_ts,gdt_ha,chains"
+_ATOMS_AT_ONCE = 1 << 16
+# Below this share of equal residues, the user is told that the sequences differ.
+_NEARLY_EQUAL = 0.9
+
+
+@dataclasses.dataclass
+class _Row:
+    path: Path
+    model: int | None = None
+    scores: Scores | None = None
+    failure: str | None = None
+
+    def cells(self) -> list[object]:
+        values: list[object] = [""] * 6
+        if self.scores:
+            residues, *numbers, chains = self.scores
+            values = [residues, *np.array(numbers, float).round(6).tolist(), output.as_text(chains)]
+        return [output.as_text(self.path), "" if self.model is None else self.model, *values]
+
+
+class _Comparison:
+    def __init__(self, arguments: argparse.Namespace, scratch: Scratch) -> None:
+        self._scratch, self._whole = scratch, not arguments.no_whole
+        reference = open_frames(arguments.ref, scratch)
+        if reference.topology is None:
+            raise Refusal(f"{arguments.ref} does not name its atoms; give --ref a structure file")
+        notice_several_models(reference, arguments)
+        files, select = by_itself(reference), arguments.select
+        atoms = (
+            default_atoms(reference.topology)
+            if select is None
+            else files.select("--select", select)
+        )
+        if not len(atoms):
+            raise Refusal(f"{arguments.ref} has no chain of a protein or a nucleic acid")
+        self._native = Native(reference.topology, atoms)
+        reader = ChosenAtoms(files, atoms, atoms, self._whole)
+        self._target = frame_of(reader, Selection(atoms, atoms), arguments.ref_frame or 0).fitted
+        self.rows: list[_Row] = []
+
+    def _batches(self, paths: list[Path]) -> Iterator[list[tuple[Reader, list[_Row]]]]:
+        """Models that follow each other with the same atoms are scored together."""
+        batch: list[tuple[Reader, list[_Row]]] = []
+        for path in progress(paths, len(paths), "files"):
+            try:
+                parts = open_frames(path, self._scratch).parts()
+            except (Refusal, OSError, ImportError) as error:
+                if is_full_disk(error):
+                    raise
+                cause = f"{path}: {error.strerror}" if isinstance(error, OSError) else str(error)
+                self.rows.append(_Row(path, failure=cause))
+                continue
+            for part in parts:
+                is_alike = batch and part.labels is not None and part.labels == batch[0][0].labels
+                if batch and (not is_alike or len(batch) * len(self._target) > _ATOMS_AT_ONCE):
+                    yield batch
+                    batch = []
+                rows = [_Row(path, part.first_frame + frame) for frame in range(len(part))]
+                self.rows += rows
+                batch.append((part, rows))
+        if batch:
+            yield batch
+
+    def _score(self, scorer: Scorer, files: Files, rows: list[_Row]) -> None:
+        step = max(1, _ATOMS_AT_ONCE // len(self._target))
+        chunks = ChosenAtoms(files, scorer.atoms, scorer.atoms, self._whole).chunks(
+            range(len(files)), step
+        )
+        chunks = progress(chunks, len(files), "models", len)
+        for row, scores in zip(rows, (x for chunk in chunks for x in scorer.scores(chunk))):
+            row.scores = scores
+
+    def _scorer(self, first: Reader) -> Scorer:
+        if first.topology is None:
+            raise Refusal("it does not name its atoms")
+        scorer = Scorer(self._native, self._target, first.topology)
+        if scorer.identity < _NEARLY_EQUAL:
+            notify(f"a chain of {first.path} has only {scorer.identity:.0%} of the true sequence")
+        return scorer
+
+    def run(self, paths: list[Path]) -> None:
+        scorer, known = None, None
+        for batch in self._batches(paths):
+            first = batch[0][0]
+            try:
+                if (
+                    scorer is None
+                    or known is None
+                    or first.labels is None
+                    or first.labels != known.labels
+                ):
+                    scorer, known = self._scorer(first), first
+                self._score_apart_if_need_be(scorer, known, batch)
+            except Refusal as error:
+                _fail(batch, error)
+
+    def _score_apart_if_need_be(
+        self, scorer: Scorer, known: Reader, batch: list[tuple[Reader, list[_Row]]]
+    ) -> None:
+        try:
+            files = Files([part for part, _ in batch], known.topology, known.path, Wording())
+            self._score(scorer, files, [row for _, rows in batch for row in rows])
+        except Refusal as error:
+            if len(batch) == 1:
+                return _fail(batch, error)
+            for one in batch:
+                self._score_apart_if_need_be(scorer, known, [one])
+
+
+def _fail(batch: list[tuple[Reader, list[_Row]]], error: Refusal) -> None:
+    for part, rows in batch:
+        for row in (row for row in rows if row.scores is None):
+            is_named = str(part.path) in str(error)
+            row.failure = str(error) if is_named else f"cannot compare {part.path}: {error}"
+
+
+def run(arguments: argparse.Namespace, scratch: Scratch, drafts: output.Drafts) -> int:
+    """Returns the exit status."""
+    comparison = _Comparison(arguments, scratch)
+    comparison.run(files_in(arguments.files))
+    rows = comparison.rows
+    output.write_csv(drafts.table, _HEADER, (row.cells() for row in rows))
+    if drafts.plot:
+        several = {row.path for row in rows if row.model}
+        scored = [(row, row.scores) for row in rows if row.scores]
+        names = [
+            row.path.name + f", model {row.model}" * (row.path in several) for row, _ in scored
+        ]
+        values = np.array([(own.tm_score, own.gdt_ts) for _, own in scored]).reshape(-1, 2)
+        charts.scores(
+            drafts.plot, names, values[:, 0], values[:, 1], f"against {arguments.ref.name}"
+        )
+    failures = dict.fromkeys(row.failure for row in rows if row.failure)
+    for failure in failures:
+        messages.say(failure)
+    return int(bool(failures))

@@ -1,0 +1,238 @@
+// Fits many small seeds, refits the best on the points that agree, and returns the weights of the
+// best fit of all. _algorithms/search/ defines it, and gives it its seeds and its plan.
+#include <array>
+
+#include "kernels/search_points.h"
+
+namespace quatjax {
+namespace {
+
+constexpr int kMobile = kSearchFit.operand("mobile"), kTarget = kSearchFit.operand("target"),
+              kMask = kSearchFit.operand("mask"), kRadius = kSearchFit.operand("radius"),
+              kSeeds = kSearchFit.operand("seeds"), kPlan = kSearchFit.operand("plan");
+constexpr int kSmooth = kSearchFit.option("smooth"), kTriples = kSearchFit.option("triples"),
+              kScale = kSearchFit.option("scale");
+constexpr int kWeights = kSearchFit.result("weights");
+
+// These are explained in plans.py.
+constexpr int64_t kShortestFragment = 3, kSample = 2048, kMostRounds = 256, kFewestSurvivors = 8;
+constexpr int64_t kUsualChain = 256, kVeryShortChain = 32, kMostRoundsOfFragments = 12;
+constexpr double kSame = 1e-5, kSettled = 1e-8, kCertainty = 14;
+constexpr double kRoundShifts[3] = {0.8191725134, 0.6710436067, 0.5497004779};
+
+double shifted(double share, int round, int axis) {
+  share += round * kRoundShifts[axis];
+  return share > 1 ? share - std::floor(share) : share;
+}
+
+template <class T, class R>
+class Search {
+  using F = Lanes<R>;
+  using Point = typename SearchPoints<R>::Point;
+
+ public:
+  explicit Search(const Call& call) : call_(call) {}
+
+  void run(int64_t item) {
+    const int64_t length = call_.length('N');
+    weights_ = static_cast<T*>(call_.results[kWeights]) + item * length;
+    const bool finite = points_.read(call_.operands[kMobile].item<T>(item), call_.operands[kTarget].item<T>(item),
+                                     call_.operands[kMask].item<uint8_t>(item), length,
+                                     *call_.operands[kRadius].item<T>(item));
+    std::fill_n(weights_, length, 0);
+    if (!finite || !points_.size()) return;
+    best_score_ = -1, tries_ = {}, best_count_ = 0;
+    const T *seeds = call_.operands[kSeeds].item<T>(item), *plan = call_.operands[kPlan].item<T>(item);
+    if (!call_.options[kTriples]) sum_from_the_start();
+    for (int round = 0; !round || !is_done(round); ++round) {
+      const double stretch = 0.5 + shifted(0.5, round, 1);
+      fit_seeds(seeds, round);
+      for (const T* step = plan; step < plan + 6 * call_.length('P'); step += 6) {
+        keep_best(step[0]);
+        refit(step[1], {R(1 + (step[2] - 1) * stretch), R(step[3]), R(step[4]), R(step[5])}, step[0] > kFewestSurvivors ? sample() : points_.size());
+      }
+    }
+  }
+
+ private:
+  using Triple = std::array<int64_t, 3>;
+  struct Candidate {
+    Motion<R> motion;
+    R rank;
+  };
+
+  int64_t sample() const { return call_.options[kTriples] ? std::min(kSample, points_.size()) : points_.size(); }
+
+  static Motion<F> in_lanes(const Candidate* candidates, int count) {
+    Motion<F> out;
+    for (int lane = 0; lane < F::kCount; ++lane) {
+      const R* own = &candidates[std::min(lane, count - 1)].motion.matrix[0][0];
+      QJ_UNROLL for (int i = 0; i < 12; ++i) (&out.matrix[0][0])[i][lane] = own[i];
+    }
+    return out;
+  }
+
+  static Candidate from_lane(const Motion<F>& motion, int lane, R rank) {
+    Candidate out = {{}, rank == rank ? rank : -1};
+    QJ_UNROLL for (int i = 0; i < 12; ++i) (&out.motion.matrix[0][0])[i] = (&motion.matrix[0][0])[i][lane];
+    return out;
+  }
+
+  F rank_of(const typename SearchPoints<R>::Measured& measured) const {
+    return call_.options[kSmooth] ? measured.closeness : measured.count + measured.closeness;
+  }
+
+  // A fragment's sums are the difference of two of these.
+  void sum_from_the_start() {
+    running_.resize(points_.size() + 1), running_[0] = {};
+    for (int64_t k = 0; k < points_.size(); ++k) {
+      double terms[kTerms];
+      points_.terms_of(points_.points[k], terms);
+      QJ_UNROLL for (int i = 0; i < kTerms; ++i) running_[k + 1][i] = running_[k][i] + terms[i];
+    }
+  }
+
+  void sum_fragment(const T* seed, int round, F (&sums)[kTerms], int lane) const {
+    const int64_t size = points_.size();
+    const int64_t length = std::min(size, std::max(kShortestFragment, int64_t(seed[1] * size + seed[2])));
+    const int64_t start = std::min<int64_t>(size - length, shifted(seed[0], round, 0) * (size - length + 1));
+    QJ_UNROLL for (int i = 0; i < kTerms; ++i) sums[i][lane] = running_[start + length][i] - running_[start][i];
+  }
+
+  static R distance(const R (&a)[3], const R (&b)[3]) {
+    return std::sqrt((a[0] - b[0]) * (a[0] - b[0]) + (a[1] - b[1]) * (a[1] - b[1]) + (a[2] - b[2]) * (a[2] - b[2]));
+  }
+
+  // The first point from `start` on, in a circle, that agrees; or else that at `start`.
+  template <class Agrees>
+  int64_t first_from(int64_t start, int64_t& tries, const Agrees& agrees) const {
+    for (int64_t k = start, left = sample(); left--; k = k + 1 < points_.size() ? k + 1 : 0) {
+      if (++tries, agrees(points_.points[k])) return k;
+    }
+    return start;
+  }
+
+  Triple drawn_triple(const T* seed, int round) const {
+    auto drawn = [&](int i) { return std::min<int64_t>(points_.size() - 1, shifted(seed[i], round, i) * points_.size()); };
+    return {drawn(0), drawn(1), drawn(2)};
+  }
+
+  Triple agreeing_triple(const T* seed, int round) {
+    auto keeps = [](const Point& a, const Point& b, R scale) {
+      const R apart = distance(a.y, b.y);
+      return std::abs(scale * distance(a.x, b.x) - apart) <= 1 && apart > 1;
+    };
+    const bool with_scale = call_.options[kScale];
+    auto scale_of = [&](const Point& a, const Point& b) { return with_scale ? distance(a.y, b.y) / distance(a.x, b.x) : 1; };
+    Triple triple = drawn_triple(seed, round);
+    const Point& a = points_.points[triple[0]];
+    triple[1] = first_from(triple[1], tries_[0], [&](const Point& p) { return keeps(a, p, scale_of(a, p)); });
+    const Point& b = points_.points[triple[1]];
+    const R scale = scale_of(a, b);
+    triple[2] = first_from(triple[2], tries_[1], [&](const Point& p) { return keeps(a, p, scale) && keeps(b, p, scale); });
+    return triple;
+  }
+
+  void sum_points(const Triple& triple, F (&sums)[kTerms], int lane) const {
+    R terms[3][kTerms];
+    for (int i = 0; i < 3; ++i) points_.terms_of(points_.points[triple[i]], terms[i]);
+    QJ_UNROLL for (int i = 0; i < kTerms; ++i) sums[i][lane] = terms[0][i] + terms[1][i] + terms[2][i];
+  }
+
+  bool is_done(int rounds) const {
+    if (!call_.options[kTriples]) {
+      const int64_t size = points_.size();
+      return rounds >= std::min(kMostRoundsOfFragments, std::max(kUsualChain / size, size / kUsualChain));
+    }
+    const double seeds = rounds * call_.length('S'), share = std::max<double>(0, best_count_ - 2) / points_.size();
+    double chance = share;
+    for (const int64_t tries : tries_) chance *= share / std::min(1.0, share + seeds / tries);
+    return rounds >= kMostRounds || seeds >= 4 * std::pow(points_.size(), 3) || seeds * chance >= kCertainty;
+  }
+
+  void fit_seeds(const T* seeds, int round) {
+    const int64_t count = call_.length('S');
+    candidates_.clear();
+    for (int64_t first = 0; first < count; first += F::kCount) {
+      F sums[kTerms];
+      for (int lane = 0; lane < F::kCount; ++lane) {
+        const T* seed = seeds + 6 * std::min(first + lane, count - 1);
+        if (call_.options[kTriples]) sum_points(agreeing_triple(seed, round), sums, lane);
+        else if (round % 2 && points_.size() <= kVeryShortChain) sum_points(drawn_triple(seed, round), sums, lane);
+        else sum_fragment(seed + 3, round, sums, lane);
+      }
+      const Motion<F> motion = fit_from_sums(sums, call_.options[kScale]);
+      const F rank = rank_of(points_.measure(motion, F::kCount, sample(), nullptr));
+      for (int lane = 0; lane < F::kCount; ++lane) candidates_.push_back(from_lane(motion, lane, rank[lane]));
+    }
+  }
+
+  // Candidates that rank alike have mostly come to the same fit, and one of them is enough.
+  void keep_best(size_t count) {
+    if (count >= candidates_.size()) return;
+    order_.clear();
+    for (const Candidate& own : candidates_) order_.push_back({-own.rank, order_.size()});
+    std::sort(order_.begin(), order_.end());
+    kept_.clear();
+    for (size_t i = 0; i < order_.size() && kept_.size() < count; ++i) {
+      if (!i || order_[i].first > order_[i - 1].first * R(1 - kSame)) kept_.push_back(candidates_[order_[i].second]);
+    }
+    std::swap(candidates_, kept_);
+  }
+
+  void refit(int repeats, const Rule<R>& rule, int64_t count) {
+    for (size_t first = 0; first < candidates_.size(); first += F::kCount) {
+      const int lanes = std::min<size_t>(F::kCount, candidates_.size() - first);
+      Motion<F> motion = in_lanes(&candidates_[first], lanes);
+      F rank = rank_of(points_.measure(motion, lanes, count, &rule, true));
+      for (int left = repeats; left--;) {
+        F sums[kTerms];
+        points_.sum(lanes, count, sums);
+        motion = fit_from_sums(sums, call_.options[kScale]);
+        const auto measured = points_.measure(motion, lanes, count, left ? &rule : nullptr);
+        const F before = std::exchange(rank, rank_of(measured));
+        bool settled = true;
+        int best_lane = -1;
+        for (int lane = 0; lane < lanes; ++lane) {
+          const R closeness = measured.closeness[lane];
+          const R score = call_.options[kSmooth] ? closeness : measured.count[lane] + closeness / (count + 1);
+          if (count == points_.size() && score > best_score_) {
+            best_score_ = score, best_count_ = measured.count[lane], best_lane = lane;
+          }
+          settled &= (rule.smooth ? rank[lane] - before[lane] : std::abs(rank[lane] - before[lane])) <= kSettled * rank[lane];
+        }
+        if (best_lane >= 0) points_.write_weights(best_lane, weights_);
+        if (settled) break;
+      }
+      for (int lane = 0; lane < lanes; ++lane) candidates_[first + lane] = from_lane(motion, lane, rank[lane]);
+    }
+  }
+
+  const Call& call_;
+  SearchPoints<R> points_;
+  std::vector<std::array<double, kTerms>> running_;
+  std::vector<Candidate> candidates_, kept_;
+  std::vector<std::pair<R, int>> order_;
+  std::array<int64_t, 2> tries_;  // for the second and the third points of all triples
+  T* weights_;  // of the best fit so far
+  R best_score_, best_count_;
+};
+
+template <class T, class R>
+void search_each(const Call& call) {
+  const int64_t grain = std::clamp<int64_t>(call.items / (8 * call.threads.count), 1, 16);
+  call.threads.for_each(call.items, grain, [&](int64_t begin, int64_t end) {
+    Search<T, R> search(call);
+    for (int64_t item = begin; item < end; ++item) search.run(item);
+  });
+}
+
+}  // namespace
+
+// The pairs that agree may be a small part of a wide scene, whose sums would cancel in float32.
+void search_fit(const Call& call) {
+  if (call.float64) return search_each<double, double>(call);
+  call.options[kTriples] ? search_each<float, double>(call) : search_each<float, float>(call);
+}
+
+}  // namespace quatjax

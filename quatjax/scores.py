@@ -1,0 +1,137 @@
+"""Fits that ignore what does not fit: the TM-score, GDT, and the consensus of mostly wrong pairs.
+
+Each function takes `(..., N, 3)` points that already correspond, and an optional `mask` of the
+points that take part. NumPy input gives NumPy arrays, and JAX input gives JAX arrays, also under
+`jit` and `vmap`. An item that is not finite scores NaN. Each result comes from a deterministic
+search, and is the score that the returned fit really gives.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from quatjax._algorithms.search import scores as jobs
+from quatjax._alignment import Alignment, from_numpy
+from quatjax._backends import choose
+from quatjax._core.arrays import Array, ArrayLike
+from quatjax._core.checks import options, problems
+from quatjax._core.checks import scores as checks
+from quatjax._core.problem import Problem, Results
+from quatjax._modes import MODES
+
+__all__ = ["Scored", "consensus", "gdt", "tm_score"]
+
+
+class Scored(NamedTuple):
+    """A score, and the fit that reaches it.
+
+    Attributes:
+        score: From 0 to 1, with the batch shape.
+        fit: An `Alignment` that moves the mobile points onto the target.
+    """
+
+    score: Array
+    fit: Alignment
+
+
+def _problem(mobile: ArrayLike, target: ArrayLike, mask: ArrayLike | None) -> Problem:
+    return problems.alignment_problem(MODES, mobile, target, "3d", None, mask)[0]
+
+
+def _scored(score: Array, fields: Results) -> Scored:
+    return Scored(
+        score, from_numpy(fields) if isinstance(score, np.ndarray) else Alignment(**fields)
+    )
+
+
+def tm_score(
+    mobile: ArrayLike,
+    target: ArrayLike,
+    *,
+    length: ArrayLike | None = None,
+    d0: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+) -> Scored:
+    """The TM-score: the largest Σ 1 / (1 + (distance / d0)²) / length that a rigid fit gives.
+
+    The points are those of a chain, in order and in ångström (Zhang and Skolnick 2004). The fit's
+    `rmsd` is that of all the points under this fit. In JAX the score has a gradient, for which the
+    fit is held still.
+
+    Args:
+        mobile: The model, `(..., N, 3)`.
+        target: The true structure, `(..., N, 3)`.
+        length: What the sum is divided by; by default the number of points that are not masked.
+            Give the true structure's length if the model lacks some of its residues.
+        d0: By default 1.24 (length − 15)^(1/3) − 1.8, and at least 0.5.
+        mask: The points that take part, `(..., N)`.
+
+    >>> target = np.random.default_rng(0).normal(size=(100, 3)).cumsum(0)
+    >>> mobile = target + 50 * (np.arange(100) >= 80)[:, None]
+    >>> print(qj.scores.tm_score(mobile, target).score.round(2))
+    0.8
+    """
+    problem = _problem(mobile, target, mask)
+    arrays = problem, checks.length(length, problem), checks.for_each_item("d0", d0, problem)
+    return _scored(*choose.backend_for(arrays).run(jobs.tm_score, *arrays))
+
+
+def gdt(
+    mobile: ArrayLike,
+    target: ArrayLike,
+    cutoffs: ArrayLike = (1, 2, 4, 8),
+    *,
+    length: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+) -> Scored:
+    """The global distance test: the largest share of points that a fit brings within each cutoff.
+
+    The score is `(..., len(cutoffs))`, and there is a fit for each cutoff (Zemla 2003). The mean
+    over the default cutoffs is GDT-TS, and that over `(0.5, 1, 2, 4)` is GDT-HA. The other
+    arguments are those of `tm_score`.
+
+    >>> target = np.random.default_rng(0).normal(size=(100, 3)).cumsum(0)
+    >>> mobile = target + 50 * (np.arange(100) >= 80)[:, None]
+    >>> print(qj.scores.gdt(mobile, target).score)
+    [0.8 0.8 0.8 0.8]
+    """
+    problem = _problem(mobile, target, mask)
+    arrays = problem, checks.length(length, problem), checks.cutoffs(cutoffs)
+    return _scored(*choose.backend_for(arrays).run(jobs.gdt, *arrays))
+
+
+def consensus(
+    mobile: ArrayLike,
+    target: ArrayLike,
+    cutoff: float,
+    *,
+    scale: bool = False,
+    mask: ArrayLike | None = None,
+    seed: int = 0,
+) -> Scored:
+    """The motion on which the most pairs agree, even where nearly all of them are wrong.
+
+    The score is the share of pairs that the fit brings within `cutoff`, and the fit is the
+    least-squares fit of those pairs. Any two or three pairs agree on some motion, so a share of
+    only a few pairs means that nothing was found.
+
+    Args:
+        mobile: The first point of each putative pair, `(..., N, 3)`.
+        target: The second point of each, `(..., N, 3)`.
+        cutoff: The largest distance of a right pair. Three times the noise suits well.
+        scale: Whether to fit a scale too.
+        mask: The pairs that take part, `(..., N)`.
+        seed: Another seed tries other triples of pairs.
+
+    >>> mobile, target = np.random.default_rng(0).random((2, 200, 3))
+    >>> target[:20] = mobile[:20] + [5, 0, 0]
+    >>> share, fit = qj.scores.consensus(mobile, target, 0.01)
+    >>> print(share, fit.translation[0].round(3))
+    0.1 5.0
+    """
+    problem = _problem(mobile, target, mask)
+    random = np.random.default_rng(options.count("seed", seed, 0))
+    order = random.permutation(problem.point_sets().mobile.shape[-2]).astype(np.int32)
+    arrays = problem, checks.cutoff(cutoff), order
+    run = choose.backend_for(arrays).run
+    return _scored(*run(jobs.consensus, *arrays, scale=options.flag("scale", scale)))
