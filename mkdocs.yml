@@ -41,22 +41,35 @@ plugins:
             filters: ["!^_"]
 
 nav:
-  - Start: index.md
-  - Guides:
+  - Start:
+      - Overview: index.md
       - trajectories.md
-      - files.md
+      - models.md
+      - training.md
+      - notebooks.md
+  - How-to guides:
+      - references.md
       - clusters.md
       - molecules.md
-      - derivatives.md
+      - registration.md
+      - ragged.md
       - frames.md
       - poses.md
-      - migrating.md
       - gpus-and-clusters.md
+      - migrating.md
   - Reference:
+      - support.md
       - api.md
       - contract.md
+      - derivatives.md
+      - searches.md
+      - command-line.md
+      - selections.md
+      - pairing.md
+      - files.md
+      - hardware.md
       - performance.md
-  - Background:
+  - Method:
       - method.md
       - architecture.md
       - CONTRIBUTING.md

@@ -7,15 +7,18 @@ from benchmarks import report
 
 NAMES = (
     "points",
+    "instruction_sets",
     "special_cases",
     "small_calls",
     "command_line",
     "pairwise",
     "clusters",
+    "models",
     "symmetry",
     "gradients",
     "training",
     "frames",
+    "registration",
     "matrices",
     "scaling",
     "eigenvalues",
@@ -35,4 +38,4 @@ for name in arguments.names or (() if arguments.page else NAMES):
         tables.append(table)
     report.keep(name, tables)
 if arguments.page or not arguments.names:
-    report.write(NAMES)
+    report.write()

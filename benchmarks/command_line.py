@@ -79,7 +79,9 @@ def _small_file(system: System, path: Path) -> tuple[list[str], list[str]]:
     ]
     ours, cpptraj, mdtraj = map(statistics.median, zip(*runs))
     job, beside = "`quatjax rmsd`, 4 MB DCD", "importing mdtraj and loading the topology"
-    return [*race(job, "cpptraj", ours, cpptraj), "", ""], multiple(job, ours, beside, mdtraj, 1.5)
+    return [*race(job, "cpptraj", ours, cpptraj, 0.12), "", ""], multiple(
+        job, ours, beside, mdtraj, 1.5
+    )
 
 
 def tables() -> Iterator[Table]:

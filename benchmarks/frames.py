@@ -13,7 +13,7 @@ from benchmarks import harness
 from benchmarks.harness import RACE_HEADER, Table, check, figure, ms, race, size, timed
 
 _SIZES = ((10_000, 100), (1_000_000, 4))
-_MINIMISED_SETS = 20
+_CHECKED_SETS = 20
 
 
 def _by_scipy(mobile: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -54,15 +54,11 @@ def _one_size(sets: int, frames: int) -> tuple[list[list[str]], list[str]]:
     def job(measure: str) -> harness.Job:
         return lambda: qj.align(mobile, target, "qfa", measure=measure)  # type: ignore[call-overload]
 
-    few = slice(_MINIMISED_SETS)
-    looped, expected = harness.once(lambda: list(map(_by_scipy, mobile[few], target[few])))
+    few = slice(_CHECKED_SETS)
+    expected = list(map(_by_scipy, mobile[few], target[few]))
     check("geodesic", job("geodesic")().rotation[few], expected, 1e-4)
     matrix, geodesic, chord, median = timed(
         *map(job, ("matrix", "geodesic", "chord", "median")), repeats=3
-    )
-    looped *= sets / _MINIMISED_SETS
-    rows.append(
-        race(f"geodesic `align`, {name}", "`scipy.optimize.minimize`", geodesic, looped, 100)
     )
     memory = _memory(mobile, target) / (mobile.nbytes + target.nbytes)
     times = map(ms, (matrix, chord, geodesic, median))
@@ -80,9 +76,7 @@ def tables() -> Iterator[Table]:
         races, measures = zip(*(_one_size(*lengths) for lengths in _SIZES))
     yield Table(
         "Frames",
-        "Sets × frames in float64, as SciPy uses, with noise of 0.07 on each quaternion component. "
-        f"The minimiser starts from the matrix mean; it is timed on {_MINIMISED_SETS} sets and "
-        "scaled up.",
+        "Sets × frames in float64, as SciPy uses, with noise of 0.07 on each quaternion component.",
         RACE_HEADER,
         [row for rows in zip(*races) for row in rows],
     )

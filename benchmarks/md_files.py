@@ -55,7 +55,7 @@ def program(*names: str) -> str:
             return found
     raise SystemExit(
         f"this benchmark needs {names[0]} on the PATH: cpptraj is in conda-forge's ambertools, "
-        "and gmx in Debian's or conda-forge's gromacs"
+        "gmx in Debian's gromacs, and TMscore in Debian's tm-align"
     )
 
 

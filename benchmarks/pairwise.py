@@ -24,7 +24,8 @@ def _check(name: str, table: np.ndarray, x: np.ndarray, share: float) -> None:
     check(name, error / (exact + 1e-3), 0, share)
 
 
-def _race(name: str, x: np.ndarray) -> list[str]:
+def times(x: np.ndarray, repeats: int) -> list[float]:
+    """Ours and mdtraj's."""
     centred = as_mdtraj(x).center_coordinates()
     # Views, made beforehand, of the frames that follow each one.
     later = [centred.slice(slice(i + 1, None), copy=False) for i in range(len(x) - 1)]
@@ -40,7 +41,11 @@ def _race(name: str, x: np.ndarray) -> list[str]:
     _check("pairwise_rmsd", qj.numpy.pairwise_rmsd(x), x, 1e-4)
     with np.errstate(all="ignore"):
         _check("mdtraj", loop(), x, 1e-2)
-    ours, theirs = timed(lambda: qj.numpy.pairwise_rmsd(x), loop, repeats=24)
+    return timed(lambda: qj.numpy.pairwise_rmsd(x), loop, repeats=repeats)
+
+
+def _race(name: str, x: np.ndarray) -> list[str]:
+    ours, theirs = times(x, 12)
     job = f"`pairwise_rmsd`, {size(*x.shape[:2])}, {name}"
     return race(job, "mdtraj, precentred", ours, theirs, 6)
 
@@ -50,8 +55,8 @@ def _in_pure_jax() -> list[str]:
     unlike = np.random.default_rng(0).standard_normal(alike.shape, np.float32)
     with harness.pure_jax():
         _check("pure JAX", np.asarray(qj.pairwise_rmsd(alike)), alike, 1e-4)
-        times = timed(lambda: qj.pairwise_rmsd(alike), lambda: qj.pairwise_rmsd(unlike), repeats=12)
-    return harness.multiple("2,000 alike frames", times[0], "unlike frames", times[1], 1.25)
+        both = timed(lambda: qj.pairwise_rmsd(alike), lambda: qj.pairwise_rmsd(unlike), repeats=12)
+    return harness.multiple("2,000 alike frames", both[0], "unlike frames", both[1], 1.25)
 
 
 def tables() -> Iterator[Table]:

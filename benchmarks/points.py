@@ -49,7 +49,7 @@ def as_mdtraj(frames: np.ndarray) -> mdtraj.Trajectory:
     return mdtraj.Trajectory(frames.copy(), topology)
 
 
-def _read(array: np.ndarray, pool: concurrent.futures.Executor) -> float:
+def one_read(array: np.ndarray, pool: concurrent.futures.Executor) -> float:
     return max(pool.map(np.max, np.array_split(array.reshape(-1), os.cpu_count() or 1)))
 
 
@@ -91,7 +91,7 @@ def _one_size(frames: int, atoms: int) -> tuple[list[list[str]], list[str], list
             lambda: qj.rmsd(x, y),
             lambda: mdtraj.rmsd(theirs, reference),
             lambda: mdtraj.rmsd(*centred, precentered=True),
-            lambda: _read(x, pool),
+            lambda: one_read(x, pool),
             repeats=24,
         )
     (by_numkong,) = timed(lambda: _by_numkong(x, copies), repeats=3)
@@ -143,7 +143,7 @@ def _into_a_buffer(frames: int, atoms: int) -> list[str]:
         jobs = lambda: qj.numpy.superpose(x, y, out=out), lambda: list(pool.map(np.copyto, *shares))
         ours, copy = timed(*jobs, repeats=24)
     job = f"`superpose` with `out=`, {size(frames, atoms)}"
-    return multiple(job, ours, "`np.copyto` on all cores", copy, 1.5)
+    return multiple(job, ours, "`np.copyto` on all cores", copy, 1.25)
 
 
 def tables() -> Iterator[Table]:
@@ -159,9 +159,10 @@ def tables() -> Iterator[Table]:
     )
     yield Table(
         "More results than an RMSD",
-        "Each as a multiple of another job's time.",
+        "Each job's time is given as a multiple of another's.",
         MULTIPLE_HEADER,
         [own_targets[0][1], *(_into_a_buffer(*lengths) for lengths in SIZES[1:])],
+        on_page=True,
     )
     yield Table(
         "What limits `rmsd`",
@@ -169,11 +170,10 @@ def tables() -> Iterator[Table]:
         "memory is the rise in peak resident memory over the size of the input.",
         ("size", "one read, ms", "share of its speed", "extra memory"),
         limits,
-        on_page=True,
     )
     yield Table(
         "Error of the RMSD",
-        "The largest difference from a float64 SVD on 300 of those frames. The RMSD is about 0.17.",
+        "This is the largest difference from a float64 SVD on 300 frames whose RMSD is about 0.17.",
         (
             "size",
             "quatjax",

@@ -12,27 +12,84 @@ import jax
 from matplotlib.figure import Figure
 
 import quatjax as qj
-from benchmarks.harness import RACE_HEADER, RACES, Race, Table, figure
+from benchmarks.harness import RACE_HEADER, RACES, Race, Table
 from quatjax._backends.native import library
 
 ROOT = Path(__file__).parents[1]
 _KEPT = ROOT / "build" / "benchmarks"
-_PACKAGES = ("jax", "numpy", "scipy", "mdtraj", "numkong", "roma", "torch", "rdkit", "spyrmsd")
-_METHOD = """# Performance
+_PACKAGES = (
+    "jax",
+    "numpy",
+    "scipy",
+    "mdtraj",
+    "numkong",
+    "roma",
+    "torch",
+    "rdkit",
+    "spyrmsd",
+    "gemmi",
+    "open3d-cpu",
+)
+_OPENING = """# Performance
+
+This page shows each job beside the fastest other tool that we timed. Below 1×, the other tool wins.
+It was measured in one run on {hardware}.
+[The method](#method) is at the end.
+"""
+_CONDITIONS = """## Method
 
 `./run benchmarks` rewrites this page, and prints further sweeps and each job's exact set-up. It needs
-Linux, 16 GB of memory, 5 GB of temporary disk, and `cpptraj` and `gmx` on the `PATH`.
+Linux, 16 GB of memory, 5 GB of temporary disk, and `cpptraj`, `gmx` and `TMscore` on the `PATH`.
 
-## Method
-
-Measured on {hardware}; Python {python}, {versions}.
-
-- quatjax and its peers take turns in one run, on the same data, with all cores open to each. cpptraj, `gmx`, `CalcRMS` and spyrmsd use one, and NumKong gains nothing from two. Every result is awaited and checked.
-- Times are medians, after a warm-up in each turn. Peers that take many seconds are timed once, and SciPy's minimiser on 20 sets and scaled up. On this shared machine ratios move by up to a quarter between runs.
-- Sizes are items × points, in float32; orientations, ligands and the 200 pairs are float64. Commands are whole processes, with the file in the page cache.
+- quatjax and its peers take turns in one run, on the same data, with all cores open to each. cpptraj, `gmx`, gemmi, `CalcRMS` and spyrmsd use one core, and NumKong gains nothing from two. Every result is awaited and checked.
+- Times are medians, after a warm-up in each turn. Peers that take many seconds are timed once. On this shared machine, ratios move by up to a quarter between runs.
+- Sizes are items × points, in float32. Orientations, ligands, putative pairs and the 200 pairs of new lengths are in float64. Commands are whole processes, with their files in the page cache.
 - Precentred mdtraj is spared the centring, which quatjax does in every call. cpptraj is spared making the protein whole.
-- A gradient is the value and gradient of the square loss. "Tensor operations" and "pure JAX" are the routes for a GPU, here run on the CPU.
+- A gradient is the value and the gradient of a square loss. "Tensor operations" and "pure JAX" are routes for a GPU, which here run on the CPU.
+- The versions are Python {python}, {versions}.
 """  # noqa: E501
+# Each kind of user, the benchmarks for them, and what limits those jobs.
+_GROUPS = {
+    "Trajectories": (
+        ("command_line", "pairwise", "clusters"),
+        "A large file goes as fast as its frames can be read and decoded, and a small one waits "
+        "for Python to start. All pairs and clusters are limited by arithmetic.",
+    ),
+    "Models and ligands": (
+        ("models", "symmetry"),
+        "Reading text and starting Python limit the RMSD of models, and the search limits their "
+        "scores. For poses measured in place, half of the time goes to RDKit's own calls.",
+    ),
+    "Training": (
+        ("gradients", "training"),
+        "On the CPU the fit and its backward pass are one kernel each, so the loss around them "
+        "takes much of a step. Tensor operations are limited by their number.",
+    ),
+    "Arrays and notebooks": (
+        (
+            "points",
+            "instruction_sets",
+            "small_calls",
+            "frames",
+            "registration",
+            "matrices",
+            "eigenvalues",
+        ),
+        "Long items are limited by the speed of memory, and short ones by the solver. A single "
+        "small call is limited by the time to make its result arrays.",
+    ),
+}
+# The README's chart has these races, and the worst loss of all.
+_HEADLINES = {
+    "`quatjax rmsd`, 2 GB XTC, protein alone": "RMSD of a 2 GB XTC trajectory",
+    "`pairwise_rmsd`, 2,000 × 214, adenylate kinase with noise": "all pairs of 2,000 frames",
+    "`quatjax compare`, 1,000 PDB files": "TM-scores of 1,000 model files",
+    "10 poses of each of 365 molecules": "docking poses, with symmetry",
+    "gradient of `superpose`, 4,096 × 256, PyTorch": "a training step in PyTorch",
+    "`rmsd`, 100,000 × 214": "RMSD of 100,000 frames in an array",
+    "`mean_rotation`, 10,000 × 100": "means of 10,000 sets of rotations",
+    "`consensus`, 1,000 pairs, 95% wrong": "registration from 95% wrong pairs",
+}
 
 
 def keep(name: str, tables: Sequence[Table]) -> None:
@@ -61,32 +118,46 @@ def _against_the_fastest(races: Sequence[Race]) -> list[Race]:
 
 
 def _chart(path: Path, races: Sequence[Race]) -> None:
-    ratios = [race.speed_up for race in races]
-    ax = Figure((10, 0.8 + 0.22 * len(races)), dpi=100, layout="constrained").add_subplot()
+    worst = min(races, key=lambda race: race.speed_up)
+    shown = sorted((x for x in races if x.job in _HEADLINES), key=lambda race: -race.speed_up)
+    names = [*(_HEADLINES[race.job] for race in shown), f"the worst loss: {worst.job}"]
+    ratios = [race.speed_up for race in (*shown, worst)]
+    ax = Figure((7, 4.6), dpi=130, layout="constrained").add_subplot()
     # Bars grow from 1 either way, but all end on the right, where the label has room.
     widths, starts = [abs(ratio - 1) for ratio in ratios], [min(ratio, 1) for ratio in ratios]
     colours = ["C0" if ratio >= 1 else "C1" for ratio in ratios]
-    bars = ax.barh(range(len(races)), widths, left=starts, color=colours)
-    ax.bar_label(bars, [f"{figure(ratio)}×" for ratio in ratios], padding=3, fontsize=9)
-    labels = [f"{race.job} vs {race.peer}".replace("`", "") for race in races]
-    ax.set_yticks(range(len(races)), labels, fontsize=9)
+    bars = ax.barh(range(len(ratios)), widths, left=starts, color=colours)
+    ax.bar_label(bars, [f"{float(f'{ratio:.2g}'):g}×" for ratio in ratios], padding=3)
+    labels = (f"{name}\nbeside {race.peer}" for name, race in zip(names, (*shown, worst)))
+    ax.set_yticks(range(len(ratios)), [label.replace("`", "") for label in labels], fontsize=9)
     ax.axvline(1, color="black", linewidth=0.8)
-    ax.set(xscale="log", xlim=(0.8 * min(starts), 5 * max(ratios)), ylim=(len(races) - 0.3, -0.7))
+    ax.set(
+        xscale="log", xlim=(0.8 * min(starts), 2.5 * max(ratios)), ylim=(len(ratios) - 0.4, -0.6)
+    )
+    ax.xaxis.set_major_formatter("{x:g}×")
     ax.set_xlabel("speed-up over the fastest peer")
     ax.spines[["top", "right"]].set_visible(False)
     ax.figure.savefig(path)  # type: ignore[union-attr]
 
 
-def write(names: Sequence[str]) -> None:
-    kept = [json.loads((_KEPT / f"{name}.json").read_text()) for name in names]
-    races = _against_the_fastest([Race(*race) for own in kept for race in own["races"]])
-    _chart(ROOT / "docs" / "performance.png", races)
+def write() -> None:
+    sections, all_races = [_OPENING.format(hardware=_hardware())], []
+    for user, (names, limits) in _GROUPS.items():
+        kept = [json.loads((_KEPT / f"{name}.json").read_text()) for name in names]
+        races = _against_the_fastest([Race(*race) for own in kept for race in own["races"]])
+        all_races += races
+        sections.append(
+            Table(user, limits, RACE_HEADER[:-1], [x.row()[:-1] for x in races]).markdown()
+        )
+        tables = (Table(*table) for own in kept for table in own["tables"])
+        sections += [f"#{_without_goals(table).markdown()}" for table in tables if table.on_page]
+    _chart(ROOT / "docs" / "performance.png", all_races)
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in _PACKAGES)
-    method = _METHOD.format(
-        hardware=_hardware(), python=platform.python_version(), versions=versions
-    )
-    summary = "Each job once, against the fastest peer that we timed. Below 1×, the peer wins."
-    tables = [Table("Races", summary, RACE_HEADER[:-1], [race.row()[:-1] for race in races], True)]
-    tables += [Table(*table) for own in kept for table in own["tables"]]
-    sections = [table.markdown() for table in tables if table.on_page]
-    (ROOT / "docs" / "performance.md").write_text("\n".join([method, *sections]), "utf-8")
+    sections.append(_CONDITIONS.format(python=platform.python_version(), versions=versions))
+    (ROOT / "docs" / "performance.md").write_text("\n".join(sections), "utf-8")
+
+
+def _without_goals(table: Table) -> Table:
+    if not table.header[-1].startswith("goal"):
+        return table
+    return table._replace(header=table.header[:-1], rows=[row[:-1] for row in table.rows])

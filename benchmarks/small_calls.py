@@ -61,7 +61,7 @@ def _one_pair() -> list[list[str]]:
     rmsd, align, kabsch, for_jax, mdanalysis = _per_call(500, *jobs)
     return [
         race("`rmsd`, 1 × 214", "`numkong.kabsch`", rmsd, kabsch, 0.5),
-        race("`align`, 1 × 214", "`numkong.kabsch`", align, kabsch),
+        race("`align`, 1 × 214", "`numkong.kabsch`", align, kabsch, 1),
         race("`rmsd` to a JAX array, 1 × 214", "MDAnalysis", for_jax, mdanalysis, 1),
         race("`rmsd` to a JAX array, 1 × 214", "`numkong.kabsch`", for_jax, kabsch),
     ]

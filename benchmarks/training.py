@@ -108,4 +108,4 @@ def tables() -> Iterator[Table]:
         multiple("the first `torch.compile` call of a loss", ours, "that with RoMa", theirs, 1),
     ]
     method = "First calls are in a new process, with an empty cache."
-    yield Table("What training costs", method, MULTIPLE_HEADER, rows)
+    yield Table("What training costs", method, MULTIPLE_HEADER, rows, on_page=True)

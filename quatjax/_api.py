@@ -169,8 +169,9 @@ def rmsd(
     mask: ArrayLike | None = None,
     **options: object,
 ) -> Array:
-    """`align(...).rmsd` by the cheapest route, with the batch shape. The arguments are `align`'s.
+    """Gives the RMSD that is left after the best fit, with the batch shape.
 
+    It takes the arguments of `align`, and is faster than that where you need no motion.
     With `fit=False` it measures the data where they stand, and the mode's options have no effect.
     `squared=True` gives the mean square, which unlike its root is smooth at a perfect fit.
 
@@ -237,9 +238,10 @@ def superpose(
     mask: ArrayLike | None = None,
     **options: object,
 ) -> Array | tuple[Array, Array]:
-    """`mobile` moved onto `target`, in the form that it came in. The arguments are `align`'s.
+    """Moves `mobile` onto `target`, and returns it in the form that it came in.
 
-    Masked-out entries take no part in the fit and move with the rest.
+    It takes the arguments of `align`. Masked-out entries take no part in the fit, and move with
+    the rest.
 
     >>> print(qj.superpose(np.eye(3) + 7, np.eye(3), mask=[True, True, True]).round(3) + 0)
     [[1. 0. 0.]
@@ -271,7 +273,9 @@ def mean_rotation(
 
 
 def nearest_rotation(matrix: ArrayLike) -> Array:
-    """The proper rotation closest to each `(..., D, D)` matrix in the Frobenius norm, D = 2, 3, 4.
+    """Finds the proper rotation that is closest to each `(..., D, D)` matrix.
+
+    D is 2, 3 or 4, and the distance is the Frobenius norm.
 
     >>> print(qj.nearest_rotation([[0.0, -2.0], [3.0, 0.0]]).round(3) + 0)
     [[ 0. -1.]
@@ -287,10 +291,10 @@ def pairwise_rmsd(
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
 ) -> Array:
-    """The RMSD after fitting between every frame of `a` and every frame of `b`: `(len(a), len(b))`.
+    """Fits every frame of `a` to every frame of `b`, and gives the table of their RMSDs.
 
-    Both have shape `(frames, N, 3)`; `weights` and `mask` have shape `(N,)`. With `b=None`, `a` is
-    compared with itself in half the time, and the diagonal is 0.
+    Both have the shape `(frames, N, 3)`, and the table is `(len(a), len(b))`. `weights` and `mask`
+    are `(N,)`. Without `b`, `a` is compared with itself in half the time, and the diagonal is 0.
 
     >>> print(qj.pairwise_rmsd([[[0.0, 0, 0], [1, 0, 0]], [[0, 0, 0], [0, 3, 0]]]).round(3))
     [[0. 1.]

@@ -24,6 +24,8 @@ pytestmark = pytest.mark.usefixtures("route")
 @pytest.mark.exhaustive(route="jax", dimension=3, length=[2, 3])
 @pytest.mark.exhaustive(route="jax", dimension=[2, 4], length=[2, 3])
 @pytest.mark.exhaustive(route="jax", dtype=np.float64, length=[1, 4096])
+@pytest.mark.exhaustive(route="jax", length=4096)
+@pytest.mark.exhaustive(route="jax", dtype=np.float64, dimension=4)
 def test_every_geometry(rng, dtype, dimension, length):
     mobile, target = hard_pairs(rng, length, dimension, dtype, most=150 if length > 1000 else None)
     fit = qj.align(mobile, target, f"{dimension}d")
@@ -46,6 +48,7 @@ def test_every_geometry(rng, dtype, dimension, length):
 )
 @pytest.mark.exhaustive(route="jax", dimension=4)
 @pytest.mark.exhaustive(route="jax", dtype=np.float64, dimension=2)
+@pytest.mark.exhaustive(route="jax", dtype=np.float64)
 def test_options_with_weights_and_masks(rng, dtype, dimension, options):
     mobile, target = hard_pairs(rng, 11, dimension, dtype)
     weights = (10 ** rng.uniform(-2, 2, mobile.shape[:-1])).astype(dtype)
@@ -107,6 +110,7 @@ def test_shared_target_with_rigid_copies_near_and_far(rng, length):
 @pytest.mark.parametrize("length", [30_000, 1_000_000])
 @pytest.mark.exhaustive(route="jax", dtype=np.float64)
 @pytest.mark.exhaustive(route="native", dtype=np.float64, length=1_000_000)
+@pytest.mark.exhaustive(route=["jax", "native"], length=1_000_000)
 def test_many_points(rng, dtype, length):
     target = 50 / 3**0.5 * rng.normal(size=(length, 3))
     target[0] *= length**0.5

@@ -39,6 +39,7 @@ def test_slower_builds(variant, pytestconfig):
     rerun(chosen, _QUATJAX_SIMD=variant)
 
 
+@pytest.mark.exhaustive
 def test_pure_jax_with_full_optimisation():
     chosen = "jax and (geometry and 3-255 or many_points and 30000 or symmetric_matrices)"
     rerun(chosen, XLA_FLAGS="")
@@ -67,6 +68,7 @@ def run_sanitized(tmp_path, sanitizers, sources):
     subprocess.run([driver], env=os.environ | options, check=True, timeout=600)
 
 
+@pytest.mark.exhaustive
 def test_kernels_under_the_address_sanitizer(tmp_path):
     sources = [*SOURCES.glob("kernels/*.cc"), SOURCES / "bindings/request.cc", POOL]
     run_sanitized(tmp_path, "address,undefined", [TESTS / "native/kernel_driver.cc", *sources])

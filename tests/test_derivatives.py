@@ -69,6 +69,7 @@ def assert_right(function, arguments, second=True, step=1e-6, tolerance=1e-6):
 
 @pytest.mark.parametrize("mode", ["2d", "3d", "4d"])
 @pytest.mark.exhaustive(backend="jax", mode=["2d", "4d"])
+@pytest.mark.exhaustive(mode=["2d", "4d"])
 def test_every_field_of_a_point_fit(backend, x64, rng, mode):
     def fields(x, y, w):
         return floating(qj.align(x, y, mode, weights=w, scale=mode != "4d"))
@@ -80,6 +81,8 @@ def test_every_field_of_a_point_fit(backend, x64, rng, mode):
 @pytest.mark.parametrize(("mode", "options"), MODES[3:], ids=str)
 @pytest.mark.exhaustive(options=[{"measure": "chord"}, {"measure": "median"}])
 @pytest.mark.exhaustive(mode="combined", options={})
+@pytest.mark.exhaustive(mode=["qfa4d", "combined"])
+@pytest.mark.exhaustive(options={"measure": "geodesic"})
 def test_fits_of_frames(x64, rng, mode, options):
     def fields(x, y, w):
         fit = qj.align(x, y, mode, weights=w, **options)
@@ -140,6 +143,7 @@ def test_nearest_rotation(backend, x64, rng, dimension):
     assert_right(qj.nearest_rotation, (np.array(matrices),))
 
 
+@pytest.mark.exhaustive
 def test_eigensystem(x64, rng):
     assert_right(
         lambda m: (qj.eigen.eigvalsh4(m), qj.eigen.top_eigenpair(m)), (rng.normal(size=(3, 4, 4)),)
@@ -217,6 +221,7 @@ def test_finite_where_the_rotation_is_not_unique(rng, mode):
 @pytest.mark.parametrize(("mode", "options"), MODES[3:], ids=str)
 @pytest.mark.exhaustive(mode=["qfa4d", "combined"])
 @pytest.mark.exhaustive(options=[{"measure": x} for x in ("chord", "geodesic", "median")])
+@pytest.mark.exhaustive
 def test_finite_for_equal_tied_and_padded_frames(rng, mode, options):
     mobile, target = problem(rng, mode, 4, 4)
     mask = np.ones((4, 4), bool)
@@ -265,6 +270,7 @@ def test_under_other_transformations(backend, x64, rng):
 
 @pytest.mark.parametrize("half", [jnp.bfloat16, jnp.float16])
 @pytest.mark.exhaustive(half=jnp.float16)
+@pytest.mark.exhaustive
 def test_half_precision(rng, half):
     mobile, target = (jnp.asarray(x, half) for x in problem(rng, "3d", 2, 5))
     step = jax.value_and_grad(lambda x: qj.rmsd(x, target).sum())

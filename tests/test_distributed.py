@@ -62,6 +62,7 @@ def test_two_processes_agree_with_one(frames, start, tmp_path):
     np.testing.assert_array_equal(np.load(tmp_path / "rmsd.npy"), alone)
 
 
+@pytest.mark.exhaustive
 def test_a_dead_process_fails_the_other(frames, start, tmp_path):
     # The second process hangs on this pipe, once it has joined, until it is killed.
     os.mkfifo(tmp_path / "pipe.npy")

@@ -44,6 +44,16 @@ def test_residue_frames(example, capsys):
     assert Path("residue_frames.png").stat().st_size > 10_000
 
 
+def test_rank_models(example):
+    assert example("rank_models").main().tolist() == list(range(8, -1, -1))
+    assert Path("rank_models.png").stat().st_size > 10_000
+
+
+def test_register_scans(example):
+    assert example("register_scans").main() < 0.1
+    assert Path("register_scans.png").stat().st_size > 10_000
+
+
 def test_paper_figures(example):
     module = example("paper_figures")
     differences, lowest = module.main()
@@ -55,6 +65,7 @@ def test_paper_figures(example):
 
 
 @pytest.mark.parametrize("name", ["train_fragments", "train_rotation", "train_torch"])
+@pytest.mark.exhaustive(name=["train_fragments", "train_rotation"])
 def test_training_learns(example, name):
     # Optax itself mixes types.
     with jax.numpy_dtype_promotion("standard"):
@@ -62,12 +73,14 @@ def test_training_learns(example, name):
     assert after < before / 4
 
 
+@pytest.mark.exhaustive
 def test_training_on_ragged_batches_with_frames(example):
     before, after = example("train_ragged").main(steps=150)
     assert after.positions < before.positions / 2 and after.frames < before.frames / 2
 
 
 @pytest.mark.parametrize("name", ["tour", "vmap_experiments"])
+@pytest.mark.exhaustive(name="vmap_experiments")
 def test_notebooks(name):
     environment = {k: v for k, v in os.environ.items() if k != "MPLBACKEND"}
     command = [sys.executable, "-c", "from nbclient.cli import main; main()", f"{name}.ipynb"]

@@ -146,6 +146,7 @@ def test_signs_lengths_and_matrices_make_no_difference(rng, measure):
 
 @pytest.mark.parametrize("mode", ["qfa", "qfa4d", "combined"])
 @pytest.mark.exhaustive(mode="combined")
+@pytest.mark.exhaustive(mode="qfa4d")
 def test_superpose_leaves_the_fit_behind(rng, mode):
     mobile, target = problem(rng, mode, 3, 6)
     moved, rmsd = qj.superpose(mobile, target, mode), qj.rmsd(mobile, target, mode)
@@ -154,6 +155,7 @@ def test_superpose_leaves_the_fit_behind(rng, mode):
 
 
 @pytest.mark.exhaustive(backend="jax", dtype=np.float64)
+@pytest.mark.exhaustive(backend="jax")
 def test_4d_matrix_measure_agrees_with_the_svd(backend, dtype, rng):
     mobile, target = problem(rng, "qfa4d", 30, 7, dtype)
     weights, eps = rng.uniform(0.5, 2, 7), np.finfo(dtype).eps
@@ -212,6 +214,7 @@ def test_combined_blends_the_two_profile_matrices(backend, dtype, rng):
 
 @pytest.mark.parametrize("blend", ["eigen", "slerp"])
 @pytest.mark.exhaustive(blend="slerp")
+@pytest.mark.exhaustive
 def test_coincident_points_leave_the_frames_to_decide(rng, blend):
     mobile, target = problem(rng, "qfa", 1, 5)
     points = np.full((5, 3), 0.1, np.float32)
@@ -221,6 +224,7 @@ def test_coincident_points_leave_the_frames_to_decide(rng, blend):
     assert fit.valid.all()
 
 
+@pytest.mark.exhaustive
 def test_the_median_of_a_long_batch_is_that_of_its_parts(rng):
     frames = np.float32([1, 0, 0, 0] + 0.07 * rng.normal(size=(20_000, 4, 4)))
     weights = np.float32([1, 1.1, 0.9, 1.2])

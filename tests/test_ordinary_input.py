@@ -20,6 +20,7 @@ KEPT = np.arange(10) < 7
 
 
 @pytest.mark.parametrize("mode", ["3d", "qfa"])
+@pytest.mark.exhaustive(route="jax", dtype=np.float64)
 def test_the_scale_of_the_weights_changes_only_the_score(route, dtype, rng, mode):
     mobile, target = problem(rng, mode, 1, 8, dtype)
     # Few digits, so that subnormal numbers hold them too.
@@ -97,6 +98,7 @@ def test_tensors_beside_lists_and_numbers():
             qj.rmsd(mobile, points)
 
 
+@pytest.mark.exhaustive(route="jax", dtype=np.float64)
 def test_a_line_gets_the_shortest_turn(route, dtype, rng):
     a, b = rng.normal(size=(2, 2000, 1, 3))
     b[:100] = -a[:100] + np.geomspace(1e-3, 1, 100)[:, None, None] * b[:100]
@@ -126,6 +128,7 @@ def test_the_mean_square_is_smooth_at_a_perfect_fit(rng, fit):
 
 
 @pytest.mark.parametrize(("mode", "options"), [MODES[i] for i in (1, 3, 7, 9)], ids=str)
+@pytest.mark.exhaustive(mode=["combined", "qfa4d"])
 def test_squared_is_the_square(rng, mode, options):
     data = problem(rng, mode, 2, 5)
     for given in (data, jax.device_put(data)):
@@ -154,6 +157,7 @@ def test_nothing_undoes_a_scale_of_zero(module):
 
 
 @pytest.mark.parametrize("module", [qj, qn], ids=["jax", "numpy"])
+@pytest.mark.exhaustive(module=qj)
 def test_indexing_and_printing_a_fit(module):
     fit = module.align(X[:, None], Y[:2])
     for index in (2, -1, (1, 0), (..., 1), slice(1, None), [2, 0], None, np.eye(3, 2, dtype=bool)):

@@ -58,7 +58,7 @@ def test_under_vmap(backend, rng):
 
 
 @pytest.mark.parametrize("length", [256, 3000])
-@pytest.mark.exhaustive(route=["native", "jax"], length=3000)
+@pytest.mark.exhaustive(length=3000)
 def test_domains_that_move_as_one(route, rng, length):
     """Equal terms all round the same way, which is the worst case for a long float32 sum."""
     domain = np.arange(length) * 4 // length

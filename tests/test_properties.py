@@ -5,6 +5,7 @@ from typing import NamedTuple
 import chex
 import jax
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -103,6 +104,7 @@ def test_a_rigid_motion_of_either_set(case, name):
 # Each new shape is compiled, so there are few.
 @settings(seeded, max_examples=8)
 @given(cases(modes=("3d", "qfa"), items=(3,), lengths=(9,)))
+@pytest.mark.exhaustive
 def test_every_route_gives_the_same_answer(case):
     def through_xla(mobile, target, weights):
         return qj.align(mobile, target, case.mode, weights=weights)

@@ -51,6 +51,7 @@ CASES = pytest.mark.parametrize(
 
 @CASES
 @exhaustive(route=["native", "jax"], dimension=[2, 4])
+@pytest.mark.exhaustive(route="jax", dtype=np.float64)
 def test_the_contract(route, dtype, rng, dimension, shuffle, weighted):
     check_contract(qj.align, rng, dtype, dimension, shuffle, weighted)
 
@@ -65,6 +66,7 @@ def small(rng, dtype=np.float64):
     return mobile, target, weights, {"segment_ids": ids, "num_segments": 5, "mask": mask}
 
 
+@pytest.mark.exhaustive(route="jax")
 def test_padding_empty_items_and_apply(route, rng):
     x, y, w, ragged = small(rng, np.float32)
     ids = ragged["segment_ids"]
@@ -111,6 +113,7 @@ def loss(module, x, y, w, ragged):
     return kept + (moved**2).sum() + applied[:, 0].sum() + in_place[3]
 
 
+@pytest.mark.exhaustive(backend="jax")
 def test_jit_grad_and_vmap_agree_with_pytorch(backend, x64, rng, monkeypatch):
     monkeypatch.setattr("quatjax._backends.torch.backend._HAS_KERNELS", False)
     x, y, w, ragged = small(rng)

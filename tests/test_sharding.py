@@ -7,6 +7,7 @@ import pytest
 
 
 @pytest.mark.parametrize("backend_name", ["native", "jax"])
+@pytest.mark.exhaustive(backend_name="jax")
 def test_on_four_devices(backend_name, pytestconfig):
     checks = [Path(__file__).with_name("sharded.py")]
     checks += ["--exhaustive"] * pytestconfig.getoption("exhaustive")

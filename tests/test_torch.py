@@ -46,6 +46,8 @@ def test_a_million_points(either_route, rng):
      ("3d", {"center": False}), ("4d", {"reflection": True})],
     ids=str,
 )  # fmt: skip
+@pytest.mark.exhaustive(mode="4d")
+@pytest.mark.exhaustive(either_route="tensors", options={"scale": True, "reflection": True})
 def test_gradcheck(either_route, rng, mode, options):
     mobile, target = problem(rng, mode, 2, 6, float)
     mobile[0, :, 0] *= -1

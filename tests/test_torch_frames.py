@@ -37,6 +37,7 @@ def joined(*arguments):
 
 @FRAME_MODES
 @exhaustive(either_route="tensors", mode=["qfa4d", "combined"])
+@pytest.mark.exhaustive(options=[{"measure": "median"}, {"blend": "slerp"}])
 def test_gradcheck_and_values_as_in_numpy(either_route, rng, mode, options):
     arrays = flat(rng, mode)
     found = results(qt, mode, options, *tensors(*arrays))

@@ -136,6 +136,7 @@ dist.destroy_process_group()
 """
 
 
+@pytest.mark.exhaustive
 def test_distributed_data_parallel(tmp_path):
     commands = ([sys.executable, "-c", ON_TWO_PROCESSES, rank, tmp_path / "meet"] for rank in "01")
     processes = [subprocess.Popen(command) for command in commands]

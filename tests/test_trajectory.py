@@ -30,6 +30,7 @@ def test_rmsd_of_a_real_trajectory(route, adk):
 
 
 @pytest.mark.exhaustive(route="jax", dtype=np.float64)
+@pytest.mark.exhaustive(route="jax")
 def test_mean_structure_is_the_mean_of_the_frames_fitted_to_it(route, dtype, adk, rng):
     frames, weights = (adk @ rotations(rng, len(adk))).astype(dtype), rng.uniform(0, 1, 214)
     mean = np.asarray(trajectory.mean_structure(frames, weights=weights))
@@ -46,6 +47,7 @@ def test_rmsf_agrees_with_mdanalysis(route, adk):
     np.testing.assert_allclose(rmsf, expected, atol=1e-4)
 
 
+@pytest.mark.exhaustive(route="jax")
 def test_streams_match_whole_arrays(route, adk, tmp_path):
     np.save(tmp_path / "adk.npy", adk)
     mapped, mask = np.load(tmp_path / "adk.npy", "r"), np.arange(214) < 100

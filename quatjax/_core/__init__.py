@@ -1,1 +1,1 @@
-"""What all routes share: the result, the checks, the algebra and the solver. It imports no JAX."""
+"""What all backends share: their interface, the checks, the algebra and the solver."""

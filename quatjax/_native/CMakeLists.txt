@@ -32,6 +32,10 @@ set(CMAKE_CXX_FLAGS_RELEASE "-O2")
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 add_compile_options(-ffp-contract=fast -fno-math-errno -fno-strict-aliasing -Wno-psabi)
+# For ARM, GCC moves loads so early that the sums no longer fit in the registers.
+if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
+  add_compile_options(-fno-schedule-insns)
+endif()
 find_package(Threads REQUIRED)
 
 include_directories(.)

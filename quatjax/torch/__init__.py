@@ -1,9 +1,9 @@
 """The fits of `quatjax` for PyTorch: tensors in and out, with autograd. It never imports JAX.
 
 The arguments are those of the functions of the same name in `quatjax`. CPU tensors go to the
-native kernels. Other devices get tensor operations, which never wait for the device. Half precision
-is computed in float32, also under autocast; moved data and gradients come back in the input's type.
-Derivatives are exact to third order. A fit's `gap` has none.
+native kernels, and CUDA tensors to Triton kernels. Everything else runs as tensor operations. No
+fit waits for the device. Half precision is computed in float32, also under autocast, and moved data
+and gradients come back in the input's type. A fit's `gap` has no derivative.
 
 >>> import torch
 >>> import quatjax.torch as qt

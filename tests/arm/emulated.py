@@ -24,6 +24,7 @@ SERVER = BUILD / "server"
 COMPILER = "aarch64-linux-gnu-g++"
 # As in CMakeLists.txt. The compiler may contract any product and sum.
 FLAGS = "-std=c++17 -O2 -ffp-contract=fast -fno-math-errno -fno-strict-aliasing -Wno-psabi".split()
+FLAGS.append("-fno-schedule-insns")
 TYPES = [np.dtype(name) for name in ("float32", "float64", "bool", "int64", "int32")]
 
 

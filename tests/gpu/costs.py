@@ -145,7 +145,7 @@ def _print_row(name, size, kernels, scratch, done):
 
 
 def main():
-    """Prints the table of docs/gpus-and-clusters.md."""
+    """Prints the table of docs/hardware.md."""
     rows = [
         *(("`rmsd`", of(qj.rmsd), size) for size in (*SIZES, (149, 3341), (8, 64))),
         ("`align`, a target for each item", of(qj.align, own_targets=True), SIZES[1]),
