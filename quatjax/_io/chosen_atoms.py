@@ -24,7 +24,8 @@ class ChosenAtoms:
     def __init__(self, files: Files, atoms: np.ndarray, fitted: np.ndarray, whole: bool) -> None:
         self.files, self.atoms, self._fitted, self._whole = files, atoms, fitted, whole
         self.joiner: Joiner | None = None
-        self._plan(np.unique(atoms))
+        # np.unique would import numpy.ma, which is a noticeable part of a small job.
+        self._plan(np.flatnonzero(np.bincount(atoms)))
         files.require(self._to_read)
         self.read(np.zeros(1, np.int64))
 

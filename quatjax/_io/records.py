@@ -68,6 +68,7 @@ def runs_in(text: bytes, roles: bytes) -> list[Run]:
     ]
 
 
+@np.errstate(over="ignore")
 def read_positions(text: bytes, roles: bytes, wanted: np.ndarray, out: np.ndarray) -> bool:
     """Those of the `wanted` records, which ascend. False if any is missing or no number."""
     if builds := library.builds():

@@ -152,3 +152,13 @@ def test_gradients_are_finite_at_ties(rng):
 def test_pairwise(rng, count, length):
     frames = family(rng, count, length, np.float32)
     assert_table(on_a100(qj.pairwise_rmsd, frames)[::5], frames[::5], frames)
+
+
+@pytest.mark.parametrize("weighted", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+def test_a_fit_whose_residuals_are_not_used(rng, weighted):
+    mobile, target = problem(rng, "3d", 5, 40)
+    weights = np.abs(mobile[..., 0]) if weighted else None
+    found = on_a100(
+        lambda *given: qj.align(*given[:2], weights=given[2]).rotation, mobile, target, weights
+    )
+    assert np.abs(found - Reference(mobile, target, weights).rotation).max() < 1e-5

@@ -67,6 +67,8 @@ def test_lammps_dumps(rng, columns):
     assert_allclose(frames.xyz, 10 * xyz, atol=1e-3)
     assert_allclose(frames.boxes[0], 10 * box * ("u" not in columns), atol=1e-3)
     text = Path("dump.run").read_text()
+    Path("dump.run").write_text(text[:-1])
+    assert len(read("dump.run").xyz) == 3
     Path("dump.run").write_text(text[:-9])
     with pytest.warns(UserWarning, match="2 whole frames"):
         assert len(read("dump.run").xyz) == 2

@@ -11,7 +11,8 @@ import pytest
 from MDAnalysisTests import datafiles as data
 from numpy.testing import assert_allclose, assert_array_equal
 
-from quatjax._io import models
+from quatjax._backends.native import library
+from quatjax._io import models, records
 from quatjax.io import open_trajectory
 from tests import files
 
@@ -103,3 +104,25 @@ def test_every_pose_of_a_pdbqt_file():
     run = open_trajectory("poses.pdbqt")
     assert len(run) == (count if count > 1 else 3) and set(run.atoms.element) == {"C", "O", "H"}
     assert_allclose(run[:].reshape(-1, 3)[: len(xyz)], xyz, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["run.pdb", "run.cif"])
+def test_cpp_and_python_agree_on_mutated_records(ensemble, rng, monkeypatch, name):
+    text, roles = Path(name).read_bytes(), b"...LLLL.LLxyz...LLM" * (name == "run.cif")
+    rows = np.frombuffer(text[text.index(b"\nATOM") :][:600], np.uint8)
+
+    def read(text):
+        xyz = np.zeros((2, 3), np.float32)
+        runs = records.runs_in(text, roles)
+        has_enough = sum(run.size for run in runs) > 2
+        return runs, has_enough and records.read_positions(
+            text, roles, np.array([0, 2]), xyz
+        ) and xyz.tolist()
+
+    for _ in range(300):
+        changed = rows.copy()
+        changed[rng.integers(600, size=2)] = rng.choice(list(b" \n'\"#.-e1x"), 2)
+        expected = read(changed.tobytes())
+        with monkeypatch.context() as patch:
+            patch.setattr(library, "builds", lambda: None)
+            assert read(changed.tobytes()) == expected, changed.tobytes()

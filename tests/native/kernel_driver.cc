@@ -107,6 +107,17 @@ void check_segments(Arrays sets, int64_t n) {
 }
 
 template <class T>
+void check_search(Arrays sets) {
+  sets["radius"] = repeated(std::vector<T>{0.1}, {});
+  sets["seeds"] = repeated(std::vector<T>{0, 0.5, 1, 1, 0.5, 0, 0.3, 1, 0.7, 0, 0, 3}, {19, 6});
+  sets["plan"] = repeated(std::vector<T>{17, 1, 2, 0, 3, 0.5, 3, 2, 1, 1, 0, 0}, {2, 6});
+  for (auto goal : {std::vector<const char*>{}, {"smooth"}, {"triples", "scale"}}) {
+    const double weight = run("search_fit", sets, goal, {"weights"})["weights"].from_end();
+    expect_near("whether a point of a perfect fit has weight", weight > 0.5, 1);
+  }
+}
+
+template <class T>
 void check(int64_t items, int64_t n, int64_t d, int flags) {
   // 1 shares the target, weights and mask between items, and 8 the target alone.
   const bool shared = flags & 1, weighted = flags & 2, masked = flags & 4, one_target = flags & 9;
@@ -142,6 +153,7 @@ void check(int64_t items, int64_t n, int64_t d, int flags) {
     expect_near("pairwise", run("pairwise_rmsd", frames, options, {"rmsd"})["rmsd"].from_end(), 0);
   }
   if (d == 4) check_frames(sets);
+  if (d == 3 && !weighted && n < 10000) check_search<T>(sets);
   check_segments(sets, n);
   const Arrays turn = {{"matrix", fit["rotation"]}, {"rotation", fit["rotation"]}, {"score_bar", fit["scale"]}};
   expect_near("gradient of the score", run("pull_back_rotation", turn, {}, {"matrix_bar"})["matrix_bar"].from_end(),

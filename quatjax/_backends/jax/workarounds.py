@@ -117,8 +117,13 @@ def summed_inside_reduction(terms: Callable[..., Vector], *arguments: object) ->
         both = linalg.add(sums(*first), sums(*second))
         return jnp.zeros((), bool), *both, *[jnp.zeros((), dtype)] * (len(first) - 1 - count)
 
-    nothing = tuple(np.zeros((), x.dtype) for x in slots)
-    return list(lax.reduce(slots, nothing, add, (len(shape) - 1,))[1 : 1 + count])
+    # As a call too, since StableHLO aborts on such a reduction if it sees that no sum is used.
+    @jax.jit
+    def reduced(*slots: Array) -> Vector:
+        nothing = tuple(np.zeros((), x.dtype) for x in slots)
+        return list(lax.reduce(slots, nothing, add, (len(shape) - 1,))[1 : 1 + count])
+
+    return reduced(*slots)
 
 
 def all_false(never_negative: Array) -> Array:

@@ -38,6 +38,14 @@ def _length_unit(source: Source, units: str | None) -> float:
     return _ANGSTROMS.get(units or "", 1)
 
 
+def _is_cut(lines: list[str]) -> bool:
+    """Whether the last has no newline, and fewer values or a shorter last one than any other."""
+    if lines[-1].endswith("\n"):
+        return False
+    *others, last = ((len(values), len(values[-1])) for values in map(str.split, lines))
+    return bool(others) and last < min(others)
+
+
 class _Dump(FrameByFrame):
     def __init__(self, source: Source) -> None:
         self._corners: list[np.ndarray] = []
@@ -68,7 +76,7 @@ class _Dump(FrameByFrame):
             header = [line, *itertools.islice(lines, _HEADER_LINES - 1)]
             count = int(header[3]) if len(header) == _HEADER_LINES else 1
             atoms = list(itertools.islice(lines, count))
-            if len(atoms) < count or (self._corners and not atoms[-1].endswith("\n")):
+            if len(atoms) < count or _is_cut(atoms):
                 return accept_unfinished(source.path, len(self._corners))
             self._columns = header[-1].split()[2:]
             if "id" not in self._columns:

@@ -43,7 +43,8 @@ def _whole_tinker_frames(source: Source) -> Iterator[str]:
     count, last = 0, ""
     for last in source.lines():  # noqa: B007
         count += 1
-    whole = (count - (count > size and not last.endswith("\n"))) // size
+    # An atom's type follows its position, which is therefore whole if that is there.
+    whole = (count - (len(last.split()) < 6)) // size
     if whole * size < count:
         accept_unfinished(source.path, whole)
     yield source.copy_of(itertools.islice(source.lines(), whole * size))
