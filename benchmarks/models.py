@@ -22,12 +22,14 @@ from benchmarks.workloads import adenylate_kinase, exact_rmsd
 
 _BY_GEMMI = """
 import sys, gemmi
-def alphas(path):
-    return [residue["CA"][0].pos for chain in gemmi.read_structure(path)[0] for residue in chain]
-first = alphas(sys.argv[2])
+def alphas(structure):
+    return [residue["CA"][0].pos for chain in structure[0] for residue in chain]
+first = gemmi.read_structure(sys.argv[2])
+target = alphas(first)
 with open(sys.argv[1], "w") as out:
     for path in sys.argv[2:]:
-        print(gemmi.superpose_positions(first, alphas(path)).rmsd, file=out)
+        model = gemmi.read_structure(path)  # its positions do not keep it alive
+        print(gemmi.superpose_positions(target, alphas(model)).rmsd, file=out)
 """
 
 
