@@ -17,14 +17,15 @@ _LEAST_SUCCESSES = 99
 def _by_open3d(mobile: np.ndarray, target: np.ndarray, confidence: float) -> np.ndarray:
     """With its check of the edges' lengths, which prunes triples as ours does."""
     steps, vectors = open3d.pipelines.registration, open3d.utility
-    clouds = (open3d.geometry.PointCloud(vectors.Vector3dVector(x)) for x in (mobile, target))
+    source, goal = (open3d.geometry.PointCloud(vectors.Vector3dVector(x)) for x in (mobile, target))
     pairs = vectors.Vector2iVector(np.arange(_PAIRS, dtype=np.int32)[:, None].repeat(2, 1))
     checks = [
         steps.CorrespondenceCheckerBasedOnEdgeLength(0.9),
         steps.CorrespondenceCheckerBasedOnDistance(_CUTOFF),
     ]
     found = steps.registration_ransac_based_on_correspondence(
-        *clouds,
+        source,
+        goal,
         pairs,
         _CUTOFF,
         checkers=checks,

@@ -90,4 +90,4 @@ def test_the_table(rng, monkeypatch, name, mode, option, cells):
     monkeypatch.setattr(on_gpu, "covers", lambda *asked: covered.append(covers(*asked)))
     monkeypatch.setattr("quatjax._backends.torch.backend._HAS_KERNELS", False)
     call(qj.torch, name, mode, option, x, y)
-    assert covered[0] == (on_a_gpu == "Triton")
+    assert covered[0] == on_a_gpu.startswith("Triton")

@@ -22,7 +22,8 @@ class Stacked(list):
         self.array, self.rank = array, rank
 
     def __getitem__(self, index: Array) -> Array:
-        if isinstance(index, slice):
+        # torch.export cannot load a program that splits an array of no components.
+        if isinstance(index, slice) and super().__getitem__(index):
             return Stacked(self.array[(..., index, *[slice(None)] * (self.rank - 1))], self.rank)
         return super().__getitem__(index)
 

@@ -88,6 +88,7 @@ void check_frames(Arrays sets) {
 }
 
 // Each item's points as two segments and some padding, in order and out of it.
+template <class T>
 void check_segments(Arrays sets, int64_t n) {
   for (const bool sorted : {true, false}) {
     std::vector<int32_t> ids(n);
@@ -99,7 +100,9 @@ void check_segments(Arrays sets, int64_t n) {
     Arrays backward = sets;
     Arrays fit = run("fit_segments", sets, {"fit", "center"}, {"rmsd", "rotation", "scale", "moved"});
     expect_near("rmsd of a segment", fit["rmsd"].from_end(), 0);
-    for (const char* name : {"rotation", "scale", "rmsd"}) backward[name] = fit[name];
+    for (const char* name : {"rotation", "rmsd"}) backward[name] = fit[name];
+    // An empty segment has nowhere to write, whatever its scale is said to be.
+    backward["scale"] = repeated(std::vector<T>{1}, fit["scale"].shape);
     backward["moved_bar"] = fit["moved"];
     Arrays bars = run("pull_back_segments", backward, {"center"}, {"mobile_bar", "target_bar", "weights_bar"});
     expect_near("a segment's gradient times 0", 0 * bars["mobile_bar"].from_end(), 0);
@@ -107,13 +110,13 @@ void check_segments(Arrays sets, int64_t n) {
 }
 
 template <class T>
-void check_search(Arrays sets) {
+void check_search(Arrays sets, bool last_is_kept) {
   sets["radius"] = repeated(std::vector<T>{0.1}, {});
   sets["seeds"] = repeated(std::vector<T>{0, 0.5, 1, 1, 0.5, 0, 0.3, 1, 0.7, 0, 0, 3}, {19, 6});
   sets["plan"] = repeated(std::vector<T>{17, 1, 2, 0, 3, 0.5, 3, 2, 1, 1, 0, 0}, {2, 6});
   for (auto goal : {std::vector<const char*>{}, {"smooth"}, {"triples", "scale"}}) {
     const double weight = run("search_fit", sets, goal, {"weights"})["weights"].from_end();
-    expect_near("whether a point of a perfect fit has weight", weight > 0.5, 1);
+    expect_near("whether a point of a perfect fit has weight", weight > 0.5, last_is_kept);
   }
 }
 
@@ -153,8 +156,8 @@ void check(int64_t items, int64_t n, int64_t d, int flags) {
     expect_near("pairwise", run("pairwise_rmsd", frames, options, {"rmsd"})["rmsd"].from_end(), 0);
   }
   if (d == 4) check_frames(sets);
-  if (d == 3 && !weighted && n < 10000) check_search<T>(sets);
-  check_segments(sets, n);
+  if (d == 3 && !weighted && n < 10000) check_search<T>(sets, !masked || mask.back());
+  check_segments<T>(sets, n);
   const Arrays turn = {{"matrix", fit["rotation"]}, {"rotation", fit["rotation"]}, {"score_bar", fit["scale"]}};
   expect_near("gradient of the score", run("pull_back_rotation", turn, {}, {"matrix_bar"})["matrix_bar"].from_end(),
               fit["rotation"].from_end());

@@ -116,6 +116,12 @@ class JaxValues(KernelBackend):
         result = jax.ShapeDtypeStruct(shape, jnp.int32)
         return jax.pure_callback(on_host, result, *arrays, vmap_method="broadcast_all")
 
+    def fit_points_in_steps(self, sets: Sets, allowed: PointFit, wanted: Sequence[str]) -> Results:
+        results = super().fit_points_in_steps(sets, allowed, wanted)
+        if not allowed.mirror and {"reflected", "gap"} <= results.keys():
+            results["reflected"] = workarounds.all_false(results["gap"])
+        return results
+
 
 class _OnGpu(JaxValues):
     """Arranges the references so that XLA makes few kernels of them."""

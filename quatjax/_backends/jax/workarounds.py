@@ -127,7 +127,7 @@ def summed_inside_reduction(terms: Callable[..., Vector], *arguments: object) ->
 
 
 def all_false(never_negative: Array) -> Array:
-    """False in the shape of an array. A constant would cost a GPU a kernel of its own."""
+    """False in the shape of an array. A constant is not sharded, and costs a GPU a kernel."""
     return never_negative < 0
 
 

@@ -52,6 +52,8 @@ bool convert(Text field, float& out) {
     out = (negative ? -1.0 : 1.0) * int64_t(digits) / kPowers[end - point - 1];
     return true;
   }
+  // strtod would read a hexadecimal number.
+  if (field.find_first_of("xX") != field.npos) return false;
   const std::string copy(field);
   char* stop;
   out = std::strtod(copy.c_str(), &stop);

@@ -241,7 +241,7 @@ class PullBack {
   QJ_INLINE void write() {
     T *mobile = result(kMobileBar, D), *target = result(kTargetBar, D), *weights = result(kWeightsBar, 1);
     scale_ = number(kScaleFactor);
-    if (!std::isfinite(scale_)) {
+    if (!std::isfinite(scale_) || !call_.points_in(item_)) {
       // A bad item must not spoil what the batch shares.
       if (mobile) std::fill_n(mobile, call_.points_in(item_) * D, 0);
       if (target) std::fill_n(target, call_.points_in(item_) * D, 0);

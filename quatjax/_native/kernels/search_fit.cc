@@ -57,24 +57,26 @@ class Search {
  private:
   using Triple = std::array<int64_t, 3>;
   struct Candidate {
-    Motion<R> motion;
+    Transform<R> motion;
     R rank;
   };
 
   int64_t sample() const { return call_.options[kTriples] ? std::min(kSample, points_.size()) : points_.size(); }
 
-  static Motion<F> in_lanes(const Candidate* candidates, int count) {
-    Motion<F> out;
+  static Transform<F> in_lanes(const Candidate* candidates, int count) {
+    Transform<F> out;
     for (int lane = 0; lane < F::kCount; ++lane) {
-      const R* own = &candidates[std::min(lane, count - 1)].motion.matrix[0][0];
-      QJ_UNROLL for (int i = 0; i < 12; ++i) (&out.matrix[0][0])[i][lane] = own[i];
+      const Transform<R>& own = candidates[std::min(lane, count - 1)].motion;
+      QJ_UNROLL for (int i = 0; i < 9; ++i) out.matrix[i / 3][i % 3][lane] = own.matrix[i / 3][i % 3];
+      QJ_UNROLL for (int i = 0; i < 3; ++i) out.shift[i][lane] = own.shift[i];
     }
     return out;
   }
 
-  static Candidate from_lane(const Motion<F>& motion, int lane, R rank) {
+  static Candidate from_lane(const Transform<F>& motion, int lane, R rank) {
     Candidate out = {{}, rank == rank ? rank : -1};
-    QJ_UNROLL for (int i = 0; i < 12; ++i) (&out.motion.matrix[0][0])[i] = (&motion.matrix[0][0])[i][lane];
+    QJ_UNROLL for (int i = 0; i < 9; ++i) out.motion.matrix[i / 3][i % 3] = motion.matrix[i / 3][i % 3][lane];
+    QJ_UNROLL for (int i = 0; i < 3; ++i) out.motion.shift[i] = motion.shift[i][lane];
     return out;
   }
 
@@ -161,7 +163,7 @@ class Search {
         else if (round % 2 && points_.size() <= kVeryShortChain) sum_points(drawn_triple(seed, round), sums, lane);
         else sum_fragment(seed + 3, round, sums, lane);
       }
-      const Motion<F> motion = fit_from_sums(sums, call_.options[kScale]);
+      const Transform<F> motion = fit_from_sums(sums, call_.options[kScale]);
       const F rank = rank_of(points_.measure(motion, F::kCount, sample(), nullptr));
       for (int lane = 0; lane < F::kCount; ++lane) candidates_.push_back(from_lane(motion, lane, rank[lane]));
     }
@@ -183,7 +185,7 @@ class Search {
   void refit(int repeats, const Rule<R>& rule, int64_t count) {
     for (size_t first = 0; first < candidates_.size(); first += F::kCount) {
       const int lanes = std::min<size_t>(F::kCount, candidates_.size() - first);
-      Motion<F> motion = in_lanes(&candidates_[first], lanes);
+      Transform<F> motion = in_lanes(&candidates_[first], lanes);
       F rank = rank_of(points_.measure(motion, lanes, count, &rule, true));
       for (int left = repeats; left--;) {
         F sums[kTerms];

@@ -12,7 +12,7 @@ namespace quatjax {
 constexpr int kTerms = 17;
 
 template <class T>
-struct Motion {
+struct Transform {
   T matrix[3][3], shift[3];
 };
 
@@ -60,7 +60,8 @@ class SearchPoints {
       for (int64_t k = 0; k < size(); ++k) {
         const double value = (values[3 * places[k]] - sample[7]) / radius;
         if (!std::isfinite(value)) return false;
-        (column < 3 ? points[k].x : points[k].y)[column % 3] = std::clamp(value, -1e15, 1e15);
+        R& coordinate = column < 3 ? points[k].x[column] : points[k].y[column - 3];
+        coordinate = std::clamp(value, -1e15, 1e15);
       }
     }
     for (int64_t k = 0; k < size(); ++k) terms_of(points[k], terms_[k].of);
@@ -79,7 +80,7 @@ class SearchPoints {
   }
 
   // Of the first `count` points, in the first `lanes` lanes. With a rule it makes new weights.
-  __attribute__((noinline)) Measured measure(const Motion<F>& motion, int lanes, int64_t count,
+  __attribute__((noinline)) Measured measure(const Transform<F>& motion, int lanes, int64_t count,
                                              const Rule<R>* rule, bool is_first = false) {
     std::swap(weights_, earlier_);
     Measured out = {0, 0};
@@ -158,7 +159,7 @@ class SearchPoints {
 };
 
 template <class F>
-Motion<F> fit_from_sums(const F (&sums)[kTerms], bool with_scale) {
+Transform<F> fit_from_sums(const F (&sums)[kTerms], bool with_scale) {
   const F inverse = 1 / sums[0];
   F x[3], y[3], covariance[3][3], square = sums[16] * inverse;
   QJ_UNROLL for (int i = 0; i < 3; ++i) x[i] = sums[1 + i] * inverse, y[i] = sums[4 + i] * inverse;
@@ -169,7 +170,7 @@ Motion<F> fit_from_sums(const F (&sums)[kTerms], bool with_scale) {
   Solution<F, 3> best;
   solve(covariance, best, false);
   const F scale = with_scale ? F::where(0 < square, best.score / square, 1) : 1;
-  Motion<F> motion;
+  Transform<F> motion;
   QJ_UNROLL for (int i = 0; i < 3; ++i) {
     motion.shift[i] = y[i];
     QJ_UNROLL for (int j = 0; j < 3; ++j) {
