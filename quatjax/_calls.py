@@ -30,8 +30,8 @@ def _shortcut(
     mask: object,
     given: Given,
 ) -> Results | None:
-    """The commonest call, a rigid fit of 3D points in NumPy arrays, skips the checks in Python."""
-    is_plain = type(mobile) is type(target) is np.ndarray and weights is mask is None and not given
+    """The commonest call, a rigid fit of 3D points in two like arrays, skips most checks."""
+    is_plain = type(mobile) is type(target) and weights is mask is None and not given
     if is_plain and type(mode) is str and mode == "3d":
         return route.plain_fit(wanted, mobile, target)
     return None

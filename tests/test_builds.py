@@ -21,7 +21,7 @@ FLAGS["avx512"] = [*FLAGS["avx2"], "-mavx512f", "-mavx512dq", "-mavx512vl", "-ma
 
 
 def rerun(chosen, **environment):
-    names = "accuracy", "long_batches", "eigen", "pairwise", "frames"
+    names = "accuracy", "long_batches", "eigen", "pairwise", "frames", "float_runs", "scores"
     files = [TESTS / f"test_{name}.py" for name in names]
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "-k", chosen, *files]
     subprocess.run(command, env=os.environ | environment, check=True)
@@ -33,9 +33,10 @@ def test_slower_builds(variant, pytestconfig):
     assert runnable, "the native kernels are not built"
     if variant not in runnable[:-1]:
         pytest.skip("the other tests run it" if variant in runnable else "not for this CPU")
-    chosen = "(direct or test_native) and (not test_frames or scipy or precision)"
+    chosen = "(direct or test_native or float_runs) and (not test_frames or scipy or precision)"
     if not pytestconfig.getoption("exhaustive"):
         chosen += " and not (1000000 or 4096 or mpmath or known or options or 71 or 65 or 68)"
+        chosen += " and not test_scores"
     rerun(chosen, _QUATJAX_SIMD=variant)
 
 

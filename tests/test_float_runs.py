@@ -1,13 +1,26 @@
 """`rmsd` sums in float32 where that keeps the contract, and in float64 for closer frames."""
 
+import os
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 import quatjax.numpy as qn
+from quatjax._backends.native import library
 from tests.reference import Reference, assert_rmsd, rotations
 
 EPS = np.finfo(np.float32).eps
+
+
+@pytest.fixture(autouse=True)
+def _below_avx512(monkeypatch):
+    """That build always sums in float64."""
+    if os.environ.get("_QUATJAX_SIMD", library.runnable_variants()[-1]) == "avx512":
+        monkeypatch.setenv("_QUATJAX_SIMD", "avx2")
+    library.builds.cache_clear()
+    yield
+    library.builds.cache_clear()
 
 
 def across_the_boundary(rng, target, count, distance=0):

@@ -115,6 +115,20 @@ def test_weights_of_any_size(either_route, rng):
         torch.testing.assert_close(qt.rmsd(x, y, weights=scaled), expected)
 
 
+@pytest.mark.parametrize("targets", [slice(None), 0])
+def test_the_plain_call_is_the_same_as_one_with_options(either_route, rng, targets):
+    mobile, target = problem(rng, "3d", 4, 9)
+    pair = tensors(mobile, target[targets])
+
+    def results(**options):
+        fit, moved = qt.align(*pair, **options), qt.superpose(*pair, **options)
+        loss = qt.rmsd(*pair, **options).sum() + (moved**3).sum() + fit.translation.sum()
+        assert not fit.gap.requires_grad
+        return fit.rotation, fit.gap, moved, *torch.autograd.grad(loss, pair)
+
+    torch.testing.assert_close(results(), results(center=True))
+
+
 def test_refusals():
     x = torch.ones(5, 3)
     for arguments, options, message in [

@@ -79,9 +79,9 @@ class Route(abc.ABC):
         **choices: Arguments.kwargs,
     ) -> Result: ...
 
+    @abc.abstractmethod
     def plain_fit(self, wanted: dict[str, None], mobile: Array, target: Array) -> Results | None:
-        """A rigid fit of 3D points in NumPy arrays, if that can go straight to C++."""
-        return None
+        """A rigid fit of 3D points in objects of one type, if it can go straight to a kernel."""
 
     def first_tensor(self, *arguments: object) -> Array | None:
         """If the route takes tensors as they are, the one whose device the others must share."""
@@ -129,6 +129,8 @@ class _ToJax(Route):
     """JAX arrays in JAX's precision."""
 
     def plain_fit(self, wanted: dict[str, None], mobile: Array, target: Array) -> Results | None:
+        if type(mobile) is not np.ndarray:
+            return None
         jax = choose.jax_backend()
         is_exact = mobile.dtype != FLOAT64 or rounding.jax_keeps_float64()
         if not (is_exact and jax.stays_on_host(mobile, target)):
@@ -170,6 +172,9 @@ class _ToJax(Route):
 
 class _ToTorch(Route):
     """Tensors on the input's device."""
+
+    def plain_fit(self, wanted: dict[str, None], mobile: Array, target: Array) -> Results | None:
+        return choose.torch_backend().plain_fit(wanted, mobile, target)
 
     def first_tensor(self, *arguments: object) -> Array | None:
         for argument in arguments:

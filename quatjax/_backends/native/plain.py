@@ -15,7 +15,7 @@ _RIGID = {"fit": True, "center": True}
 def fit(wanted: dict[str, None], mobile: np.ndarray, target: np.ndarray) -> Results | None:
     """The `wanted` results of a rigid fit of 3D points, or None."""
     builds = library.builds()
-    if builds is None or target.shape[-1:] != (3,):
+    if builds is None or type(target) is not np.ndarray or target.shape[-1:] != (3,):
         return None
     small = mobile.size <= library.SMALL_ITEM and mobile.ndim == target.ndim == 2
     run = (builds.for_small_item if small else builds.fastest).run

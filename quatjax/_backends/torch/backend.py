@@ -24,6 +24,7 @@ from quatjax._core.arrays import (
     leaves,
     map_arrays,
     stop_gradient,
+    with_rank,
     working_dtype,
 )
 from quatjax._core.backend import Arguments, Backend, Job, Loop, Result, State
@@ -170,6 +171,19 @@ class TorchBackend(TorchValues):
     as_top_eigenpair = staticmethod(derivatives.as_top_eigenpair)
     as_minimum = staticmethod(derivatives.as_minimum)
     register_container = staticmethod(compat.register_container)
+
+    def plain_fit(self, wanted: dict[str, None], mobile: Tensor, target: Tensor) -> Results | None:
+        """None unless the tensors are sure to pass every check, and need no preparing."""
+        are_plain = compat.is_plain(mobile) and compat.is_plain(target)
+        if not are_plain or compat.is_watched() or compat.is_transformed():
+            return None
+        shape, dtype = mobile.shape, mobile.dtype
+        are_alike = dtype is target.dtype and mobile.device == target.device
+        are_sets = len(shape) > 1 and shape[-1] == 3 and target.shape in (shape, shape[-2:])
+        if not (are_alike and are_sets and all(shape) and dtype in (torch.float32, torch.float64)):
+            return None
+        sets = Sets(mobile, with_rank(target, len(shape)))
+        return self.fit_points(sets, PointFit(), tuple(wanted))
 
     def by_definition(self, kernel: Kernel[KernelBackend], request: Request) -> Results:
         assert kernel.definition is not None

@@ -35,7 +35,7 @@ def _is_enabled() -> bool:
 
 def can_read(tensors: Iterable[Tensor | None]) -> bool:
     given = [x for x in tensors if x is not None]
-    is_there = given[0].device.type == DEVICE_TYPE and _is_enabled()
+    is_there = _is_enabled() and given[0].device.type == DEVICE_TYPE
     return is_there and all(x.dtype in _TYPES for x in given)
 
 

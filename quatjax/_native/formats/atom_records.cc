@@ -1,6 +1,7 @@
 #include "formats/atom_records.h"
 
 #include <cstdlib>
+#include <cstring>
 
 namespace quatjax {
 namespace {
@@ -11,10 +12,14 @@ constexpr size_t kPdbWidth = 54;
 
 bool is_blank(char c) { return static_cast<unsigned char>(c) <= ' '; }
 bool is_digit(char c) { return c >= '0' && c <= '9'; }
-bool starts_with(Text text, Text start) { return text.substr(0, start.size()) == start; }
+
+template <size_t Size>
+bool starts_with(Text text, const char (&start)[Size]) {
+  return text.size() >= Size - 1 && !std::memcmp(text.data(), start, Size - 1);
+}
 
 // Takes it off `text`, and returns it without its end.
-Text next_line(Text& text) {
+inline Text next_line(Text& text) {
   const size_t end = text.find('\n');
   Text line = text.substr(0, end);
   text.remove_prefix(end == Text::npos ? text.size() : end + 1);
@@ -60,7 +65,7 @@ bool convert(Text field, float& out) {
   return stop != copy.c_str() && copy.find_first_not_of(' ', stop - copy.c_str()) == copy.npos;
 }
 
-bool is_pdb_record(Text line) {
+inline bool is_pdb_record(Text line) {
   if (line.size() < kPdbWidth) return false;
   return starts_with(line, "HETATM") || (starts_with(line, "ATOM") && line[4] <= '9');
 }
@@ -84,7 +89,7 @@ std::vector<RecordRun> pdb_runs(Text text) {
     RecordRun& run = runs.back();
     // The atom's name, its alternate location, its residue and its chain; then its segment.
     char label[19];
-    line.copy(label, 15, 12);
+    std::memcpy(label, line.data() + 12, 15);
     for (size_t i = 0; i < 4; ++i) label[15 + i] = 72 + i < line.size() ? line[72 + i] : ' ';
     run.labels.append(label, sizeof label);
     run.stop = size - text.size(), ++run.count, open = true;

@@ -45,7 +45,8 @@ class FitPoints {
         call.operands[kTarget].shared()) {
       if (!shared.emplace(call, length).usable()) shared.reset();
     }
-    const bool in_runs = !kFloat64 && D == 3 && takes_runs(call);
+    // With AVX-512 the sums in double are as fast.
+    const bool in_runs = !kAvx512 && !kFloat64 && D == 3 && takes_runs(call);
     LazyFloatRuns runs;
     const int64_t block = std::clamp<int64_t>((1 << 17) / (length * D * sizeof(T)), 1, F::kCount);
     const int64_t least = shared ? 2 * block : block;

@@ -22,7 +22,7 @@ class Motion {
   // `out` may be `points`. Meanwhile, as many points from `upcoming` on are fetched into cache.
   QJ_INLINE void apply(const T* points, int64_t count, T* out, const T* upcoming) const {
     if constexpr (sizeof(T) == 4 && D == 3) {
-      if (count >= 2 * Triples::kCount) return apply_in_lanes(points, count, out, upcoming);
+      if (count >= Triples::kCount) return apply_in_lanes(points, count, out, upcoming);
     }
     // A store spills into the next point, so that point is read first.
     V moved = image(points);

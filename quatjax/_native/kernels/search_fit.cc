@@ -50,6 +50,7 @@ class Search {
       for (const T* step = plan; step < plan + 6 * call_.length('P'); step += 6) {
         keep_best(step[0]);
         refit(step[1], {R(1 + (step[2] - 1) * stretch), R(step[3]), R(step[4]), R(step[5])}, step[0] > kFewestSurvivors ? sample() : points_.size());
+        if (holds_all(best_count_)) return;
       }
     }
   }
@@ -62,6 +63,9 @@ class Search {
   };
 
   int64_t sample() const { return call_.options[kTriples] ? std::min(kSample, points_.size()) : points_.size(); }
+
+  // No fit can then do better.
+  bool holds_all(R count) const { return !call_.options[kSmooth] && count == points_.size(); }
 
   static Transform<F> in_lanes(const Candidate* candidates, int count) {
     Transform<F> out;
@@ -164,8 +168,11 @@ class Search {
         else sum_fragment(seed + 3, round, sums, lane);
       }
       const Transform<F> motion = fit_from_sums(sums, call_.options[kScale]);
-      const F rank = rank_of(points_.measure(motion, F::kCount, sample(), nullptr));
+      const auto measured = points_.measure(motion, F::kCount, sample(), nullptr);
+      const F rank = rank_of(measured);
       for (int lane = 0; lane < F::kCount; ++lane) candidates_.push_back(from_lane(motion, lane, rank[lane]));
+      // The first fragment is the whole chain, and its refit is the same fit.
+      if (!first && !round && !call_.options[kTriples] && holds_all(measured.count[0])) return candidates_.resize(1);
     }
   }
 
