@@ -144,4 +144,4 @@ def extra_memory(job: Job) -> int:
         peak.write("5")
     before = status("VmRSS")
     once(job)
-    return status("VmHWM") - before
+    return max(0, status("VmHWM") - before)

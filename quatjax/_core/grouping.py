@@ -14,7 +14,7 @@ from quatjax._core.arrays import (
     with_rank,
 )
 from quatjax._core.linalg import Vector
-from quatjax._core.stacked import Stacked
+from quatjax._core.stacked import Stacked, combination
 
 
 class Grouping:
@@ -60,6 +60,9 @@ class Grouping:
 
     def outer_sum(self, a: Array, b: Array) -> Array:
         """aᵀ b: from `(..., N, I)` and `(..., N, J)` to `(..., I, J)`."""
+        if library_of(a).stacks and len(columns := linalg.split(a)) > 1:
+            # Row by row, since such a library would store all the products.
+            return namespace(a).stack([(x[..., None] * b).sum(-2) for x in columns], -2)
         return (a[..., :, None] * b[..., None, :]).sum(-3)
 
     def outer_sum_by_components(self, a: Array, b: Array) -> Array:
@@ -69,7 +72,7 @@ class Grouping:
     def transform(self, points: Array, matrix: Array) -> Array:
         """points @ matrix: from `(..., N, I)` and `(..., I, J)` to `(..., N, J)`."""
         if library_of(points).stacks:
-            return (points[..., None] * self.spread(matrix, 2)).sum(-2)
+            return combination(self.spread(matrix, 2), points)
         rows = (self.spread(matrix[..., i, :], 1) for i in range(matrix.shape[-2]))
         return linalg.total(points[..., i, None] * row for i, row in enumerate(rows))
 

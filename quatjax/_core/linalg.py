@@ -22,7 +22,7 @@ from quatjax._core.arrays import (
     stop_gradient,
     where,
 )
-from quatjax._core.stacked import Stacked, at_once, whole
+from quatjax._core.stacked import Stacked, at_once, combination, whole
 
 Vector = list[Array]
 Matrix = list[Vector]
@@ -60,6 +60,12 @@ def concatenated(*vectors: Vector) -> Vector:
     xp = namespace(*parts)
     batch = xp.broadcast_arrays(*(part[..., 0] for part in parts))[0].shape
     return Stacked(xp.concatenate([xp.broadcast_to(x, (*batch, x.shape[-1])) for x in parts], -1))
+
+
+def side_by_side(*vectors: Vector) -> list[Vector]:
+    """Groups to be summed in one pass each. To join stacked vectors would be to copy them."""
+    are_stacked = any(isinstance(vector, Stacked) for vector in vectors)
+    return list(vectors) if are_stacked else [concatenated(*vectors)]
 
 
 def gathered(components: list) -> list:
@@ -175,6 +181,12 @@ def transposed(matrix: Matrix) -> Matrix:
 @at_once(1, lambda matrix, vector: (matrix * vector[..., None, :]).sum(-1))
 def matvec(matrix: Matrix, vector: Vector) -> Vector:
     return [dot(row, vector) for row in matrix]
+
+
+@at_once(1, lambda matrix, vector: combination(matrix.mT, vector))
+def matvec_at_points(matrix: Matrix, vector: Vector) -> Vector:
+    """`matvec` for many vectors, where memory costs more than one more operation."""
+    return matvec(matrix, vector)
 
 
 @at_once(2, lambda a, b: (a[..., None] * b[..., None, :, :]).sum(-2))

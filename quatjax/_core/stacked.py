@@ -48,6 +48,15 @@ def whole(components: Sequence[Array], like: Array | None = None) -> Array:
     return xp.stack(xp.broadcast_arrays(*filled), -1)
 
 
+def combination(rows: Array, factors: Array) -> Array:
+    """Σ factors[..., i] rows[..., i, :], without an array of all the products."""
+    (row, factor), *others = zip(rows.unbind(-2), factors[..., None].unbind(-2))
+    total = row * factor
+    for row, factor in others:
+        total = total.addcmul(row, factor)
+    return total
+
+
 def at_once(rank: int, function: Callable[..., Array]) -> Callable[[Callable], Callable]:
     """Gives a function of lists a second form, on whole arrays, whose result has this rank.
 

@@ -140,10 +140,13 @@ def fit(
     by_x = -centroid_y_bar[..., :, None] * centroid_x[..., None, :]
     if "moved" in bars:
         # Masked-out points move too, and count for nothing where they are not finite.
-        moves = (spread(usable) & is_finite(every_x).all(-1))[..., None]
+        moves, moving_x = counts, x
+        if sets.mask is not None:
+            moves = (spread(usable) & is_finite(every_x).all(-1))[..., None]
+            moving_x = where(moves, every_x, 0)
         moved_bar = where(moves, bars["moved"], 0)
         centroid_y_bar = centroid_y_bar + linalg.join(grouping.sums(linalg.split(moved_bar)))
-        by_x = by_x + grouping.outer_sum(moved_bar, where(moves, every_x, 0))
+        by_x = by_x + grouping.outer_sum(moved_bar, moving_x)
     centroid_y_bar = centroid_y_bar * float(allowed.center)
     centroid_x_bar = -scale[..., None] * _times(rotation.mT, centroid_y_bar)
 

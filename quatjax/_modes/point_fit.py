@@ -97,8 +97,8 @@ def _origins(weighting: Weighting, sets: Sets, allowed: PointFit) -> Origins:
 def moment_terms(x: Vector, y: Vector) -> list[Vector]:
     """What `centred` needs the means of, in groups that each fit into a CPU's registers."""
     return [
-        linalg.concatenated(x, linalg.flattened(linalg.outer(x, y))),
-        linalg.concatenated(y, [linalg.dot(y, y)]),
+        *linalg.side_by_side(x, linalg.flattened(linalg.outer(x, y))),
+        *linalg.side_by_side(y, [linalg.dot(y, y)]),
         [linalg.dot(x, x)],
     ]
 
@@ -142,9 +142,9 @@ def _mean_square(weighting: Weighting, mobile: Array, y: Vector, fit: Fit, cente
     x = weighting.offsets(mobile, fit.centroid_x)
     shift = linalg.subtract(fit.moments.mean_y, linalg.matvec(fit.matrix, fit.rounded_off))
     matrix, shift = weighting.at_points((fit.matrix, shift))
-    residual = linalg.subtract(linalg.subtract(y, shift), linalg.matvec(matrix, x))
-    terms = linalg.concatenated(weighting.masked([linalg.dot(residual, residual)]), x)
-    means = weighting.means(terms)
+    residual = linalg.subtract(linalg.subtract(y, shift), linalg.matvec_at_points(matrix, x))
+    groups = linalg.side_by_side(weighting.masked([linalg.dot(residual, residual)]), x)
+    means = linalg.concatenated(*map(weighting.means, groups))
     square, mean = means[0], means[1:]
     # An error in the centroid shifts every residual alike, and this pass has measured it.
     errors = linalg.scaled(linalg.subtract(mean, fit.rounded_off), fit.scale * float(center))
