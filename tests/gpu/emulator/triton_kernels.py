@@ -1,5 +1,6 @@
 """Compiles our Triton kernels without a device, and runs their PTX on CPU tensors."""
 
+import atexit
 import concurrent.futures
 import contextlib
 import functools
@@ -59,6 +60,7 @@ def _leave_the_interpreter():
 def _compiler():
     """Triton decides at its import whether it interprets, so compiling takes another process."""
     context = multiprocessing.get_context("spawn")
+    atexit.register(_compiler.cache_clear)
     return concurrent.futures.ProcessPoolExecutor(1, context, _leave_the_interpreter)
 
 
