@@ -63,7 +63,8 @@ _GROUPS = {
     "Training": (
         ("gradients", "training"),
         "On the CPU the fit and its backward pass are one kernel each, so the loss around them "
-        "takes much of a step. Tensor operations are limited by their number.",
+        "takes much of a step. Tensor operations are limited by their number on a small batch, "
+        "and by memory on a large one.",
     ),
     "Arrays and notebooks": (
         (
