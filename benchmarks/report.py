@@ -42,7 +42,7 @@ _CONDITIONS = """## Method
 Linux, 16 GB of memory, 5 GB of temporary disk, and `cpptraj`, `gmx` and `TMscore` on the `PATH`.
 
 - quatjax and its peers take turns in one run, on the same data, with all cores open to each. cpptraj, `gmx`, gemmi, `CalcRMS` and spyrmsd use one core, and NumKong gains nothing from two. Every result is awaited and checked.
-- Times are medians, after a warm-up in each turn. Peers that take many seconds are timed once. On this shared machine, ratios move by up to a quarter between runs.
+- Times are medians, after a warm-up in each turn. Peers that take many seconds are timed once. On this shared machine, most ratios move by up to a quarter between runs, and a few by a factor of two.
 - Sizes are items × points, in float32. Orientations, ligands, putative pairs and the 200 pairs of new lengths are in float64. Commands are whole processes, with their files in the page cache.
 - Precentred mdtraj is spared the centring, which quatjax does in every call. cpptraj is spared making the protein whole.
 - A gradient is the value and the gradient of a square loss. "Tensor operations" and "pure JAX" are routes for a GPU, which here run on the CPU.
