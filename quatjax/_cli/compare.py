@@ -41,6 +41,10 @@ class _Row:
         return [output.as_text(self.path), "" if self.model is None else self.model, *values]
 
 
+def _has_same_atoms(models: Reader, others: Reader) -> bool:
+    return models.labels is not None and models.labels == others.labels
+
+
 class _Comparison:
     def __init__(self, arguments: argparse.Namespace, scratch: Scratch) -> None:
         self._scratch, self._whole = scratch, not arguments.no_whole
@@ -74,7 +78,7 @@ class _Comparison:
                 self.rows.append(_Row(path, failure=cause))
                 continue
             for part in parts:
-                is_alike = batch and part.labels is not None and part.labels == batch[0][0].labels
+                is_alike = batch and _has_same_atoms(part, batch[0][0])
                 if batch and (not is_alike or len(batch) * len(self._target) > _ATOMS_AT_ONCE):
                     yield batch
                     batch = []
@@ -106,12 +110,7 @@ class _Comparison:
         for batch in self._batches(paths):
             first = batch[0][0]
             try:
-                if (
-                    scorer is None
-                    or known is None
-                    or first.labels is None
-                    or first.labels != known.labels
-                ):
+                if scorer is None or known is None or not _has_same_atoms(first, known):
                     scorer, known = self._scorer(first), first
                 self._score_apart_if_need_be(scorer, known, batch)
             except Refusal as error:

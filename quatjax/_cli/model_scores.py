@@ -98,12 +98,11 @@ class Scorer:
         for model, chains in self._molecules:
             ours, theirs = sorted(model), sorted(chains)
             for own in model:
-                for their in [x for x in theirs if self._native.label(x) == self._model.label(own)][
-                    :1
-                ]:
-                    pairs.append((own, their))
+                namesakes = [x for x in theirs if self._native.label(x) == self._model.label(own)]
+                if namesakes:
+                    pairs.append((own, namesakes[0]))
                     ours.remove(own)
-                    theirs.remove(their)
+                    theirs.remove(namesakes[0])
             pairs += zip(ours, theirs)
         return tuple(sorted(pairs))
 

@@ -27,7 +27,7 @@ class _Agreeing(NamedTuple):
     settled: Array
 
 
-def _prepared(backend: Backend, problem: Problem) -> Sets:
+def _prepared(problem: Problem) -> Sets:
     """In one precision, and with one number of batch axes."""
     problem, dtype = problem.with_one_batch_rank(None), problem.dtype()
     mobile, target, _, mask, _ = problem.point_sets()
@@ -75,7 +75,7 @@ def distance_scale(length: Array) -> Array:
 
 
 def tm_score(backend: Backend, problem: Problem, length: Array, d0: Array) -> tuple[Array, Results]:
-    sets = _prepared(backend, problem)
+    sets = _prepared(problem)
     length = _count(sets) if length is None else _like_a_count(length, sets)
     d0 = distance_scale(length) if d0 is None else _like_a_count(d0, sets)
     fit = _fit(backend, sets, backend.values_only.search(sets, d0, Goal(smooth=True)))
@@ -85,7 +85,7 @@ def tm_score(backend: Backend, problem: Problem, length: Array, d0: Array) -> tu
 
 
 def gdt(backend: Backend, problem: Problem, length: Array, cutoffs: Array) -> tuple[Array, Results]:
-    sets = stop_gradient(_prepared(backend, problem))
+    sets = stop_gradient(_prepared(problem))
     length = _count(sets) if length is None else _like_a_count(length, sets)
     mask = None if sets.mask is None else sets.mask[..., None, :]
     sets = Sets(sets.mobile[..., None, :, :], sets.target[..., None, :, :], None, mask)
@@ -100,7 +100,7 @@ def consensus(
     backend: Backend, problem: Problem, cutoff: Array, order: Array, scale: bool
 ) -> tuple[Array, Results]:
     """The search sees the pairs in the random `order`."""
-    sets, values = _prepared(backend, problem), backend.values_only
+    sets, values = _prepared(problem), backend.values_only
     held, cutoff = stop_gradient(sets), _like_a_count(cutoff, sets)
     mask = None if held.mask is None else held.mask[..., order]
     shuffled = Sets(held.mobile[..., order, :], held.target[..., order, :], None, mask)
