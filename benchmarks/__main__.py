@@ -18,6 +18,8 @@ NAMES = (
     "gradients",
     "training",
     "frames",
+    "forms",
+    "sweep",
     "registration",
     "matrices",
     "scaling",

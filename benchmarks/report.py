@@ -72,6 +72,8 @@ _GROUPS = {
             "instruction_sets",
             "small_calls",
             "frames",
+            "forms",
+            "sweep",
             "registration",
             "matrices",
             "eigenvalues",

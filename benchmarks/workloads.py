@@ -85,3 +85,22 @@ def exact_rmsd(mobile: np.ndarray, target: np.ndarray) -> np.ndarray:
 def sample(length: int, count: int = 300) -> np.ndarray:
     """Items to check, from the first to the last."""
     return np.unique(np.linspace(0, length - 1, count).astype(np.int64))
+
+
+def frame_pairs(sets: int, frames: int, dimension: int = 3) -> tuple[np.ndarray, np.ndarray]:
+    """Random unit quaternions in float32, and each set's turned as a whole, with noise."""
+    rng, shape = np.random.default_rng(0), (sets, frames, *[2] * (dimension == 4), 4)
+    mobile = rng.standard_normal(shape, np.float32)
+    turns = rng.standard_normal((sets, 1, *shape[2:]), np.float32)
+    turns /= np.linalg.norm(turns, axis=-1, keepdims=True)
+    noisy = turns + 0.07 * rng.standard_normal(shape, np.float32)
+    target = np.array(qj.quaternion.multiply(noisy, mobile))
+    mobile, target = (x / np.linalg.norm(x, axis=-1, keepdims=True) for x in (mobile, target))
+    return mobile, target
+
+
+def as_matrices(frames: np.ndarray) -> np.ndarray:
+    """From `(sets, frames, 4)` or `(sets, frames, 2, 4)`."""
+    if frames.ndim == 3:
+        return np.array(qj.quaternion.to_matrix(frames))
+    return np.array(qj.quaternion.pair_to_matrix(frames))

@@ -3,14 +3,77 @@
 import dataclasses
 import functools
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from quatjax import _methods
-from quatjax._backends import choose
+from quatjax._backends import choose, routes
+from quatjax._backends.routes import NO_HINTS, Hints
+from quatjax._backends.torch.steps import one_step
+from quatjax._core import motions, rounding
 from quatjax._core.arrays import Array, ArrayLike, is_jax_array, is_tensor, is_traced
-from quatjax._core.problem import FIELDS, FLAGS, Results
+from quatjax._core.backend import Backend
+from quatjax._core.checks import motions as checks
+from quatjax._core.problem import FIELDS, FLAGS, MOTION, Results
+from quatjax._core.segments import Segments
+from quatjax._modes.motions.frames import TURN, move_poses, turn_frames
+from quatjax._modes.motions.points import move_points
+
+
+def _moved(
+    backend: Backend, data: Array, motion: Results, *segments: Segments | None, move: Callable
+) -> Array:
+    return move(backend, *backend.readable((data, motion)), *segments)
+
+
+@one_step
+def _apply(fit: Results, is_numpys: bool, points: ArrayLike, ids: ArrayLike | None) -> Array:
+    checked, segments = checks.points_to_move(points, fit["rotation"], ids)
+    is_single = checked.ndim == 1
+    checked = checked[None] if is_single else checked
+    route = routes.of_a_fit(fit["rotation"], is_numpys, checked)
+    hints = Hints(points=[checked], check_rounding=rounding.check_moved, segments=segments)
+    motion = {name: fit[name] for name in MOTION}
+    moved = route.run(_moved, hints, checked, motion, segments, move=move_points)
+    return route.as_given(moved[..., 0, :] if is_single else moved, checked)
+
+
+@one_step
+def _apply_frames(fit: Results, is_numpys: bool, frames: ArrayLike) -> Array:
+    checked = checks.frames_to_turn(frames, fit["rotation"])
+    motion = {name: fit[name] for name in TURN}
+    route = routes.of_a_fit(fit["rotation"], is_numpys, checked)
+    return route.as_given(route.run(_moved, NO_HINTS, checked, motion, move=turn_frames), checked)
+
+
+def _positions(poses: np.ndarray) -> np.ndarray:
+    return poses[..., : poses.shape[-1] - 1, -1]
+
+
+def _check_positions(given: Array, counted: np.ndarray | None, moved: np.ndarray) -> None:
+    rounding.check_moved(given, counted, _positions(moved))
+
+
+@one_step
+def _apply_poses(fit: Results, is_numpys: bool, poses: ArrayLike) -> Array:
+    checked = checks.poses_to_move(poses, fit["rotation"])
+    motion = {name: fit[name] for name in MOTION}
+    route = routes.of_a_fit(fit["rotation"], is_numpys, checked)
+    positions = [_positions(checked)] if isinstance(checked, np.ndarray) else []
+    hints = Hints(points=positions, check_rounding=_check_positions)
+    return route.as_given(route.run(_moved, hints, checked, motion, move=move_poses), checked)
+
+
+@one_step
+def _matrix(fit: Results, is_numpys: bool) -> Array:
+    route = routes.of_a_fit(fit["rotation"], is_numpys, None)
+    return route.run(motions.homogeneous_matrix, NO_HINTS, fit)
+
+
+@one_step
+def _inverse(fit: Results, is_numpys: bool) -> tuple[Array, ...]:
+    fields = routes.of_a_fit(fit["rotation"], is_numpys, None).run(motions.inverse, NO_HINTS, fit)
+    return tuple(fields[name] for name in FIELDS)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -88,7 +151,7 @@ class Alignment:
         >>> print(np.asarray(fit.apply([[1.0, 2.0, 3.0]])).round(3))
         [[2. 3. 4.]]
         """
-        return _methods.apply(self._fields(), self._is_numpys(), points, segment_ids)
+        return _apply(self._fields(), self._is_numpys(), points, segment_ids)
 
     def apply_frames(self, frames: ArrayLike) -> Array:
         """Turns frames, and returns them in the form that they came in.
@@ -101,7 +164,7 @@ class Alignment:
         >>> print(abs(fit.apply_frames([[1.0, 0, 0, 0]])).round(3))
         [[0. 0. 0. 1.]]
         """
-        return _methods.apply_frames(self._fields(), self._is_numpys(), frames)
+        return _apply_frames(self._fields(), self._is_numpys(), frames)
 
     def apply_poses(self, poses: ArrayLike) -> Array:
         """Moves homogeneous poses `(..., M, D + 1, D + 1)`, with or without their last row.
@@ -115,7 +178,7 @@ class Alignment:
          [0. 0. 1. 1.]
          [0. 0. 0. 1.]]
         """
-        return _methods.apply_poses(self._fields(), self._is_numpys(), poses)
+        return _apply_poses(self._fields(), self._is_numpys(), poses)
 
     @property
     def matrix(self) -> Array:
@@ -127,7 +190,7 @@ class Alignment:
         >>> print(np.asarray(fit.matrix[0]).round(3) + 0)
         [2. 0. 0. 1.]
         """
-        return _methods.matrix(self._fields(), self._is_numpys())
+        return _matrix(self._fields(), self._is_numpys())
 
     def inverse(self) -> "Alignment":
         """The fit that undoes this one. Its `rmsd` is measured in the mobile set's units.
@@ -137,7 +200,7 @@ class Alignment:
         >>> print(qj.align(np.eye(3), np.eye(3) + 1).inverse().translation.round(3))
         [-1. -1. -1.]
         """
-        return self._with(dict(zip(FIELDS, _methods.inverse(self._fields(), self._is_numpys()))))
+        return self._with(dict(zip(FIELDS, _inverse(self._fields(), self._is_numpys()))))
 
     def _tensors(self, method: str) -> Results:
         if not is_tensor(self.rotation):

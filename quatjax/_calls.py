@@ -7,38 +7,50 @@ import numpy as np
 from quatjax._algorithms import fits
 from quatjax._backends import choose
 from quatjax._backends.native.backend import NativeBackend
-from quatjax._backends.routes import NO_HINTS, TO_NUMPY, Hints, RoundingCheck, Route, on_host
+from quatjax._backends.routes import NO_HINTS, TO_NUMPY, Hints, Route, on_host
 from quatjax._core import rounding
 from quatjax._core.arrays import Array, ArrayLike, map_arrays
-from quatjax._core.checks import motions, problems, shapes, trajectories, weighting
+from quatjax._core.checks import motions, plans, problems, shapes, trajectories, weighting
 from quatjax._core.checks.options import for_rmsd
-from quatjax._core.mode import Options
-from quatjax._core.problem import FIELDS, Problem, Results
-from quatjax._modes import MODES
+from quatjax._core.problem import Problem, Results
+from quatjax._modes import MODES, solve
 
 Given = Mapping[str, object]
-_ALIGNMENT, _RMSD, _MOVED = dict.fromkeys(FIELDS), {"rmsd": None}, {"moved": None}
+_plan = plans.planner(MODES)
 
 
-def _shortcut(
+def _directly(
     route: Route,
-    wanted: dict[str, None],
-    mobile: Array,
-    target: Array,
+    job: str,
+    sets: tuple[Array, Array, object, object],
     mode: object,
-    weights: object,
-    mask: object,
     given: Given,
+    fit: object = True,
+    squared: object = False,
 ) -> Results | None:
-    """The commonest call, a rigid fit of 3D points in two like arrays, skips most checks."""
-    is_plain = type(mobile) is type(target) and weights is mask is None and not given
-    if is_plain and type(mode) is str and mode == "3d":
-        return route.plain_fit(wanted, mobile, target)
-    return None
-
-
-def _hints(problem: Problem, options: Options, check: RoundingCheck | None = None) -> Hints:
-    return Hints.of(problem, not options.mode.is_one_kernel(options), check)
+    """A call with plain arrays and options skips the checks that its kernel makes anyway."""
+    if type(mode) is not str or not (type(fit) is type(squared) is bool):
+        return None
+    if not given:
+        plan = _plan(job, mode, fit, squared)
+    else:
+        plan = _plan(job, mode, fit, squared, **given) if plans.are_plain(given) else None
+    if plan is None:
+        return None
+    mobile, target, weights, mask = sets
+    operands: dict[str, Array] = {"mobile": mobile, "target": target}
+    if job == "mean":
+        del operands["mobile"]
+    elif plan.numbers:
+        if not (type(mobile) is type(target) is tuple and len(mobile) == len(target) == 2):
+            return None
+        operands["mobile"], operands["mobile_frames"] = mobile
+        operands["target"], operands["target_frames"] = target
+    if weights is not None:
+        operands["weights"] = weights
+    if mask is not None:
+        operands["mask"] = mask
+    return route.directly(plan, operands)
 
 
 def align(
@@ -50,13 +62,13 @@ def align(
     mask: ArrayLike | None,
     given: Given,
 ) -> Results:
-    if fields := _shortcut(route, _ALIGNMENT, mobile, target, mode, weights, mask, given):
+    if fields := _directly(route, "align", (mobile, target, weights, mask), mode, given):
         return fields
     like = route.first_tensor(mobile, target, weights, mask, *given.values())
     problem, options = problems.alignment_problem(
         MODES, mobile, target, mode, weights, mask, given, like=like
     )
-    hints = _hints(problem, options, rounding.check_motion)
+    hints = Hints.of(problem, rounding.check_motion)
     return route.run(fits.align, hints, problem, options=options)
 
 
@@ -71,15 +83,15 @@ def rmsd(
     fit: bool,
     squared: bool,
 ) -> Array:
-    is_usual = fit is True and squared is False
-    if is_usual and (found := _shortcut(route, _RMSD, mobile, target, mode, weights, mask, given)):
-        return found["rmsd"]
+    sets = mobile, target, weights, mask
+    if found := _directly(route, "rmsd", sets, mode, given, fit, squared):
+        return found["mean_square" if squared else "rmsd"]
     like = route.first_tensor(mobile, target, weights, mask, *given.values())
     problem, options = problems.alignment_problem(
         MODES, mobile, target, mode, weights, mask, given, like=like, range_later=True
     )
     options = for_rmsd(options, fit, squared)
-    result = route.run(fits.rmsd, _hints(problem, options), problem, options=options)
+    result = route.run(fits.rmsd, Hints.of(problem), problem, options=options)
     weighting.require_usable_weights(problem.weights, problem.mask, result)
     return result
 
@@ -93,13 +105,13 @@ def superpose(
     mask: ArrayLike | None,
     given: Given,
 ) -> Array:
-    if found := _shortcut(route, _MOVED, mobile, target, mode, weights, mask, given):
+    if found := _directly(route, "superpose", (mobile, target, weights, mask), mode, given):
         return found["moved"]
     like = route.first_tensor(mobile, target, weights, mask, *given.values())
     problem, options = problems.alignment_problem(
         MODES, mobile, target, mode, weights, mask, given, like=like
     )
-    hints = _hints(problem, options, rounding.check_moved)
+    hints = Hints.of(problem, rounding.check_moved)
     moved = route.run(fits.superpose, hints, problem, options=options)
     if isinstance(moved, tuple):
         return tuple(map(route.as_given, moved, mobile))
@@ -154,14 +166,16 @@ def mean_rotation(
     restarts: int,
 ) -> Results:
     given = {"measure": measure} | ({"restarts": restarts} if restarts else {})
+    if fields := _directly(route, "mean", (None, frames, weights, mask), mode, given):
+        return fields
     like = route.first_tensor(frames, weights, mask)
     problem, options = problems.mean_problem(MODES, frames, mode, weights, mask, given, like)
-    return route.run(fits.align, _hints(problem, options), problem, options=options)
+    return route.run(fits.align, Hints.of(problem), problem, options=options)
 
 
 def nearest_rotation(route: Route, matrix: ArrayLike) -> Array:
     checked = shapes.square_matrices("matrix", matrix, route.first_tensor(matrix))
-    return route.run(fits.nearest_rotation, NO_HINTS, checked)
+    return route.run(solve.nearest, NO_HINTS, checked, result="rotation")
 
 
 def pairwise_rmsd(

@@ -18,9 +18,9 @@ from quatjax._algorithms.cluster import k_centers as _k_centers
 from quatjax._algorithms.cluster import nearest as _nearest
 from quatjax._algorithms.cluster import prune as _prune
 from quatjax._backends import choose, routes
-from quatjax._core import room
 from quatjax._core.arrays import Array, ArrayLike, is_jax_array
 from quatjax._core.checks import options, trajectories, values
+from quatjax._system import room
 from quatjax.symmetry import Symmetry, _for_one_set
 
 __all__ = ["Clusters", "gromos", "k_centers", "nearest", "prune"]

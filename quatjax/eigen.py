@@ -4,11 +4,27 @@ from jax import Array
 
 from quatjax._algorithms import fits
 from quatjax._backends.routes import COMPILES, NO_HINTS, TO_JAX, Hints
+from quatjax._core import linalg, quaternions
 from quatjax._core.arrays import ArrayLike
+from quatjax._core.backend import Backend
 from quatjax._core.checks import problems, shapes
 from quatjax._modes import MODES
+from quatjax._modes.solve import eigensystem
 
 __all__ = ["cross_covariance", "eigvalsh4", "profile_matrix", "top_eigenpair"]
+
+
+def _profile_matrix(_: Backend, covariance: Array) -> Array:
+    return linalg.join_matrix(quaternions.profile(linalg.split_matrix(covariance)))
+
+
+def _eigenvalues(backend: Backend, matrix: Array) -> Array:
+    return eigensystem(backend, matrix, "values")["values"]
+
+
+def _top_eigenpair(backend: Backend, matrix: Array) -> tuple[Array, Array]:
+    eigen = eigensystem(backend, matrix, "values", "vector", lower=False)
+    return eigen["values"][..., 0].copy(), eigen["vector"]
 
 
 def cross_covariance(
@@ -40,9 +56,7 @@ def profile_matrix(covariance: ArrayLike) -> Array:
     >>> print(qj.eigen.profile_matrix(np.diag([3, 2, 1])).diagonal())
     [ 6.  0. -2. -4.]
     """
-    return TO_JAX.run(
-        fits.profile_matrix, COMPILES, shapes.square_matrices("covariance", covariance)
-    )
+    return TO_JAX.run(_profile_matrix, COMPILES, shapes.square_matrices("covariance", covariance))
 
 
 def eigvalsh4(matrix: ArrayLike) -> Array:
@@ -53,7 +67,7 @@ def eigvalsh4(matrix: ArrayLike) -> Array:
     >>> print(qj.eigen.eigvalsh4(np.diag([1, 4, 2, 2])).round(3))
     [4. 2. 2. 1.]
     """
-    return TO_JAX.run(fits.eigenvalues, NO_HINTS, shapes.shaped("matrix", matrix, (4, 4)))
+    return TO_JAX.run(_eigenvalues, NO_HINTS, shapes.shaped("matrix", matrix, (4, 4)))
 
 
 def top_eigenpair(matrix: ArrayLike) -> tuple[Array, Array]:
@@ -66,4 +80,4 @@ def top_eigenpair(matrix: ArrayLike) -> tuple[Array, Array]:
     >>> print(value.round(3), vector.round(3))
     4.0 [0.5 0.5 0.5 0.5]
     """
-    return TO_JAX.run(fits.top_eigenpair, NO_HINTS, shapes.shaped("matrix", matrix, (4, 4)))
+    return TO_JAX.run(_top_eigenpair, NO_HINTS, shapes.shaped("matrix", matrix, (4, 4)))

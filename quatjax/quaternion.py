@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from quatjax._algorithms import fits
 from quatjax._backends.jax.handover import launch
 from quatjax._backends.routes import NO_HINTS, TO_JAX
 from quatjax._core import linalg, quaternions
@@ -19,6 +18,7 @@ from quatjax._core.arrays import (
     working_dtype,
 )
 from quatjax._core.checks import options, shapes
+from quatjax._modes import solve
 
 __all__ = [
     "angle",
@@ -152,7 +152,9 @@ def from_matrix(matrix: ArrayLike) -> Array:
     >>> print(qj.quaternion.from_matrix(np.diag([1.1, -0.9, -1.0])).round(3) + 0)
     [0. 1. 0. 0.]
     """
-    return TO_JAX.run(fits.nearest_quaternion, NO_HINTS, shapes.shaped("matrix", matrix, (3, 3)))
+    return TO_JAX.run(
+        solve.nearest, NO_HINTS, shapes.shaped("matrix", matrix, (3, 3)), result="quaternion"
+    )
 
 
 def pair_to_matrix(pair: ArrayLike) -> Array:
@@ -173,7 +175,9 @@ def pair_from_matrix(matrix: ArrayLike) -> Array:
     [[ 1.  0.  0.  0.]
      [-1.  0.  0.  0.]]
     """
-    return TO_JAX.run(fits.nearest_quaternion, NO_HINTS, shapes.shaped("matrix", matrix, (4, 4)))
+    return TO_JAX.run(
+        solve.nearest, NO_HINTS, shapes.shaped("matrix", matrix, (4, 4)), result="quaternion"
+    )
 
 
 def exp(q: ArrayLike) -> Array:
@@ -255,7 +259,7 @@ def random(
     ]
     return linalg.join(
         quaternions.canonical(
-            linalg.normalised(linalg.split(jax.random.normal(key, (*lengths, 4), dtype)))
+            linalg.normalized(linalg.split(jax.random.normal(key, (*lengths, 4), dtype)))
         )
     )
 

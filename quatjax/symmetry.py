@@ -19,7 +19,7 @@ from quatjax._backends import choose
 from quatjax._core.arrays import Array, ArrayLike, is_traced
 from quatjax._core.checks import graphs as checks
 from quatjax._core.checks import options, problems, trajectories
-from quatjax._core.problem import Sets
+from quatjax._core.problem import PairedData
 from quatjax._modes import MODES
 
 if TYPE_CHECKING:
@@ -142,7 +142,7 @@ def _checked(
     weights: Array,
     mask: Array,
     like: Array = None,
-) -> tuple[Sets, Node]:
+) -> tuple[PairedData, Node]:
     problem, _ = problems.alignment_problem(MODES, mobile, target, "3d", weights, mask, like=like)
     return problem.point_sets(), _pairings(symmetry, "mobile", problem.point_sets().mobile, fit)
 

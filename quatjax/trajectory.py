@@ -21,7 +21,7 @@ from quatjax._backends.routes import TO_JAX, Hints, on_host
 from quatjax._core import rounding
 from quatjax._core.arrays import Array, ArrayLike, Shape, leaves
 from quatjax._core.checks import problems, shapes, trajectories, values
-from quatjax._core.problem import Sets
+from quatjax._core.problem import PairedData
 from quatjax._modes import MODES
 
 __all__ = [
@@ -42,7 +42,7 @@ def _stream(
     return streaming.Stream(choose.backend_for(), source, size, weights, mask)
 
 
-def _stream_if_on_host(sets: Sets) -> streaming.Stream | None:
+def _stream_if_on_host(sets: PairedData) -> streaming.Stream | None:
     """Streaming spares memory, so it is used even where each chunk has to go to JAX."""
     if not choose.jax_backend().stays_on_host(*leaves(sets)):
         return None
@@ -54,7 +54,7 @@ def _to_jax(result: np.ndarray) -> Array:
     return choose.jax_backend().from_host(result, False)
 
 
-def _mean_on_device(sets: Sets) -> Array:
+def _mean_on_device(sets: PairedData) -> Array:
     mean, settled = TO_JAX.run(
         ensemble.mean_structure, Hints(True, [sets.mobile], sets.weights, sets.mask), sets
     )
@@ -76,7 +76,7 @@ def mean_structure(
     [-2.  2.]
     """
     frames, weights, mask = trajectories.ensemble(frames, weights, mask)
-    sets = Sets(frames, None, weights, mask)
+    sets = PairedData(frames, None, weights, mask)
     if stream := _stream_if_on_host(sets):
         mean = streaming.mean_structure(stream)
         return _to_jax(
@@ -104,7 +104,7 @@ def rmsf(
     frames, weights, mask = trajectories.ensemble(frames, weights, mask)
     if reference is not None:
         reference = trajectories.structure("reference", reference, frames)
-    sets = Sets(frames, reference, weights, mask)
+    sets = PairedData(frames, reference, weights, mask)
     if stream := _stream_if_on_host(sets):
         return _to_jax(rounding.in_jaxs_precision(streaming.rmsf(stream, reference)))
     if reference is None:
@@ -134,7 +134,7 @@ def align_core(
     [17 18 19] 0.0
     """
     problem, _ = problems.alignment_problem(MODES, mobile, target, "3d", weights, mask)
-    hints = Hints.of(problem, True, rounding.check_motion)
+    hints = Hints.of(problem, rounding.check_motion)._replace(compiles=True)
     fields, kept = TO_JAX.run(
         rigid_core.align_core, hints, problem, values.positive("cutoff", cutoff)
     )

@@ -24,13 +24,13 @@ def resolve(name):
 
 def test_private_names_stand_only_in_compat_modules():
     for path in SOURCE.rglob("*.py"):
-        text = path.read_text().replace("_backends.torch.", "").replace("_backends.jax.", "")
+        text = re.sub(r"_(backends|libraries)\.(torch|jax)\.", "", path.read_text())
         assert path.name == "compat.py" or not PRIVATE.findall(text), path
 
 
 @pytest.mark.parametrize("library", ["jax", "torch"])
 def test_the_private_names_are_still_there(library):
-    path = SOURCE / "_backends" / library / "compat.py"
+    path = SOURCE / "_libraries" / library / "compat.py"
     names = set(PRIVATE.findall(path.read_text()))
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom) and node.module.startswith(library):

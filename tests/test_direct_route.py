@@ -17,9 +17,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import quatjax as qj
 import quatjax.numpy as qn
+from quatjax._algorithms.kernels import KERNELS
 from quatjax._backends.native import calls, library
 from quatjax._backends.native.threads import thread_count
-from quatjax._core import signatures
+from quatjax._core.arrays import aligned_empty
+from quatjax._core.signature import BOOLEANS
 from tests.problems import MODES, problem
 from tests.reference import Reference, assert_contract, assert_rmsd, hard_pairs, rotations
 
@@ -167,9 +169,8 @@ def test_superpose_into_out(rng):
         qn.superpose(frames, frames[0], out=frames.astype(int))
 
 
-def test_operands_that_need_a_copy_get_it_in_parts(rng, monkeypatch):
-    monkeypatch.setattr(calls, "_PART", 100)
-    x, y = problem(rng, "3d", 50, 7)
+def test_operands_that_need_a_copy_get_it_in_parts(rng):
+    x, y = problem(rng, "3d", 70, 700)
     target = np.float64(y[0])
     assert_contract(qn.align(np.asfortranarray(x), target), np.float64(x), target)
     x, y = x[:, ::-1], y[:, ::-1]
@@ -190,7 +191,7 @@ def test_an_array_may_be_overwritten_after_vmap(rng):
     x, y = problem(rng, "3d", 100, 215)
     slowly = jax.jit(lambda x, m: x + 0 * (m @ m @ m)[0, 0])
     for _ in range(5):
-        target = calls.aligned_empty(y[0].shape, y.dtype)
+        target = aligned_empty(y[0].shape, y.dtype)
         target[:] = y[0]
         rmsd = jax.vmap(lambda m, t=target: qj.rmsd(m, t))(slowly(x, jnp.ones((600, 600))))
         target[:] = 0
@@ -266,8 +267,8 @@ def test_thread_count(monkeypatch):
         ({"targets": np.ones((5, 3))}, {}, "targets is not in the signature"),
         ({"target": np.ones((4, 3))}, {}, "target has a wrong length for the axis N"),
         ({"target": np.ones((3, 5, 3))}, {}, "target does not broadcast"),
-        ({"target": np.ones((5, 3), "f")}, {}, "target has the wrong type"),
-        ({"target": np.ones((3, 5)).T}, {}, "target has items that are not contiguous"),
+        ({"target": np.ones((5, 3), "i")}, {}, "target has the wrong type"),
+        ({}, {"rmsd": np.ones(4)[::2]}, "rmsd is not contiguous"),
         ({}, {"rmsd": np.ones(1)}, "rmsd has the wrong shape"),
         ({}, {"valid": np.ones(2)}, "valid has the wrong type"),
     ],
@@ -278,20 +279,21 @@ def test_the_interface_checks_names_and_shapes(operands, results, message):
         library.builds().fastest.run("fit_points", operands, {}, results, calls.HOST)
 
 
-SIGNATURES = [
-    x for x in vars(signatures).values() if isinstance(x, signatures.Signature) and x.has_native
-]
+SIGNATURES = [kernel.signature for kernel in KERNELS if kernel.signature.cpp]
 
 
+@pytest.mark.parametrize("form", [0, -1])
 @pytest.mark.parametrize("signature", SIGNATURES, ids=lambda signature: signature.name)
-def test_python_and_cpp_agree_on_each_signature(signature):
-    lengths = {"N": 5, "M": 2, "S": 3, "P": 1, "6": 6, "D": 4, "K": 8, "3": 3, "4": 4}
-    types = {"mask": bool, "slots": bool, "segments": np.int64}
+def test_python_and_cpp_agree_on_each_signature(signature, form):
+    lengths = {"N": 5, "M": 2, "S": 3, "P": 1, "D": 4, "K": 8} | {x: int(x) for x in "23456"}
+    types = dict.fromkeys(BOOLEANS, bool) | {"segments": np.int64}
     operands = {
-        operand: np.ones([2, *map(lengths.get, axes)], types.get(operand, float))
-        for operand, axes in signature.operands.items()
+        operand: np.ones([2, *map(lengths.get, forms[form])], types.get(operand, float))
+        for operand, forms in signature.forms.items()
+        if forms
     }
-    results = calls.run(signature, operands, {}, dict.fromkeys(signature.results), np.dtype(float))
+    wanted = dict.fromkeys(signature.results)
+    results = library.builds().fastest.run(signature.name, operands, {}, wanted, calls.HOST)
     assert {k: x.shape[1:] for k, x in results.items()} == signature.result_shapes(operands)
 
 

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 
 import quatjax as qj
-from quatjax._modes import descent
+from quatjax._modes.frames import descent
 from tests.problems import problem
 from tests.reference import Reference, nearest, unit_quaternions
 

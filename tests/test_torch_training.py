@@ -12,9 +12,11 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import quatjax.torch as qt
-from quatjax._backends import base
 from quatjax._backends.torch import operators
 from quatjax._core.problem import FIELDS
+from quatjax._modes.frames.mode3d import FIT_FRAMES
+from quatjax._modes.points.kernels import FIT_POINTS, FIT_SEGMENTS
+from quatjax._modes.solve import NEAREST_ROTATION
 from tests.problems import problem
 from tests.tensors import quiet, tensors
 
@@ -101,10 +103,10 @@ def test_the_operators_pass_opcheck(rng):
     rigid, saved = "fit=1 center=1 scale=0 mirror=0", "rotation scale rmsd"
     measure = "chord=0 geodesic=1 median=0 restarts=0"
     for kernel, given in [
-        (base.FIT_POINTS, (x, y, None, None, rigid, f"{saved} moved valid")),
-        (base.FIT_SEGMENTS, (x, y, None, None, *ragged, rigid, f"{saved} moved")),
-        (base.NEAREST_ROTATION, (x[:, :3].detach().requires_grad_(), "unit=0", "rotation")),
-        (base.FIT_FRAMES, (p, q, None, None, measure, "quaternion rmsd rotation")),
+        (FIT_POINTS, (x, y, None, None, rigid, f"{saved} moved valid")),
+        (FIT_SEGMENTS, (x, y, None, None, *ragged, rigid, f"{saved} moved")),
+        (NEAREST_ROTATION, (x[:, :3].detach().requires_grad_(), "unit=0", "rotation")),
+        (FIT_FRAMES, (p, q, None, None, measure, "quaternion rmsd rotation")),
     ]:
         assert set(torch.library.opcheck(operators.operator_of(kernel), given).values()) == {
             "SUCCESS"

@@ -20,6 +20,6 @@ def backbone_frames(backend: Backend, *atoms: Array) -> Array:
     _, normal = axes(to_c, to_n)
     usable = linalg.dot(normal, normal) > (16 * eps(normal[0])) ** 2
     x, normal = axes(linalg.select(usable, to_c, [1, 0, 0]), linalg.select(usable, to_n, [0, 1, 0]))
-    y = linalg.normalised(linalg.cross(normal, x))
+    y = linalg.normalized(linalg.cross(normal, x))
     frames = linalg.join_matrix(linalg.transposed([x, y, linalg.cross(x, y)]))
     return where(usable[..., None, None], frames, math.nan)

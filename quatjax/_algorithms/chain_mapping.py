@@ -12,8 +12,8 @@ import numpy as np
 
 from quatjax._algorithms import fits
 from quatjax._core.backend import Backend
-from quatjax._core.extras import require
-from quatjax._core.problem import Problem, Sets
+from quatjax._core.problem import PairedData, Problem
+from quatjax._system.extras import require
 
 _MOST_ROUNDS, _MOST_ANCHORS = 5, 3
 # In ångström. Chains that are further apart than this are all alike out of place.
@@ -44,7 +44,7 @@ def paired_points(molecules: Sequence[Copies], mapping: Mapping) -> tuple[np.nda
 def _motion(backend: Backend, mobile: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, ...]:
     mask = np.isfinite(mobile + target).all(-1)
     fit = backend.run(
-        fits.align, Problem.of_points(Sets(mobile, target, None, mask)), options=fits.RIGID
+        fits.align, Problem.of_points(PairedData(mobile, target, None, mask)), options=fits.RIGID
     )
     return fit["rotation"], fit["translation"]
 

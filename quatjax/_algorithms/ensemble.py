@@ -20,7 +20,7 @@ from quatjax._core.arrays import (
     zeros_like,
 )
 from quatjax._core.backend import Backend, Loop
-from quatjax._core.problem import Problem, Sets
+from quatjax._core.problem import PairedData, Problem
 
 MOST_ROUNDS = 1000
 
@@ -43,11 +43,11 @@ class _Round(NamedTuple):
     settled: Array
 
 
-def _superposed(backend: Backend, sets: Sets) -> Array:
+def _superposed(backend: Backend, sets: PairedData) -> Array:
     return backend.run(fits.superpose, Problem.of_points(sets), options=fits.RIGID)
 
 
-def mean_structure(backend: Backend, sets: Sets) -> tuple[Array, Array]:
+def mean_structure(backend: Backend, sets: PairedData) -> tuple[Array, Array]:
     """Of the mobile frames, and whether it settled."""
     frames = cast(sets.mobile, working_dtype(sets.mobile))
     # A sum, because a slice of a sharded axis makes the devices exchange all their frames.
@@ -64,7 +64,7 @@ def mean_structure(backend: Backend, sets: Sets) -> tuple[Array, Array]:
         step: Callable[[Array], Array], start: Array, is_linear: bool
     ) -> tuple[Array, Array]:
         def distance(a: Array, b: Array) -> Array:
-            pair = Sets(a, b) if is_linear else sets._replace(mobile=a, target=b)
+            pair = PairedData(a, b) if is_linear else sets._replace(mobile=a, target=b)
             return backend.run(fits.rmsd, Problem.of_points(pair), options=fits.IN_PLACE)
 
         def advance(_: None, last: _Round) -> _Round:
@@ -80,7 +80,7 @@ def mean_structure(backend: Backend, sets: Sets) -> tuple[Array, Array]:
     return backend.fixed_point(step, first, settle)
 
 
-def rmsf(backend: Backend, sets: Sets) -> Array:
+def rmsf(backend: Backend, sets: PairedData) -> Array:
     """Of the mobile frames, after fitting them to the target."""
     fitted = _superposed(backend, sets)
     deviations = fitted - cast(finite_or_zero(sets.target), dtype_of(fitted))[None]

@@ -1,27 +1,28 @@
 """The jobs of the public functions, from checked arrays to results."""
 
-from quatjax._core import linalg, motions, quaternions
 from quatjax._core.arrays import Array, stop_gradient, working_dtype
 from quatjax._core.backend import Backend
 from quatjax._core.checks.shapes import item_ranks
 from quatjax._core.grouping import Grouping
 from quatjax._core.mode import Options
-from quatjax._core.problem import FIELDS, PointFit, Problem, Results, Sets
-from quatjax._core.segments import Segments
+from quatjax._core.problem import FIELDS, PairedData, Problem, Results
 from quatjax._modes import MODES
+from quatjax._modes.points import pairwise
 
 RIGID, IN_PLACE = Options(MODES["3d"]), Options(MODES["3d"], fit=False)
 
 
-def prepared(backend: Backend, problem: Problem, options: Options) -> Problem:
+def prepared(backend: Backend, problem: Problem, options: Options, as_is: bool = False) -> Problem:
+    """With `as_is`, the arrays go to the mode's kernel alone, which may convert them by itself."""
     ranks = problem.frames and item_ranks(problem.frames, options.mode.frame_forms)
-    return backend.prepared(problem, ranks, options.fit and options.mode.is_one_kernel(options))
+    kernel = options.mode.kernel(options, problem.segments is not None)[0] if as_is else None
+    return backend.prepared(problem, ranks, kernel)
 
 
 def align(backend: Backend, problem: Problem, options: Options) -> Results:
-    problem = prepared(backend, problem, options)
-    fields = options.mode.align(backend, problem, options, FIELDS)
-    if options.mode.has_weighted_score:
+    problem = prepared(backend, problem, options, True)
+    fields = options.mode.results(backend, problem, options, FIELDS)
+    if "score" in options.mode.kernel(options)[0].signature.weighted:
         fields["score"] = problem.in_callers_weights(fields["score"])
     if backend.differentiates and not backend.differentiates_gap:
         fields["gap"] = stop_gradient(fields["gap"])
@@ -29,76 +30,27 @@ def align(backend: Backend, problem: Problem, options: Options) -> Results:
 
 
 def rmsd(backend: Backend, problem: Problem, options: Options) -> Array:
-    problem, name = (
-        prepared(backend, problem, options),
-        "mean_square" if options.squared else "rmsd",
-    )
-    if options.fit:
-        return options.mode.align(backend, problem, options, (name,))[name]
-    return options.mode.deviation(backend, problem, (name,))[name]
+    problem, name = prepared(backend, problem, options, True), options.distance
+    return options.mode.results(backend, problem, options, (name,))[name]
 
 
 def superpose(backend: Backend, problem: Problem, options: Options) -> Array:
-    return options.mode.superpose(backend, prepared(backend, problem, options), options)
+    return options.mode.superpose(backend, prepared(backend, problem, options, True), options)
 
 
 def cross_covariance(backend: Backend, problem: Problem, options: Options) -> Array:
-    problem, wanted = prepared(backend, problem, options), ("covariance", "weight")
-    means = backend.fit_points(problem.point_sets(), PointFit(options.center), wanted)
+    problem = prepared(backend, problem, options)
+    means = options.mode.results(backend, problem, options, ("covariance", "weight"))
     return problem.in_callers_weights(means["covariance"] * means["weight"][..., None, None], 2)
 
 
-def pairwise_rmsd(backend: Backend, sets: Sets) -> Array:
+def pairwise_rmsd(backend: Backend, sets: PairedData) -> Array:
     """Without a target, the mobile frames are compared with each other."""
     symmetric, dtype = sets.target is None, working_dtype(sets.mobile, sets.target)
     if sets.weights is not None:
-        weights, _ = backend.weights_at_order_one(sets.weights, sets.mask, dtype, Grouping())
+        weights, _ = backend.normalized_weights(sets.weights, sets.mask, dtype, Grouping())
         sets = sets._replace(weights=weights)
     sets = backend.converted(sets, dtype)
-    return backend.pairwise_rmsd(
-        sets._replace(target=sets.mobile) if symmetric else sets, symmetric
+    return pairwise.pairwise_rmsd(
+        backend, sets._replace(target=sets.mobile) if symmetric else sets, symmetric
     )
-
-
-def nearest_rotation(backend: Backend, matrix: Array) -> Array:
-    return backend.nearest_rotation(matrix, "rotation")["rotation"]
-
-
-def nearest_quaternion(backend: Backend, matrix: Array) -> Array:
-    return backend.nearest_rotation(matrix, "quaternion")["quaternion"]
-
-
-def profile_matrix(_: Backend, covariance: Array) -> Array:
-    return linalg.join_matrix(quaternions.profile(linalg.split_matrix(covariance)))
-
-
-def eigenvalues(backend: Backend, matrix: Array) -> Array:
-    return backend.eigensystem(matrix, "values")["values"]
-
-
-def top_eigenpair(backend: Backend, matrix: Array) -> tuple[Array, Array]:
-    eigen = backend.eigensystem(matrix, "values", "vector", lower=False)
-    return eigen["values"][..., 0].copy(), eigen["vector"]
-
-
-def move_points(
-    backend: Backend, points: Array, motion: Results, segments: Segments | None = None
-) -> Array:
-    dtype = working_dtype(points, motion["rotation"])
-    return backend.move_points(*backend.converted((points, motion), dtype), segments)
-
-
-def turn_frames(_: Backend, fit: Results, frames: Array) -> Array:
-    return motions.turn_frames(fit, frames)
-
-
-def move_poses(_: Backend, fit: Results, poses: Array) -> Array:
-    return motions.move_poses(fit, poses)
-
-
-def inverse(_: Backend, fit: Results) -> Results:
-    return motions.inverse(fit)
-
-
-def homogeneous_matrix(_: Backend, fit: Results) -> Array:
-    return motions.homogeneous_matrix(fit)

@@ -17,9 +17,9 @@ from quatjax._core.arrays import (
     zeros_like,
 )
 from quatjax._core.backend import Backend, Loop
-from quatjax._core.problem import Problem, Results, Sets
+from quatjax._core.problem import PairedData, Problem, Results
 
-_ROUNDS = Loop(most_steps=100, blind_steps=100)
+_ROUNDS = Loop(most_steps=100, fixed_steps=100)
 # The median can rise and fall as one point leaves and returns. After this many rounds the limit
 # may only rise. Under a fixed limit each round lowers Σ w min(distance, limit)², so it settles.
 _FREE_ROUNDS = 30
@@ -32,16 +32,16 @@ class _Round(NamedTuple):
     settled: Array
 
 
-def _counts(sets: Sets) -> Array:
+def _counts(sets: PairedData) -> Array:
     counts = ones_like(sets.mobile[..., 0] + sets.target[..., 0])
     counts = counts if sets.weights is None else counts * sets.weights
     return counts if sets.mask is None else where(sets.mask, counts, 0)
 
 
-def _settle(backend: Backend, sets: Sets, multiple: Array | float, kept: Array) -> _Round:
+def _settle(backend: Backend, sets: PairedData, multiple: Array | float, kept: Array) -> _Round:
     """Refits the points within `multiple` times the median distance, until those stay the same."""
 
-    def refit(sets: Sets, last: _Round) -> _Round:
+    def refit(sets: PairedData, last: _Round) -> _Round:
         counts = _counts(sets)
         present = counts != 0
         size = where(present, abs(sets.mobile).max(-1) + abs(sets.target).max(-1), 0)

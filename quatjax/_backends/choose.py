@@ -47,10 +47,3 @@ def backend_for(given: object = None, on_default_device: bool = False) -> Backen
         return torch_backend() if arrays.is_tensor(others[0]) else jax_backend()
     has_device = on_default_device and "jax" in sys.modules and not jax_backend().stays_on_host()
     return NATIVE if library.builds() and not has_device else jax_backend().for_numpy
-
-
-def _library_of(value: object) -> arrays.Library:
-    return (torch_backend() if arrays.is_tensor(value) else jax_backend()).library
-
-
-arrays.FINDERS.append(_library_of)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quatjax._backends import choose
-from quatjax._backends.native import library, plain
+from quatjax._backends.native import direct, library
 from quatjax._core import rounding
 from quatjax._core.arrays import (
     FLOAT32,
@@ -26,6 +26,8 @@ from quatjax._core.arrays import (
 )
 from quatjax._core.backend import Arguments, Job, Result
 from quatjax._core.checks import problems, values
+from quatjax._core.checks.plans import Plan
+from quatjax._core.kernel import Operands
 from quatjax._core.problem import Pair, Problem, Results
 from quatjax._core.segments import Segments
 
@@ -46,9 +48,9 @@ class Hints(NamedTuple):
     segments: Segments | None = None
 
     @staticmethod
-    def of(problem: Problem, compiles: bool = False, check: RoundingCheck | None = None) -> "Hints":
+    def of(problem: Problem, check: RoundingCheck | None = None) -> "Hints":
         weighted = problem.points or (), problem.weights, problem.mask
-        return Hints(compiles, *weighted, check, problem.segments)
+        return Hints(False, *weighted, check, problem.segments)
 
 
 NO_HINTS, COMPILES = Hints(), Hints(compiles=True)
@@ -80,8 +82,8 @@ class Route(abc.ABC):
     ) -> Result: ...
 
     @abc.abstractmethod
-    def plain_fit(self, wanted: dict[str, None], mobile: Array, target: Array) -> Results | None:
-        """A rigid fit of 3D points in objects of one type, if it can go straight to a kernel."""
+    def directly(self, plan: Plan, operands: Operands) -> Results | None:
+        """The results for arrays that nothing has checked, if they can go straight to a kernel."""
 
     def first_tensor(self, *arguments: object) -> Array | None:
         """If the route takes tensors as they are, the one whose device the others must share."""
@@ -95,7 +97,7 @@ class Route(abc.ABC):
 class _ToNumpy(Route):
     """NumPy arrays in the input's precision."""
 
-    plain_fit = staticmethod(plain.fit)
+    directly = staticmethod(direct.run)
 
     def run(
         self,
@@ -128,14 +130,16 @@ def _is_too_wide(arrays: object) -> bool:
 class _ToJax(Route):
     """JAX arrays in JAX's precision."""
 
-    def plain_fit(self, wanted: dict[str, None], mobile: Array, target: Array) -> Results | None:
-        if type(mobile) is not np.ndarray:
-            return None
+    def directly(self, plan: Plan, operands: Operands) -> Results | None:
+        is_wide = False
+        for name, array in operands.items():
+            if type(array) is not np.ndarray:
+                return None
+            is_wide = is_wide or (array.itemsize > 4 and name != "weights")
         jax = choose.jax_backend()
-        is_exact = mobile.dtype != FLOAT64 or rounding.jax_keeps_float64()
-        if not (is_exact and jax.stays_on_host(mobile, target)):
+        if (is_wide and not rounding.jax_keeps_float64()) or not jax.stays_on_host():
             return None
-        return jax.from_host(plain.fit(wanted, mobile, target), False)
+        return jax.from_host(direct.run(plan, operands), False)
 
     def run(
         self,
@@ -173,8 +177,8 @@ class _ToJax(Route):
 class _ToTorch(Route):
     """Tensors on the input's device."""
 
-    def plain_fit(self, wanted: dict[str, None], mobile: Array, target: Array) -> Results | None:
-        return choose.torch_backend().plain_fit(wanted, mobile, target)
+    def directly(self, plan: Plan, operands: Operands) -> Results | None:
+        return choose.torch_backend().directly(plan, operands)
 
     def first_tensor(self, *arguments: object) -> Array | None:
         for argument in arguments:

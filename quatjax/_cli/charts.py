@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from quatjax._core.extras import require
 from quatjax._io.formats import extension, known_format
+from quatjax._system.extras import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

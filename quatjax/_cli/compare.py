@@ -10,15 +10,15 @@ import numpy as np
 from quatjax._cli import charts, messages, output
 from quatjax._cli.model_scores import Scorer, Scores
 from quatjax._cli.reference import Selection, frame_of, notice_several_models
-from quatjax._core.progress import progress
 from quatjax._io.chosen_atoms import ChosenAtoms
 from quatjax._io.errors import Refusal, is_full_disk, notify
 from quatjax._io.formats import files_in, open_frames
-from quatjax._io.native_chains import Native, default_atoms
+from quatjax._io.native_chains import ReferenceStructure, default_atoms
 from quatjax._io.opening import by_itself
 from quatjax._io.readers import Reader
 from quatjax._io.staging import Scratch
 from quatjax._io.trajectory import Files, Wording
+from quatjax._system.progress import progress
 
 _HEADER = "file,model,residues,rmsd_angstrom,tm_score,gdt_ts,gdt_ha,chains"
 _ATOMS_AT_ONCE = 1 << 16
@@ -60,7 +60,7 @@ class _Comparison:
         )
         if not len(atoms):
             raise Refusal(f"{arguments.ref} has no chain of a protein or a nucleic acid")
-        self._native = Native(reference.topology, atoms)
+        self._native = ReferenceStructure(reference.topology, atoms)
         reader = ChosenAtoms(files, atoms, atoms, self._whole)
         self._target = frame_of(reader, Selection(atoms, atoms), arguments.ref_frame or 0).fitted
         self.rows: list[_Row] = []

@@ -13,7 +13,7 @@ from quatjax._algorithms.chain_mapping import Copies, Mapping
 from quatjax._algorithms.search.scores import distance_scale
 from quatjax._backends import choose
 from quatjax._io.errors import Refusal
-from quatjax._io.native_chains import Native, Structure
+from quatjax._io.native_chains import ReferenceStructure, Structure
 from quatjax._io.topology import Topology
 
 _CUTOFFS = (0.5, 1, 2, 4, 8)
@@ -38,7 +38,7 @@ def _taken(xyz: np.ndarray, atoms: np.ndarray) -> np.ndarray:
 
 
 class Scorer:
-    def __init__(self, native: Native, target: np.ndarray, topology: Topology) -> None:
+    def __init__(self, native: ReferenceStructure, target: np.ndarray, topology: Topology) -> None:
         """`target` has the positions of the native's scored atoms."""
         self._native, self._target, self._model = native, target, Structure(topology)
         self._molecules, self.identity = native.molecules_in(self._model)

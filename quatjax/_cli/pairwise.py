@@ -4,7 +4,7 @@ import itertools
 
 from quatjax._cli import charts, measuring, output
 from quatjax._cli.job import Job
-from quatjax._core.progress import progress
+from quatjax._system.progress import progress
 
 _BLOCK = 2048
 

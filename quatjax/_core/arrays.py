@@ -1,18 +1,20 @@
 """Finds the array library of a value, so that code can be written once for all of them."""
 
-import contextlib
+import functools
 import operator
 import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
 
-# An array of NumPy, JAX or PyTorch. The three have no typed interface in common.
-Array: TypeAlias = Any
-# A module such as numpy, or a stand-in with the same functions.
-Namespace: TypeAlias = Any
-Shape: TypeAlias = tuple[int, ...]
+from quatjax._libraries.interface import FLOAT32 as FLOAT32
+from quatjax._libraries.interface import FLOAT64 as FLOAT64
+from quatjax._libraries.interface import NUMPY, KnowsItsLibrary, Library
+from quatjax._libraries.interface import Array as Array
+from quatjax._libraries.interface import Namespace as Namespace
+from quatjax._libraries.interface import Shape as Shape
+
 # Arrays in nested tuples, lists and dicts.
 Tree = TypeVar("Tree")
 
@@ -24,55 +26,7 @@ else:
     # Importing numpy.typing would slow every start.
     ArrayLike = Array
 
-FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
-
-
-def _identity(array: Array) -> Array:
-    return array
-
-
-def _components(array: Array) -> list[Array]:
-    return [array[..., i] for i in range(array.shape[-1])]
-
-
-def _scatter(values: Array, indices: Array, count: int, largest: bool) -> Array:
-    values, indices = np.broadcast_arrays(values, indices)
-    result = np.zeros((*values.shape[:-1], count), values.dtype)
-    places = (*np.indices(values.shape, sparse=True)[:-1], indices)
-    (np.maximum if largest else np.add).at(result, places, values)
-    return result
-
-
-class Library(NamedTuple):
-    functions: Namespace
-    # The slices along the last axis.
-    components: Callable[[Array], Array] = _components
-    # Whether each operation is a launch of its own, so that components are best kept stacked.
-    stacks: bool = False
-    # Constant numbers, in the type of an array and on its device.
-    table: Callable[[np.ndarray, Array], Array] = lambda values, like: values.astype(like.dtype)
-    stop_gradient: Callable[[Array], Array] = _identity
-    # The identity, for a value whose readers must all see the same rounding of it.
-    fence: Callable[[Array], Array] = _identity
-    finite_or_zero: Callable[[Array], Array] = lambda x: where(is_finite(x), x, zeros_like(x))
-    # Whether an array's values are not known yet, as under jit, or would have to be waited for.
-    is_traced: Callable[[Array], bool] = lambda _: False
-    # Whether they can be had at all, if need be by waiting.
-    can_be_read: Callable[[Array], bool] = lambda _: True
-    # Along the last axis: the sum, or the largest, of the values sent to each of so many places.
-    scatter: Callable[[Array, Array, int, bool], Array] = _scatter
-    # A context in which work on known arrays is done at once, even during a trace.
-    eagerly: Callable[[], contextlib.AbstractContextManager[object]] = contextlib.nullcontext
-    # These two speak of types in NumPy's terms.
-    dtype_of: Callable[[Array], np.dtype] = operator.attrgetter("dtype")
-    astype: Callable[[Array, np.dtype], Array] = lambda array, dtype: array.astype(dtype)
-
-
-_NUMPY = Library(np)
 _PLAIN = (np.ndarray, np.generic, int, float)
-# Each gives the library of a value, or None. The backends put theirs here, so that the core need
-# not know them.
-FINDERS: list[Callable[[object], Library | None]] = []
 
 
 def is_jax_array(value: object) -> bool:
@@ -85,14 +39,28 @@ def is_tensor(value: object) -> bool:
     return torch is not None and isinstance(value, torch.Tensor)
 
 
+@functools.cache
+def _jax() -> Library:
+    from quatjax._libraries.jax.library import LIBRARY
+
+    return LIBRARY
+
+
+@functools.cache
+def _torch() -> Library:
+    from quatjax._libraries.torch.library import LIBRARY
+
+    return LIBRARY
+
+
 def library_of(*values: object) -> Library:
     """NumPy's only if no other library's array is among the values."""
     for value in values:
         if value is not None and not isinstance(value, _PLAIN):
-            for find in FINDERS:
-                if library := find(value):
-                    return library
-    return _NUMPY
+            if isinstance(value, KnowsItsLibrary):
+                return value.library
+            return _torch() if is_tensor(value) else _jax()
+    return NUMPY
 
 
 def namespace(*values: object) -> Namespace:
@@ -148,6 +116,13 @@ def ones_like(x: Array) -> Array:
     return namespace(x).ones_like(x)
 
 
+def full(shape: Shape, value: float, like: Array) -> Array:
+    """In the type of `like`, and on its device."""
+    if is_tensor(like):
+        return like.new_zeros(shape) + value
+    return namespace(like).full(shape, value, like.dtype)
+
+
 def flags_like(x: Array, value: bool) -> Array:
     xp = namespace(x)
     return (xp.ones_like if value else xp.zeros_like)(x, dtype=bool)
@@ -201,7 +176,17 @@ def fence(tree: Tree) -> Tree:
 
 def finite_or_zero(tree: Tree) -> Tree:
     """Keeps a bad item's NaN out of derivatives, where it would reach whatever the batch shares."""
-    return map_arrays(lambda x: library_of(x).finite_or_zero(x), tree)
+
+    def cleaned(x: Array) -> Array:
+        at_once = library_of(x).finite_or_zero
+        return at_once(x) if at_once else where(is_finite(x), x, zeros_like(x))
+
+    return map_arrays(cleaned, tree)
+
+
+def kept(components: list[Array]) -> list[Array]:
+    """The same values. A generated kernel computes them once, for all its passes."""
+    return library_of(*components).keep(components)
 
 
 def with_rank(array: Array, rank: int) -> Array:

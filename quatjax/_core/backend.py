@@ -5,19 +5,30 @@ leading axes broadcast, and is differentiable if the backend is.
 """
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar
 
 import numpy as np
 
 from quatjax._core import linalg, solver
-from quatjax._core.arrays import Array, Namespace, Shape, Tree, cast, dtype_of, map_arrays
+from quatjax._core.arrays import (
+    Array,
+    Namespace,
+    Shape,
+    Tree,
+    cast,
+    dtype_of,
+    leaves,
+    map_arrays,
+    working_dtype,
+)
 from quatjax._core.frames import Frames
 from quatjax._core.grouping import Grouping
+from quatjax._core.kernel import Kernel, Request
 from quatjax._core.linalg import Matrix, Vector
-from quatjax._core.problem import Goal, Pair, PointFit, Problem, Results, Sets
+from quatjax._core.problem import Pair, PairedData, Problem, Results
 from quatjax._core.segments import Segmented, Segments
-from quatjax._core.signatures import Signature
+from quatjax._core.weighting import Weighting
 
 _NUMBERS_AT_ONCE = 1 << 23
 
@@ -27,15 +38,7 @@ Result = TypeVar("Result")
 Job = Callable[Concatenate["Backend", Arguments], Result]
 # From a quaternion and the data: the torque, which is 0 at the minimum, and the Hessian at order 1,
 # both per radian.
-Condition = Callable[[Vector, Sets], tuple[Vector, Matrix]]
-
-
-class FramePass(NamedTuple):
-    """One pass over each item's frames, which reduces them to a few weighted means."""
-
-    signature: Signature
-    # From the frames and any estimate of the rotation, to at least the wanted results.
-    definition: Callable[["Backend", Frames, Vector | None, Sequence[str]], Results]
+Condition = Callable[[Vector, PairedData], tuple[Vector, Matrix]]
 
 
 class Settling(Protocol):
@@ -49,8 +52,8 @@ State = TypeVar("State", bound=Settling)
 
 class Loop(NamedTuple):
     most_steps: int
-    # A device that is not to be waited for takes this many, whether or not they are needed.
-    blind_steps: int
+    # A fixed count avoids a host sync on a GPU.
+    fixed_steps: int
     # Whether a few items take many more steps than the others.
     has_stragglers: bool = False
 
@@ -61,6 +64,10 @@ class Backend(abc.ABC):
     compiles = False
     differentiates = False
     differentiates_gap = False
+    # Whether it keeps a bad item's NaN out of the derivatives of a composite kernel by itself.
+    isolates_bad_items = False
+    # Whether `subroutine` skips the work for the items or points that do not need it.
+    can_skip = False
 
     @abc.abstractmethod
     def run(
@@ -74,20 +81,17 @@ class Backend(abc.ABC):
         return self
 
     @property
-    @abc.abstractmethod
     def host(self) -> "Backend":
         """The backend for NumPy arrays that compiles nothing."""
+        return self
 
     # Arrays.
-
-    def full(self, shape: Shape, value: float, like: Array) -> Array:
-        return self.xp.full(shape, value, like.dtype)
 
     def constant(self, values: np.ndarray, like: Array) -> Array:
         """On the device of `like`, and if they are floats, in its precision."""
         return self.xp.asarray(values, like.dtype if values.dtype.kind == "f" else None)
 
-    def weights_at_order_one(
+    def normalized_weights(
         self, weights: Array, mask: Array | None, dtype: np.dtype, grouping: Grouping
     ) -> tuple[Array, Array | None]:
         """The weights in a range where no sum over- or underflows, and the root of the factor
@@ -99,24 +103,62 @@ class Backend(abc.ABC):
         """With all numbers in one precision, unless the kernels see to that themselves."""
         return map_arrays(lambda x: cast(x, dtype) if dtype_of(x).kind != "b" else x, arrays)
 
-    def prepared(self, problem: Problem, frame_ranks: Pair | None, is_one_kernel: bool) -> Problem:
+    def readable(self, arrays: Tree) -> Tree:
+        """In types that a kernel can read."""
+        return self.converted(arrays, working_dtype(*leaves(arrays)))
+
+    def prepared(
+        self, problem: Problem, frame_ranks: Pair | None, kernel: Kernel | None
+    ) -> Problem:
         """With one number of batch axes, in one precision, and with weights of order 1.
 
-        Where the job is one kernel, a backend may leave the last two to that.
+        Given the kernel that will read the arrays, a backend may leave the last two to that.
         """
         problem, dtype = problem.with_one_batch_rank(frame_ranks), problem.dtype()
         if problem.weights is not None:
             grouping = self.grouping(problem.segments)
-            weights, root = self.weights_at_order_one(
-                problem.weights, problem.mask, dtype, grouping
-            )
+            weights, root = self.normalized_weights(problem.weights, problem.mask, dtype, grouping)
             if (earlier := cast(problem.root_of_weight_unit, dtype)) is not None:
                 root = earlier if root is None else root * earlier
             problem = problem._replace(weights=weights, root_of_weight_unit=root)
         numbers = self.converted(problem._replace(segments=None), dtype)
         return numbers._replace(segments=problem.segments)
 
-    # Kernels: sums, solve and move, and the fits that fuse them.
+    # Kernels, and the steps that they are made of.
+
+    @abc.abstractmethod
+    def call(self, kernel: "Kernel[Backend]", request: Request) -> Results:
+        """The wanted results, by compiled code where that can be, and else by `primal`."""
+
+    def primal(self, kernel: "Kernel[Backend]", request: Request) -> Results:
+        """The wanted results in array operations, each with the whole batch shape."""
+        batch, results = kernel.batch_shape(request.operands), self.steps(kernel, request)
+        shapes = kernel.signature.result_shapes(request.operands)
+
+        def whole(result: Array, shape: Shape) -> Array:
+            return result if result.shape == shape else self.xp.broadcast_to(result, shape)
+
+        return {name: whole(results[name], batch + shapes[name]) for name in request.wanted}
+
+    def steps(self, kernel: "Kernel[Backend]", request: Request) -> Results:
+        """The kernel's primal. A backend may arrange those steps for its own compiler."""
+        assert kernel.primal is not None
+        return kernel.primal(self, request)
+
+    def weighting(self, sets: PairedData) -> Weighting:
+        return Weighting(self.grouping(sets.segments), sets)
+
+    def subroutine(
+        self,
+        function: Callable[..., Vector],
+        inputs: Vector,
+        *choices: object,
+        needed: Array = True,
+    ) -> Vector:
+        """function(backend, inputs, *choices), without derivatives. Generated kernels share one
+        copy of it. Its results are arbitrary wherever it is not `needed`.
+        """
+        return function(self, inputs, *choices)
 
     def grouping(self, segments: Segments | None = None) -> Grouping:
         return Grouping() if segments is None else Segmented(segments)
@@ -135,7 +177,7 @@ class Backend(abc.ABC):
         return arguments
 
     def for_each_frame(
-        self, function: Callable[..., dict[str, Vector]], sets: Sets, per_item: tuple
+        self, function: Callable[..., dict[str, Vector]], sets: PairedData, per_item: tuple
     ) -> Results:
         """function(3D frames, *per_item), with each of its vectors joined."""
         vectors = function(Frames.of(sets, 3), *self.grouping().at_points(per_item))
@@ -147,60 +189,6 @@ class Backend(abc.ABC):
 
     def symmetric_eigensystem(self, matrix: Matrix) -> tuple[Vector, Vector]:
         return solver.symmetric_eigensystem(matrix)
-
-    @abc.abstractmethod
-    def frame_means(
-        self, frame_pass: FramePass, sets: Sets, estimate: Vector | None, *wanted: str
-    ) -> Results:
-        """The `wanted` results of a pass over quaternions."""
-
-    @abc.abstractmethod
-    def nearest_rotation(self, matrix: Array, *wanted: str, unit: bool = False) -> Results:
-        """Its "quaternion", "rotation", "score" or "gap".
-
-        `unit` says that the matrix is a sum of terms of order 1, which sets its noise.
-        """
-
-    @abc.abstractmethod
-    def eigensystem(
-        self, matrix: Array, *wanted: str, unit: bool = False, lower: bool = True
-    ) -> Results:
-        """The descending "values" or the top "vector" of symmetric 4×4 matrices.
-
-        Without `lower`, only the top eigenpair has derivatives.
-        """
-
-    @abc.abstractmethod
-    def move_points(
-        self, points: Array, motion: Results, segments: Segments | None = None
-    ) -> Array:
-        """By a "rotation", a "translation" and a "scale"."""
-
-    @abc.abstractmethod
-    def fit_points(self, sets: Sets, allowed: PointFit, wanted: Sequence[str]) -> Results:
-        """Any of the results of `signatures.FIT_POINTS`."""
-
-    @abc.abstractmethod
-    def fit_points_or_mirrored(
-        self, sets: Sets, allowed: PointFit, wanted: Sequence[str]
-    ) -> Results:
-        """The same, with the mirror image of each item that fits better that way."""
-
-    @abc.abstractmethod
-    def deviation(self, sets: Sets, wanted: Sequence[str]) -> Results:
-        """The "rmsd" or "mean_square" of points where they stand."""
-
-    @abc.abstractmethod
-    def fit_frames(self, sets: Sets, measure: str, restarts: int, wanted: Sequence[str]) -> Results:
-        """Any of the results of `signatures.FIT_FRAMES`, for quaternions."""
-
-    @abc.abstractmethod
-    def pairwise_rmsd(self, sets: Sets, symmetric: bool) -> Array:
-        """Between every mobile frame and every target frame."""
-
-    @abc.abstractmethod
-    def search(self, sets: Sets, radius: Array, goal: Goal) -> Array:
-        """The weights of the 3D points whose fit serves the goal best. They have no derivative."""
 
     # Derivatives. A backend without them keeps the values and drops the rest.
 
@@ -232,13 +220,13 @@ class Backend(abc.ABC):
         """
         return value
 
-    def as_top_eigenpair(
+    def implicit_eigenpair(
         self, matrix: Matrix, value: Array, vector: Vector
     ) -> tuple[Array, Vector]:
         """Gives a known top eigenpair of a symmetric matrix of order 1 its derivatives."""
         return value, vector
 
-    def as_minimum(self, condition: Condition, quaternion: Vector, sets: Sets) -> Vector:
+    def implicit_argmin(self, condition: Condition, quaternion: Vector, sets: PairedData) -> Vector:
         """Gives a known minimum over rotations its derivatives with respect to the data."""
         return quaternion
 
@@ -256,16 +244,20 @@ class Backend(abc.ABC):
 
     # Loops.
 
-    @abc.abstractmethod
     def until_settled(
         self, step: Callable[[Tree, State], State], data: Tree, state: State, loop: Loop
     ) -> State:
         """Repeats state = step(data, state). Items may be taken on apart from each other."""
+        for _ in range(loop.most_steps):
+            if state.settled.all():
+                break
+            state = step(data, state)
+        return state
 
-    def repeat(self, count: int, step: Callable[[Array, Tree], Tree], state: Tree) -> Tree:
-        """Repeats state = step(index, state)."""
-        for index in range(count):
-            state = step(index, state)
+    def repeat(self, count: int, step: Callable[[Tree], Tree], state: Tree) -> Tree:
+        """Repeats state = step(state)."""
+        for _ in range(count):
+            state = step(state)
         return state
 
     def map(self, function: Callable[[Array], Array], items: Array, numbers_each: int) -> Array:

@@ -6,10 +6,13 @@ A relative rotation is target * conj(mobile): a quaternion, or in 4D a pair of t
 from typing import NamedTuple
 
 from quatjax._core import linalg, quaternions
-from quatjax._core.arrays import Array
+from quatjax._core.arrays import Array, kept
 from quatjax._core.linalg import Vector
-from quatjax._core.problem import Sets
+from quatjax._core.problem import PairedData
 from quatjax._core.quaternions import halves
+
+# In each dimension, the axes of a set of frames: as quaternions, and as matrices.
+FORMS = {2: "N22", 3: "N4|N33", 4: "N24|N44"}
 
 
 class Frames(NamedTuple):
@@ -21,7 +24,7 @@ class Frames(NamedTuple):
     mask: Array | None
 
     @staticmethod
-    def of(sets: Sets, dimension: int) -> "Frames":
+    def of(sets: PairedData, dimension: int) -> "Frames":
         mobile = None if sets.mobile is None else quaternions.split(sets.mobile, dimension)
         return Frames(mobile, quaternions.split(sets.target, dimension), sets.weights, sets.mask)
 
@@ -29,15 +32,15 @@ class Frames(NamedTuple):
         """From quaternions of any length. It is the identity where they are masked out."""
 
         def units(q: Vector) -> list[Vector]:
-            own = halves(q)
+            parts = halves(q)
             if self.mask is not None:
-                own = [linalg.select(self.mask, half, [1, 0, 0, 0]) for half in own]
-            return list(map(linalg.direction, own))
+                parts = [linalg.select(self.mask, half, [1, 0, 0, 0]) for half in parts]
+            return list(map(linalg.direction, parts))
 
         if self.mobile is None:
-            return [x for half in units(self.target) for x in half]
+            return kept([x for half in units(self.target) for x in half])
         pairs = zip(units(self.target), units(self.mobile))
-        return [x for end, start in pairs for x in quaternions.divide(end, start)]
+        return kept([x for end, start in pairs for x in quaternions.divide(end, start)])
 
 
 def residual(relative: Vector, estimate: Vector) -> Vector:

@@ -55,6 +55,14 @@ class Grouping:
         index = weights.argmax(-1)[..., None, None]
         return namespace(points).take_along_axis(points, index, -2)[..., 0, :]
 
+    def at_largest(self, keys: Array, terms: Vector) -> Vector:
+        """The terms of each item's point with the largest key."""
+        xp, index = namespace(keys), keys.argmax(-1)[..., None]
+        return [xp.take_along_axis(term, index, -1)[..., 0] for term in terms]
+
+    def all(self, flags: Array) -> Array:
+        return flags.all(-1)
+
     def weighted_sums(self, terms: Vector, weights: Array) -> Vector:
         return self.sums(linalg.scaled(terms, weights))
 

@@ -3,6 +3,8 @@
 _native/kernels/balance.h is the same rule in terms of the rotation.
 """
 
+from collections.abc import Callable
+
 from quatjax._core import linalg, quaternions
 from quatjax._core.arrays import (
     Array,
@@ -10,13 +12,18 @@ from quatjax._core.arrays import (
     maximum,
     reciprocal,
     sqrt,
+    stop_gradient,
     tiny,
     where,
+    zeros_like,
 )
 from quatjax._core.linalg import Matrix, Vector
 
 # Curvature below this many eps of the data's scale is rounding noise, not information.
 _SINGULAR = 32
+
+# From a value and an equal expression: the value, with the derivatives of the expression.
+Attach = Callable[[Array, Array], Array]
 
 
 def turning_directions(q: Vector) -> Matrix:
@@ -53,3 +60,40 @@ def pseudo_inverse(matrix: Matrix) -> Matrix:
     # Projecting onto the range makes the result independent of the pivots' order.
     projector = linalg.gram(linalg.transposed(linalg.gathered(basis)))
     return linalg.gram(linalg.matmul(projector, linalg.transposed(linalg.gathered(chosen))))
+
+
+def newton_steps(
+    known: Vector,
+    hessian: Matrix,
+    torque_at: Callable[[Vector], Vector],
+    attach: Attach,
+    orders: int,
+) -> Vector:
+    """A known solution with its derivatives, for a library that has no custom rules.
+
+    Each step leaves the value where it is, and makes one more order of derivatives exact.
+    """
+    inverse = pseudo_inverse(hessian)
+    directions, q = linalg.transposed(linalg.gathered(turning_directions(known))), known
+    for _ in range(orders):
+        torque = linalg.join(torque_at(q))
+        change = linalg.split(attach(zeros_like(torque), torque))
+        turned = linalg.add(q, linalg.matvec(directions, linalg.matvec(inverse, change)))
+        q = linalg.split(attach(linalg.join(q), linalg.join(linalg.normalized(turned))))
+    return q
+
+
+def eigenpair_by_newton_steps(
+    matrix: Matrix, value: Array, vector: Vector, attach: Attach, orders: int
+) -> tuple[Array, Vector]:
+    whole = linalg.join_matrix(matrix)
+    matrix, known = linalg.split_matrix(whole), linalg.split(stop_gradient(linalg.join(vector)))
+    axes = linalg.gathered(turning_directions(known))
+    hessian = turning_hessian(linalg.split_matrix(stop_gradient(whole)), stop_gradient(value), axes)
+
+    def torque_at(q: Vector) -> Vector:
+        image = linalg.matvec(matrix, q)
+        return linalg.matvec(axes, linalg.subtract(image, linalg.scaled(q, linalg.dot(q, image))))
+
+    q = newton_steps(known, hessian, torque_at, attach, orders)
+    return attach(value, linalg.dot(q, linalg.matvec(matrix, q))), q

@@ -143,13 +143,13 @@ def sign(x: Array) -> Array:
     return where(x < 0, -1, namespace(x).ones_like(x))
 
 
-def normalised(vector: Vector) -> Vector:
+def normalized(vector: Vector) -> Vector:
     return divided(vector, sqrt(dot(vector, vector)))
 
 
 def direction(vector: Vector) -> Vector:
-    """`normalised`, also for lengths whose squares are out of range."""
-    return normalised(scaled(vector, 1 / largest_entry([stop_gradient(vector)])))
+    """`normalized`, also for lengths whose squares are out of range."""
+    return normalized(scaled(vector, 1 / largest_entry([stop_gradient(vector)])))
 
 
 def _crossed(a: Array, b: Array) -> Array:

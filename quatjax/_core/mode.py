@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from quatjax._core.arrays import Array, Shape
 from quatjax._core.backend import Backend
+from quatjax._core.kernel import Flags, Kernel, Operands, Request, operands_of
 from quatjax._core.problem import Problem, Results
 
 
@@ -18,26 +19,25 @@ class Mode(abc.ABC):
     frame_forms: tuple[Shape, ...] = ()
     option_names: tuple[str, ...] = ()
     measures: tuple[str, ...] = ()
-    # Whether the score is a sum over the weights, and so has their unit.
-    has_weighted_score = True
+    # All that it calls, apart from the kernels that every mode shares.
+    kernels: tuple[Kernel[Backend], ...] = ()
 
     @abc.abstractmethod
-    def align(
+    def kernel(self, options: "Options", is_ragged: bool = False) -> tuple[Kernel[Backend], Flags]:
+        """The kernel that gives the fields of an Alignment, or without a fit the distances."""
+
+    def operands(self, problem: Problem) -> Operands:
+        return operands_of(problem.point_sets() if problem.points else problem.frame_sets())
+
+    def results(
         self, backend: Backend, problem: Problem, options: "Options", wanted: Sequence[str]
     ) -> Results:
-        """At least the `wanted` fields of an Alignment, or "mean_square"."""
-
-    @abc.abstractmethod
-    def deviation(self, backend: Backend, problem: Problem, wanted: Sequence[str]) -> Results:
-        """The "rmsd" or the "mean_square" without a fit."""
+        kernel, flags = self.kernel(options, problem.segments is not None)
+        return backend.call(kernel, Request(self.operands(problem), flags, wanted))
 
     @abc.abstractmethod
     def superpose(self, backend: Backend, problem: Problem, options: "Options") -> Array:
         """The mobile data, moved."""
-
-    def is_one_kernel(self, options: "Options") -> bool:
-        """Whether the fit is a single kernel call, so that compiling it would gain nothing."""
-        return False
 
 
 Modes = Mapping[str, Mode]
@@ -54,3 +54,7 @@ class Options(NamedTuple):
     # These two are for `rmsd` alone.
     fit: bool = True
     squared: bool = False
+
+    @property
+    def distance(self) -> str:
+        return "mean_square" if self.squared else "rmsd"

@@ -21,7 +21,7 @@ class Pair(NamedTuple):
     target: Array
 
 
-class Sets(NamedTuple):
+class PairedData(NamedTuple):
     """Points or frames, with how much each of them counts."""
 
     mobile: Array
@@ -31,12 +31,14 @@ class Sets(NamedTuple):
     segments: Segments | None = None
 
 
-class PointFit(NamedTuple):
+class FitOptions(NamedTuple):
     """What a fit of points may do besides turning them."""
 
     center: bool = True
     scale: bool = False
     mirror: bool = False
+    # Each item is mirrored if it fits better that way.
+    either_hand: bool = False
 
 
 class Goal(NamedTuple):
@@ -68,17 +70,21 @@ class Problem(NamedTuple):
     segments: Segments | None = None
 
     @staticmethod
-    def of_points(sets: Sets) -> "Problem":
+    def of_points(sets: PairedData) -> "Problem":
         points = Pair(sets.mobile, sets.target)
         return Problem(points, None, sets.weights, sets.mask, segments=sets.segments)
 
-    def point_sets(self) -> Sets:
-        assert self.points is not None
-        return Sets(*self.points, self.weights, self.mask, self.segments)
+    @staticmethod
+    def of_frames(sets: PairedData) -> "Problem":
+        return Problem(None, Pair(sets.mobile, sets.target), sets.weights, sets.mask)
 
-    def frame_sets(self) -> Sets:
+    def point_sets(self) -> PairedData:
+        assert self.points is not None
+        return PairedData(*self.points, self.weights, self.mask, self.segments)
+
+    def frame_sets(self) -> PairedData:
         assert self.frames is not None
-        return Sets(*self.frames, self.weights, self.mask)
+        return PairedData(*self.frames, self.weights, self.mask)
 
     def dtype(self) -> np.dtype:
         """The precision of a fit: that of its points and frames, not of its weights."""

@@ -1,5 +1,6 @@
 """Quaternions and profile matrices, on the lists of `linalg`."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -59,6 +60,17 @@ def _rotation_from_products(products: Matrix) -> Matrix:
         rotation[i][i] = (ww + vv[i][i]) - (vv[j][j] + vv[k][k])
         rotation[j][k] = 2 * (vv[j][k] - wv[i])
         rotation[k][j] = 2 * (vv[j][k] + wv[i])
+    return rotation
+
+
+def rotation_from_pair_products(products: Matrix) -> Matrix:
+    """The 4D rotation of p and q from p qᵀ. This map is the transpose of `profile`."""
+    units = [[float(i == j) for j in range(4)] for i in range(4)]
+    rotation: Matrix = [[0] * 4 for _ in range(4)]
+    for (a, p), (b, q) in itertools.product(enumerate(units), repeat=2):
+        for i, row in enumerate(rotation_matrix(p + q)):
+            (j,) = (j for j, sign in enumerate(row) if sign)
+            rotation[i][j] = rotation[i][j] + products[a][b] * row[j]
     return rotation
 
 

@@ -56,7 +56,7 @@ def _half_angle(
 
 
 def _unit_canonical(vector: Vector) -> Vector:
-    return quaternions.canonical(linalg.normalised(fence(vector)))
+    return quaternions.canonical(linalg.normalized(fence(vector)))
 
 
 def _perpendiculars(n: Vector) -> tuple[Vector, Vector]:
@@ -101,12 +101,12 @@ def _top_direction(e: Matrix) -> Vector:
     is_smallest, size = h < 0, _cubic_root(abs(h))
     root = where(is_smallest, -size, size)
     adjugate = linalg.symmetric_adjugate(linalg.shifted(b, -root))
-    apart = linalg.normalised(_strongest_row(adjugate))
+    apart = linalg.normalized(_strongest_row(adjugate))
 
     first, second = _perpendiculars(apart)
     image = linalg.matvec(b, first)
     along, across = linalg.dot(first, image) + 0.5 * root, linalg.dot(second, image)
-    mix = linalg.normalised(_half_angle(along, across, eps(h))[1])
+    mix = linalg.normalized(_half_angle(along, across, eps(h))[1])
     return linalg.select(is_smallest, linalg.mixed(first, second, mix), apart)
 
 
@@ -119,7 +119,7 @@ def _profile_eigensystem(covariance: Matrix, lower: bool = True) -> tuple[Vector
 
     # The quaternions that turn u into v form a plane, which holds the top two eigenvectors.
     projector = linalg.shifted(quaternions.profile(linalg.outer(u, linalg.divided(v, centre))), 1)
-    first = linalg.normalised(_strongest_row(projector, favour=8))
+    first = linalg.normalized(_strongest_row(projector, favour=8))
     times_vector = linalg.transposed(linalg.transposed(quaternions.left_matrix(first))[1:])
     second = linalg.matvec(times_vector, u)
     m = quaternions.profile(e)

@@ -5,12 +5,25 @@ digits. The other backends do the same for weights that are not known.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from quatjax._core.arrays import FLOAT64, Array, is_traced, stop_gradient, where
+from quatjax._core.arrays import (
+    FLOAT64,
+    Array,
+    cast,
+    dtype_of,
+    is_traced,
+    kept,
+    stop_gradient,
+    where,
+)
 from quatjax._core.grouping import Grouping
+from quatjax._core.kernel import Request
+from quatjax._core.problem import Results
 from quatjax._core.segments import Segmented, Segments
+from quatjax._core.signature import Signature
 
 # Weights this far from 1 are safe in float32 with every length that the contract covers.
 _SAFE_EXPONENT = 20
@@ -50,4 +63,30 @@ def relative(weights: Array, mask: Array | None, grouping: Grouping) -> tuple[Ar
     # Padding has no unit.
     at_points = grouping.spread(unit)
     scaled = weights / where(at_points > 0, at_points, 1)
-    return where((weights >= 0) & (weights < math.inf), scaled, math.nan), unit
+    return kept([where((weights >= 0) & (weights < math.inf), scaled, math.nan)])[0], unit
+
+
+def with_any_weights(
+    run: Callable[[Request], Results],
+    signature: Signature,
+    request: Request,
+    grouping: Callable[[Segments | None], Grouping],
+    dtype: np.dtype,
+) -> Results:
+    """run(request) in `dtype`, for a kernel whose operands are as the caller gave them."""
+    operands = {
+        k: cast(x, dtype) if dtype_of(x).kind == "f" else x for k, x in request.operands.items()
+    }
+    request = request._replace(operands=operands)
+    if "weights" not in operands:
+        return run(request)
+    sets = request.sets()
+    items = grouping(sets.segments)
+    operands["weights"], unit = relative(sets.weights, sets.mask, items)
+    for name in operands.keys() & {f"{name}_bar" for name in signature.weighted}:
+        operands[name] = operands[name] * unit
+    results = run(request)
+    results |= {name: results[name] * unit for name in signature.weighted if name in results}
+    if "weights_bar" in results:
+        results["weights_bar"] = results["weights_bar"] * items.spread(1 / unit)
+    return results

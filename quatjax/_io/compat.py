@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 from xml.etree import ElementTree
 
-from quatjax._core.extras import folder_of, require
+from quatjax._system.extras import folder_of, require
 
 
 class NameTables(NamedTuple):

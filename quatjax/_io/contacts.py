@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from quatjax._core.extras import require
 from quatjax._io import boxes
+from quatjax._system.extras import require
 
 # In ångström. One atom of a chain stands for each cube of the grid.
 _GRID, _CONTACT = 3.0, 9.0

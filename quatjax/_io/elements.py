@@ -3,8 +3,8 @@
 import functools
 import re
 
-from quatjax._core.extras import require
 from quatjax._io.names import kind_of_residue
+from quatjax._system.extras import require
 
 # mdtraj's symbol for a site without mass.
 VIRTUAL = "VS"

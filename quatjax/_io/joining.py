@@ -7,11 +7,11 @@ nothing holds to the fitted atoms.
 
 import numpy as np
 
-from quatjax._core.extras import require
 from quatjax._io import boxes, placement
 from quatjax._io.contacts import spanning_contacts
 from quatjax._io.molecules import Frame, components, graph_of, links_within_molecules
 from quatjax._io.topology import Topology
+from quatjax._system.extras import require
 
 # A molecule is a chain, and may be part of an assembly, from so many residues or atoms on.
 _CHAIN_RESIDUES, _CHAIN_ATOMS = 3, 300

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from quatjax._core.extras import require
 from quatjax._io import boxes
 from quatjax._io.topology import Topology
+from quatjax._system.extras import require
 
 if TYPE_CHECKING:
     from rustworkx import PyGraph

@@ -42,7 +42,7 @@ class Molecule(NamedTuple):
     native: list[int]
 
 
-class Native(Structure):
+class ReferenceStructure(Structure):
     def __init__(self, topology: Topology, atoms: np.ndarray) -> None:
         """`atoms` are those to score."""
         super().__init__(topology)

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from quatjax._core.extras import require
 from quatjax._io.topology import Topology
+from quatjax._system.extras import require
 
 if TYPE_CHECKING:
     from Bio.Align import PairwiseAligner

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from quatjax._core.arrays import Array
-from quatjax._core.extras import require
 from quatjax._io import elements, names
+from quatjax._system.extras import require
 
 if TYPE_CHECKING:
     from rdkit.Chem import Mol

@@ -2,9 +2,9 @@
 
 from quatjax._core.mode import Modes
 from quatjax._modes.combined import Combined
-from quatjax._modes.frames import Frames3D
-from quatjax._modes.frames4d import Frames4D
-from quatjax._modes.points import Points
+from quatjax._modes.frames.mode3d import Frames3D
+from quatjax._modes.frames.mode4d import Frames4D
+from quatjax._modes.points.mode import Points
 
 MODES: Modes = {
     mode.name: mode

@@ -1,7 +1,6 @@
 """Mode "combined": points and frames reduce to a blend of their two profile matrices."""
 
 import functools
-from collections.abc import Sequence
 
 from quatjax._core import linalg, quaternions
 from quatjax._core.arrays import (
@@ -18,21 +17,29 @@ from quatjax._core.arrays import (
     where,
 )
 from quatjax._core.backend import Backend
+from quatjax._core.frames import FORMS
+from quatjax._core.kernel import Flags, Kernel, Operands, Request, operands_of
 from quatjax._core.linalg import Matrix, Vector
 from quatjax._core.mode import Mode, Options
-from quatjax._core.motions import nan_unless, turn_frames
-from quatjax._core.problem import PointFit, Problem, Results
-from quatjax._modes import frame_results
-from quatjax._modes import point_derivative as points
-from quatjax._modes.frame_sums import FRAME_SUMS
-from quatjax._modes.frames import Frames3D
-from quatjax._modes.solve import spectral_gap
+from quatjax._core.motions import nan_unless
+from quatjax._core.problem import MOTION, Blend, FitOptions, Pair, Problem, Results
+from quatjax._core.signature import DISTANCES, QUALITY, WEIGHTING, Signature, motion
+from quatjax._modes.frames import results as frame_results
+from quatjax._modes.frames.conversion import as_quaternions
+from quatjax._modes.frames.matrix import SCATTER
+from quatjax._modes.frames.mode3d import Frames3D
+from quatjax._modes.frames.passes import means
+from quatjax._modes.motions.frames import turn_frames
+from quatjax._modes.motions.points import move_points
+from quatjax._modes.points import derivative as points
+from quatjax._modes.points.kernels import DEVIATION, moments
+from quatjax._modes.solve import eigensystem, spectral_gap
 
 
 def _unit_profile(backend: Backend, profile: Matrix) -> tuple[Matrix, Vector, Array]:
     """The matrix over its top eigenvalue, its eigenvector, and whether it says anything at all."""
     matrix = linalg.join_matrix(profile)
-    eigen = backend.eigensystem(matrix, "values", "vector", unit=True, lower=False)
+    eigen = eigensystem(backend, matrix, "values", "vector", unit=True, lower=False)
     top = eigen["values"][..., 0]
     informative = top > 16 * eps(top)
     inverse = linalg.safe_inverse(where(informative, top, 0))
@@ -68,15 +75,13 @@ def _distances(backend: Backend, m: points.Moments, q: Vector, rotation: Matrix)
 
 
 def _fit(blend: str, with_gap: bool, backend: Backend, problem: Problem) -> Results:
-    m = points.moments(backend, problem.point_sets(), PointFit())
+    m = moments(backend, problem.point_sets(), FitOptions())
     inverse_size = linalg.safe_inverse(stop_gradient(sqrt(m.mobile.square * m.target.square)))
     profile = quaternions.profile([linalg.scaled(row, inverse_size) for row in m.covariance])
     of_points, by_points, points_decide = _unit_profile(backend, profile)
 
-    frames = frame_results.as_quaternions(backend, problem.frame_sets(), 3)
-    scatter = linalg.split_matrix(
-        backend.frame_means(FRAME_SUMS, frames, None, "scatter")["scatter"]
-    )
+    frames = as_quaternions(backend, problem.frame_sets(), 3)
+    scatter = linalg.split_matrix(means(backend, SCATTER, frames, [], "scatter")["scatter"])
     trace = linalg.total(scatter[i][i] for i in range(4))
     of_frames, by_frames, frames_decide = _unit_profile(
         backend, linalg.shifted(scatter, -trace / 4)
@@ -92,10 +97,10 @@ def _fit(blend: str, with_gap: bool, backend: Backend, problem: Problem) -> Resu
     a, b = (where(decides, x, 0) for decides, x in zip((points_decide, frames_decide), nominal))
     fraction = where(a + b > 0, b * linalg.safe_inverse(a + b), as_numbers(frames_decide, a))
     matrix = linalg.join_matrix(blended(1 - fraction, fraction))
-    eigen = backend.eigensystem(matrix, "values", "vector", unit=True, lower=with_gap)
+    eigen = eigensystem(backend, matrix, "values", "vector", unit=True, lower=with_gap)
     q = linalg.split(eigen["vector"])
     if blend == "slerp":
-        q = linalg.normalised(quaternions.slerp(by_points, by_frames, fraction))
+        q = linalg.normalized(quaternions.slerp(by_points, by_frames, fraction))
         q = quaternions.canonical(q)
 
     rotation = quaternions.rotation_matrix(q)
@@ -114,27 +119,63 @@ def _fit(blend: str, with_gap: bool, backend: Backend, problem: Problem) -> Resu
     return nan_unless(usable, fields)
 
 
+def _problem(request: Request) -> Problem:
+    given = request.operands
+    frames = Pair(given["mobile_frames"], given["target_frames"])
+    blend = Blend(given["t"], given["sigma"])
+    return Problem.of_points(request.sets())._replace(frames=frames, blend=blend)
+
+
+def _guarded_fit(backend: Backend, request: Request) -> Results:
+    with_gap = "gap" in request.wanted and backend.differentiates_gap
+    method = functools.partial(_fit, request.flags["blend"], with_gap)
+    return frame_results.guarded(backend, method, _problem(request), 3)
+
+
+def _deviation(backend: Backend, request: Request) -> Results:
+    def of_points(backend: Backend, problem: Problem) -> Results:
+        operands = operands_of(problem.point_sets())
+        return backend.call(DEVIATION, Request(operands, {}, request.wanted))
+
+    # The frames are not measured, so only the guard can tell of a bad one.
+    return frame_results.with_bad_items_masked(of_points, 3, backend, _problem(request))
+
+
+_OPERANDS = {"mobile": "N3", "target": "N3", **WEIGHTING}
+_OPERANDS |= {"mobile_frames": FORMS[3], "target_frames": FORMS[3], "t": "", "sigma": ""}
+_SIGNATURE = Signature(
+    "fit_combined",
+    _OPERANDS,
+    {**motion(3), "quaternion": "4", **QUALITY},
+    {"blend": ("eigen", "slerp")},
+)
+_FIT = Kernel(
+    _SIGNATURE.name, _SIGNATURE, _guarded_fit, _guarded_fit, is_composite=True
+).with_derived_backward()
+_DEVIATION = Kernel(
+    "deviation_of_combined",
+    Signature("deviation_of_combined", _OPERANDS, DISTANCES),
+    _deviation,
+    _deviation,
+    is_composite=True,
+).with_derived_backward()
+
+
 class Combined(Mode):
     name = "combined"
     point_forms, frame_forms = ((3,),), Frames3D.frame_forms
     option_names = ("t", "sigma", "blend")
-    has_weighted_score = False
+    kernels = (_FIT, _DEVIATION)
 
-    def align(
-        self, backend: Backend, problem: Problem, options: Options, wanted: Sequence[str]
-    ) -> Results:
-        with_gap = "gap" in wanted and backend.differentiates_gap
-        method = functools.partial(_fit, options.blend, with_gap)
-        return frame_results.guarded(backend, method, problem, 3)
+    def kernel(self, options: Options, is_ragged: bool = False) -> tuple[Kernel[Backend], Flags]:
+        return (_FIT, {"blend": options.blend}) if options.fit else (_DEVIATION, {})
 
-    def deviation(self, backend: Backend, problem: Problem, wanted: Sequence[str]) -> Results:
-        def of_points(backend: Backend, problem: Problem) -> Results:
-            return backend.deviation(problem.point_sets(), wanted)
-
-        # The frames are not measured, so only the guard can tell of a bad one.
-        return frame_results.with_bad_items_masked(of_points, 3, backend, problem)
+    def operands(self, problem: Problem) -> Operands:
+        assert problem.frames is not None and problem.blend is not None
+        frames = dict(zip(("mobile_frames", "target_frames"), problem.frames))
+        return operands_of(problem.point_sets()) | frames | problem.blend._asdict()
 
     def superpose(self, backend: Backend, problem: Problem, options: Options) -> Array:
-        fit = self.align(backend, problem, options, ())
-        moved = backend.move_points(problem.point_sets().mobile, fit)
-        return moved, turn_frames(fit, problem.frame_sets().mobile)
+        fit = self.results(backend, problem, options, (*MOTION, "quaternion", "reflected"))
+        moved = move_points(backend, problem.point_sets().mobile, fit)
+        return moved, turn_frames(backend, problem.frame_sets().mobile, fit)

@@ -1,7 +1,5 @@
 """The step that every mode shares: from a small matrix to its best rotation, and its derivative."""
 
-from collections.abc import Sequence
-
 from quatjax._core import linalg, quaternions
 from quatjax._core.arrays import (
     Array,
@@ -16,9 +14,12 @@ from quatjax._core.arrays import (
     zeros_like,
 )
 from quatjax._core.backend import Backend
+from quatjax._core.kernel import Kernel, Request
 from quatjax._core.linalg import Matrix, Vector
 from quatjax._core.motions import nan_unless
 from quatjax._core.problem import Results
+from quatjax._core.signature import SWITCH, Signature, cotangents
+from quatjax._modes import solve_backward
 
 
 def _rotation_results(quaternion: Vector, score: Array, gap: Array) -> Results:
@@ -30,14 +31,15 @@ def _rotation_results(quaternion: Vector, score: Array, gap: Array) -> Results:
     }
 
 
-def nearest_rotation(backend: Backend, matrix: Array) -> Results:
+def _nearest_rotation(backend: Backend, request: Request) -> Results:
     """Bar-Itzhack's method: the matrix is the transpose of a cross-covariance."""
-    quaternion, score, gap = backend.solve(linalg.transposed(linalg.split_matrix(matrix)))
-    return nan_unless(~is_nan(score), _rotation_results(quaternion, score, gap))
+    covariance = linalg.transposed(linalg.split_matrix(request.operands["matrix"]))
+    results = _rotation_results(*backend.solve(covariance, "gap" in request.wanted))
+    return nan_unless(~is_nan(results["score"]), {name: results[name] for name in request.wanted})
 
 
-def eigensystem(backend: Backend, matrix: Array) -> Results:
-    values, vector = backend.symmetric_eigensystem(linalg.split_matrix(matrix))
+def _eigensystem(backend: Backend, request: Request) -> Results:
+    values, vector = backend.symmetric_eigensystem(linalg.split_matrix(request.operands["matrix"]))
     results = {"values": linalg.join(values), "vector": linalg.join(vector)}
     return nan_unless(~is_nan(values[0]), results)
 
@@ -56,19 +58,19 @@ def _at_order_one(matrix: Matrix, unit: Array | float) -> tuple[Matrix, Array]:
     return [linalg.scaled(row, 1 / size) for row in matrix], size
 
 
-def _as_top_eigenpair(
+def _implicit_eigenpair(
     backend: Backend, matrix: Matrix, value: Array, vector: Vector, unit: float
 ) -> tuple[Array, Vector]:
     """`unit` is the size of the terms that were summed into the matrix, which sets its noise."""
     matrix, size = _at_order_one(matrix, unit)
-    value, vector = backend.as_top_eigenpair(matrix, value / size, vector)
+    value, vector = backend.implicit_eigenpair(matrix, value / size, vector)
     return value * size, vector
 
 
 def _top_eigenvalue(backend: Backend, matrix: Matrix) -> Array:
-    known = backend.values_only.eigensystem(linalg.join_matrix(matrix), "values", "vector")
+    known = eigensystem(backend.values_only, linalg.join_matrix(matrix), "values", "vector")
     value, vector = known["values"][..., 0], linalg.split(known["vector"])
-    return _as_top_eigenpair(backend, matrix, value, vector, 0.0)[0]
+    return _implicit_eigenpair(backend, matrix, value, vector, 0.0)[0]
 
 
 def _eigenvalues(backend: Backend, matrix: Matrix, top: Array, vector: Vector) -> Vector:
@@ -82,11 +84,12 @@ def _eigenvalues(backend: Backend, matrix: Matrix, top: Array, vector: Vector) -
     return [top, second, trace - top - second - bottom, bottom]
 
 
-def differentiable_eigensystem(backend: Backend, matrix: Array, unit: bool, lower: bool) -> Results:
-    known = backend.values_only.eigensystem(matrix, "values", "vector")
+def _differentiable_eigensystem(backend: Backend, request: Request) -> Results:
+    matrix, unit, lower = request.operands["matrix"], request.flags["unit"], request.flags["lower"]
+    known = eigensystem(backend.values_only, matrix, "values", "vector")
     values, vector = map(linalg.split, finite_or_zero((known["values"], known["vector"])))
     m = linalg.split_matrix(finite_or_zero(0.5 * (matrix + matrix.mT)))
-    top, vector = _as_top_eigenpair(backend, m, values[0], vector, float(unit))
+    top, vector = _implicit_eigenpair(backend, m, values[0], vector, float(unit))
     values = _eigenvalues(backend, m, top, vector) if lower else [top, *values[1:]]
     expressions = {"values": linalg.join(values), "vector": linalg.join(vector)}
     return backend.with_derivatives_of(known, expressions)
@@ -114,7 +117,7 @@ def as_solution(
     if dimension == 4:
         m, q, known_right = [linalg.matvec(m, row) for row in m], q[:4], q[4:]
     top = linalg.dot(q, linalg.matvec(stop_gradient(m), q))
-    top, q = _as_top_eigenpair(backend, m, top, q, 0.0 if dimension == 4 else 1.0)
+    top, q = _implicit_eigenpair(backend, m, top, q, 0.0 if dimension == 4 else 1.0)
     gap = _gap(backend, e, m, top, q) if with_gap and backend.differentiates_gap else None
     if dimension == 4:
         right = linalg.matvec(linalg.transposed(profile), q)
@@ -124,10 +127,9 @@ def as_solution(
     return q, top * size, gap
 
 
-def differentiable_nearest_rotation(
-    backend: Backend, matrix: Array, unit: bool, wanted: Sequence[str]
-) -> Results:
-    known = backend.values_only.nearest_rotation(matrix, "quaternion", "rotation", "score", "gap")
+def _differentiable_nearest_rotation(backend: Backend, request: Request) -> Results:
+    matrix, unit, wanted = request.operands["matrix"], request.flags["unit"], request.wanted
+    known = nearest_rotation(backend.values_only, matrix, *NEAREST_ROTATION.signature.results)
     covariance = linalg.transposed(linalg.split_matrix(finite_or_zero(matrix)))
     quaternion = finite_or_zero(known["quaternion"])
     solution = as_solution(backend, covariance, quaternion, float(unit), "gap" in wanted)
@@ -136,3 +138,61 @@ def differentiable_nearest_rotation(
         for name, expression in _rotation_results(*solution).items()
         if name in wanted and expression is not None
     }
+
+
+def _pull_back_rotation(_: Backend, request: Request) -> Results:
+    known = request.operands["matrix"], request.saved("rotation", "quaternion")
+    bar = solve_backward.nearest_rotation(*known, request.cotangents(), request.flags["unit"])
+    return {"matrix_bar": bar}
+
+
+_PULL_BACK_ROTATION = Signature(
+    "pull_back_rotation",
+    {"matrix": "DD", "rotation": "DD", "quaternion": "K|-"}
+    | cotangents({"rotation": "DD", "quaternion": "K", "score": ""}),
+    {"matrix_bar": "=matrix"},
+    {"unit": SWITCH},
+    "tuned",
+)
+NEAREST_ROTATION: Kernel[Backend] = Kernel(
+    "nearest_rotation",
+    Signature(
+        "nearest_rotation",
+        {"matrix": "DD"},
+        {"quaternion": "Q", "rotation": "DD", "score": "", "gap": ""},
+    ),
+    _nearest_rotation,
+    _differentiable_nearest_rotation,
+    backward=Kernel("pull_back_rotation", _PULL_BACK_ROTATION, _pull_back_rotation),
+    saved=("rotation",),
+)
+EIGENSYSTEM: Kernel[Backend] = Kernel(
+    "eigensystem",
+    Signature("eigensystem", {"matrix": "44"}, {"values": "4", "vector": "4"}),
+    _eigensystem,
+    _differentiable_eigensystem,
+)
+
+
+def nearest_rotation(backend: Backend, matrix: Array, *wanted: str, unit: bool = False) -> Results:
+    """Its "quaternion", "rotation", "score" or "gap".
+
+    `unit` says that the matrix is a sum of terms of order 1, which sets its noise.
+    """
+    return backend.call(NEAREST_ROTATION, Request({"matrix": matrix}, {"unit": unit}, wanted))
+
+
+def eigensystem(
+    backend: Backend, matrix: Array, *wanted: str, unit: bool = False, lower: bool = True
+) -> Results:
+    """The descending "values" or the top "vector" of symmetric 4×4 matrices.
+
+    Without `lower`, only the top eigenpair has derivatives.
+    """
+    flags = {"unit": unit, "lower": lower}
+    return backend.call(EIGENSYSTEM, Request({"matrix": matrix}, flags, wanted))
+
+
+def nearest(backend: Backend, matrix: Array, result: str) -> Array:
+    """One result of `nearest_rotation`, for a matrix of any real type."""
+    return nearest_rotation(backend, backend.readable(matrix), result)[result]

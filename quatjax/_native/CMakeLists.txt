@@ -38,18 +38,40 @@ if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_SYSTEM_PROCESSOR MATCHES "aarc
 endif()
 find_package(Threads REQUIRED)
 
-include_directories(.)
+# The arithmetic of most kernels is written from the mathematics in Python, a part in each process.
+get_filename_component(PACKAGE .. ABSOLUTE)
+set(GENERATED "${CMAKE_CURRENT_BINARY_DIR}/generated")
+foreach(folder _algorithms _backends/codegen _core _libraries _modes)
+  file(GLOB_RECURSE found CONFIGURE_DEPENDS "${PACKAGE}/${folder}/*.py")
+  list(APPEND MATHEMATICS ${found})
+endforeach()
+function(generate part)
+  list(TRANSFORM ARGN PREPEND "${GENERATED}/")
+  add_custom_command(
+    OUTPUT ${ARGN} DEPENDS ${MATHEMATICS} WORKING_DIRECTORY "${PACKAGE}/.."
+    COMMAND "${Python_EXECUTABLE}" -B -m quatjax._backends.codegen "${GENERATED}" ${part} VERBATIM)
+  add_custom_target(${part} DEPENDS ${ARGN})
+endfunction()
+generate(signatures signatures.h)
+generate(float32 programs_float32.cc stages_float32.cc)
+generate(float64 programs_float64.cc stages_float64.cc)
+set(PROGRAMS "${GENERATED}/programs_float32.cc" "${GENERATED}/programs_float64.cc")
+set(STAGES "${GENERATED}/stages_float32.cc" "${GENERATED}/stages_float64.cc")
+
+include_directories(. "${GENERATED}")
 
 # These are the same for every instruction set.
 file(GLOB COMMON CONFIGURE_DEPENDS bindings/*.cc formats/*.cc)
-add_library(bindings OBJECT ${COMMON})
+add_library(bindings OBJECT ${COMMON} ${PROGRAMS})
+add_dependencies(bindings signatures float32 float64)
 target_include_directories(bindings SYSTEM PRIVATE "${JAXLIB}/include" "${NUMPY_INCLUDE}"
                            ${Python_INCLUDE_DIRS})
 file(GLOB KERNELS CONFIGURE_DEPENDS kernels/*.cc)
 
 # One module for each instruction set, so the linker cannot mix their inline functions.
 function(add_variant name)
-  add_library(${name} MODULE $<TARGET_OBJECTS:bindings> ${KERNELS})
+  add_library(${name} MODULE $<TARGET_OBJECTS:bindings> ${STAGES} ${KERNELS})
+  add_dependencies(${name} signatures float32 float64)
   target_compile_options(${name} PRIVATE ${ARGN})
   target_link_libraries(${name} PRIVATE Threads::Threads Python::Module)
   set_target_properties(${name} PROPERTIES PREFIX "kernels_" SUFFIX ".abi3.so")

@@ -13,7 +13,7 @@ from MDAnalysisTests.datafiles import DCD, GRO, PSF, XTC
 from numpy.testing import assert_allclose, assert_array_equal
 
 import quatjax as qj
-from quatjax._core import room
+from quatjax._system import room
 
 ADK = DCD, "--top", PSF, "--select", "name CA"
 

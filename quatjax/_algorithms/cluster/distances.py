@@ -9,11 +9,11 @@ import numpy as np
 from quatjax._algorithms import fits
 from quatjax._algorithms.symmetry import on_host as symmetric
 from quatjax._algorithms.symmetry.pairings import Node
-from quatjax._core import room
 from quatjax._core.arrays import FLOAT32, FLOAT64, Array, next_power_of_four
 from quatjax._core.backend import Backend
-from quatjax._core.problem import Problem, Sets
-from quatjax._core.progress import progress
+from quatjax._core.problem import PairedData, Problem
+from quatjax._system import room
+from quatjax._system.progress import progress
 
 # The accuracy contract: a mean square is off by at most so many eps of the two square radii.
 _ERROR = 64
@@ -73,7 +73,7 @@ class Metric(NamedTuple):
         """`b` has one frame, or one for each of `a`."""
 
         def job(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-            sets = Sets(a, b, self.weights, self.mask)
+            sets = PairedData(a, b, self.weights, self.mask)
             if self.pairings is not None:
                 return symmetric.rmsd(self.backend, sets, self.pairings, self.fit)
             options = fits.RIGID if self.fit else fits.IN_PLACE
@@ -86,7 +86,7 @@ class Metric(NamedTuple):
             return np.array([self.pairs(b, frame[None]) for frame in a])
 
         def job(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-            sets = Sets(a, b, self.weights, self.mask)
+            sets = PairedData(a, b, self.weights, self.mask)
             if self.pairings is not None:
                 return symmetric.table(self.backend, sets, self.pairings, self.fit, False)
             return self.table_backend.run(fits.pairwise_rmsd, sets)

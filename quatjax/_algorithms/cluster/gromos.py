@@ -4,8 +4,8 @@ import numpy as np
 
 from quatjax._algorithms.cluster import pivots
 from quatjax._algorithms.cluster.distances import Frames
-from quatjax._core import room
-from quatjax._core.progress import progress
+from quatjax._system import room
+from quatjax._system.progress import progress
 
 # So many rows of bits can be summed in bytes.
 _ROWS_AT_ONCE = 255

@@ -3,7 +3,7 @@
 import numpy as np
 
 from quatjax._algorithms.cluster.distances import Frames, interval
-from quatjax._core.progress import progress
+from quatjax._system.progress import progress
 
 
 class _Assignment:

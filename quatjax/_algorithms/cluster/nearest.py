@@ -4,7 +4,7 @@ import numpy as np
 
 from quatjax._algorithms.cluster import pivots
 from quatjax._algorithms.cluster.distances import Frames, interval
-from quatjax._core.progress import progress
+from quatjax._system.progress import progress
 
 _MOST_CANDIDATES = 1 << 18
 

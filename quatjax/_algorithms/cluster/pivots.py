@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quatjax._algorithms.cluster.distances import Frames, interval
-from quatjax._core.progress import progress
+from quatjax._system.progress import progress
 
 _PIVOTS, _SAMPLE = 8, 500
 

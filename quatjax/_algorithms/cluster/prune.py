@@ -4,7 +4,7 @@ import numpy as np
 
 from quatjax._algorithms.cluster import pivots
 from quatjax._algorithms.cluster.distances import Frames
-from quatjax._core.progress import progress
+from quatjax._system.progress import progress
 
 
 def prune(frames: Frames, cutoff: float) -> np.ndarray:

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from quatjax._algorithms import fits
+from quatjax._algorithms.search.kernel import search
 from quatjax._core.arrays import (
     Array,
     as_numbers,
@@ -17,9 +18,11 @@ from quatjax._core.arrays import (
     with_rank,
 )
 from quatjax._core.backend import Backend, Loop
-from quatjax._core.problem import FIELDS, Goal, PointFit, Problem, Results, Sets
+from quatjax._core.problem import FIELDS, FitOptions, Goal, PairedData, Problem, Results
+from quatjax._modes.motions.points import move_points
+from quatjax._modes.points.kernels import fit_points
 
-_UNTIL_THE_SAME = Loop(most_steps=50, blind_steps=50)
+_UNTIL_THE_SAME = Loop(most_steps=50, fixed_steps=50)
 
 
 class _Agreeing(NamedTuple):
@@ -27,39 +30,39 @@ class _Agreeing(NamedTuple):
     settled: Array
 
 
-def _prepared(problem: Problem) -> Sets:
+def _prepared(problem: Problem) -> PairedData:
     """In one precision, and with one number of batch axes."""
     problem, dtype = problem.with_one_batch_rank(None), problem.dtype()
     mobile, target, _, mask, _ = problem.point_sets()
-    return Sets(cast(mobile, dtype), cast(target, dtype), None, mask)
+    return PairedData(cast(mobile, dtype), cast(target, dtype), None, mask)
 
 
-def _count(sets: Sets) -> Array:
+def _count(sets: PairedData) -> Array:
     ones = ones_like(sets.target[..., 0])
     return (ones if sets.mask is None else where(sets.mask, ones, 0)).sum(-1)
 
 
-def _like_a_count(number: Array, sets: Sets) -> Array:
+def _like_a_count(number: Array, sets: PairedData) -> Array:
     return with_rank(cast(number, sets.mobile.dtype), sets.mobile.ndim - 2)
 
 
-def _fit(backend: Backend, sets: Sets, weights: Array, scale: bool = False) -> Results:
+def _fit(backend: Backend, sets: PairedData, weights: Array, scale: bool = False) -> Results:
     weighted = sets._replace(weights=weights)
-    return backend.values_only.fit_points(stop_gradient(weighted), PointFit(scale=scale), FIELDS)
+    return fit_points(backend.values_only, stop_gradient(weighted), FitOptions(scale=scale), FIELDS)
 
 
-def _squares(backend: Backend, sets: Sets, fit: Results) -> Array:
+def _squares(backend: Backend, sets: PairedData, fit: Results) -> Array:
     """Infinite for a masked point, whose gradient is then 0 whatever it holds."""
     mobile, target, _, mask, _ = sets
     if mask is not None:
         mobile, target = (where(mask[..., None], x, 0) for x in (mobile, target))
-    offsets = backend.move_points(mobile, fit) - target
+    offsets = move_points(backend, mobile, fit) - target
     x, y, z = (offsets[..., axis] for axis in range(3))
     squares = x * x + y * y + z * z
     return squares if mask is None else where(mask, squares, math.inf)
 
 
-def _with_rmsd_of_all(fit: Results, squares: Array, sets: Sets) -> Results:
+def _with_rmsd_of_all(fit: Results, squares: Array, sets: PairedData) -> Results:
     """The weights of the search mean nothing to the caller."""
     total = stop_gradient(where(is_finite(squares), squares, 0)).sum(-1)
     return fit | {"rmsd": where(fit["valid"], sqrt(total / _count(sets)), math.nan)}
@@ -78,7 +81,7 @@ def tm_score(backend: Backend, problem: Problem, length: Array, d0: Array) -> tu
     sets = _prepared(problem)
     length = _count(sets) if length is None else _like_a_count(length, sets)
     d0 = distance_scale(length) if d0 is None else _like_a_count(d0, sets)
-    fit = _fit(backend, sets, backend.values_only.search(sets, d0, Goal(smooth=True)))
+    fit = _fit(backend, sets, search(backend, sets, d0, Goal(smooth=True)))
     squares, unit = _squares(backend, sets, fit), d0[..., None] ** 2
     closeness = where(is_finite(squares), unit / (unit + where(is_finite(squares), squares, 0)), 0)
     return _share(closeness.sum(-1), length, fit), _with_rmsd_of_all(fit, squares, sets)
@@ -88,9 +91,9 @@ def gdt(backend: Backend, problem: Problem, length: Array, cutoffs: Array) -> tu
     sets = stop_gradient(_prepared(problem))
     length = _count(sets) if length is None else _like_a_count(length, sets)
     mask = None if sets.mask is None else sets.mask[..., None, :]
-    sets = Sets(sets.mobile[..., None, :, :], sets.target[..., None, :, :], None, mask)
+    sets = PairedData(sets.mobile[..., None, :, :], sets.target[..., None, :, :], None, mask)
     cutoffs = _like_a_count(cutoffs, sets)
-    fit = _fit(backend, sets, backend.values_only.search(sets, cutoffs, Goal()))
+    fit = _fit(backend, sets, search(backend, sets, cutoffs, Goal()))
     squares = _squares(backend.values_only, sets, fit)
     within = as_numbers(squares <= cutoffs[..., None] ** 2, squares).sum(-1)
     return _share(within, length[..., None], fit), _with_rmsd_of_all(fit, squares, sets)
@@ -103,16 +106,18 @@ def consensus(
     sets, values = _prepared(problem), backend.values_only
     held, cutoff = stop_gradient(sets), _like_a_count(cutoff, sets)
     mask = None if held.mask is None else held.mask[..., order]
-    shuffled = Sets(held.mobile[..., order, :], held.target[..., order, :], None, mask)
-    weights = values.search(shuffled, cutoff, Goal(triples=True, scale=scale))[..., order.argsort()]
+    shuffled = PairedData(held.mobile[..., order, :], held.target[..., order, :], None, mask)
+    weights = search(backend, shuffled, cutoff, Goal(triples=True, scale=scale))[
+        ..., order.argsort()
+    ]
 
-    def agreeing(sets: Sets, weights: Array) -> Array:
+    def agreeing(sets: PairedData, weights: Array) -> Array:
         """Where no pair is within the cutoff, the nearest one."""
         squares = _squares(values, sets, _fit(values, sets, weights, scale))
         limit = maximum(squares.min(-1, keepdims=True), cutoff.reshape(()) ** 2)
         return (squares <= limit) & is_finite(squares)
 
-    def refit(sets: Sets, last: _Agreeing) -> _Agreeing:
+    def refit(sets: PairedData, last: _Agreeing) -> _Agreeing:
         kept = agreeing(sets, as_numbers(last.kept, sets.mobile))
         return _Agreeing(kept, (kept == last.kept).all(-1))
 

@@ -13,6 +13,7 @@ from quatjax._core.arrays import (
     Array,
     as_numbers,
     clip,
+    full,
     is_finite,
     maximum,
     minimum,
@@ -21,7 +22,9 @@ from quatjax._core.arrays import (
     zeros_like,
 )
 from quatjax._core.backend import Backend, Loop
-from quatjax._core.problem import MOTION, Goal, PointFit, Results, Sets
+from quatjax._core.problem import MOTION, FitOptions, Goal, PairedData, Results
+from quatjax._modes.motions.points import move_points
+from quatjax._modes.points.kernels import fit_points
 
 _ROUNDS = Loop(plans.MOST_ROUNDS, plans.MOST_ROUNDS)
 
@@ -44,6 +47,7 @@ class _Best(NamedTuple):
 
 
 class _Refitted(NamedTuple):
+    number: Array
     motions: Results
     squares: Array
     weights: Array
@@ -57,19 +61,19 @@ class _Rounds(NamedTuple):
     settled: Array
 
 
-def _fit(backend: Backend, sets: Sets, goal: Goal) -> Results:
-    return backend.fit_points(sets, PointFit(scale=goal.scale), MOTION)
+def _fit(backend: Backend, sets: PairedData, goal: Goal) -> Results:
+    return fit_points(backend, sets, FitOptions(scale=goal.scale), MOTION)
 
 
 def _fit_to_all(backend: Backend, points: _Points, weights: Array, goal: Goal) -> Results:
-    sets = Sets(points.mobile[None], points.target[None], weights, points.present[None])
+    sets = PairedData(points.mobile[None], points.target[None], weights, points.present[None])
     return _fit(backend, sets, goal)
 
 
 def _squares(backend: Backend, points: _Points, motions: Results) -> Array:
     """In units of the radius, for each candidate and each point."""
     offsets = (
-        backend.move_points(points.mobile[None], motions) - points.target[None]
+        move_points(backend, points.mobile[None], motions) - points.target[None]
     ) / points.radius
     squares = (offsets * offsets).sum(-1)
     return where(points.present[None] & is_finite(squares), squares, math.inf)
@@ -102,8 +106,8 @@ def _refit(
     rows = [(*step[2:5], step.memory * (i > 0)) for step in steps for i in range(step.repeats)]
     rules = backend.constant(np.array(rows, float), points.mobile)
 
-    def refit(index: Array, last: _Refitted) -> _Refitted:
-        reach, smooth, edge, memory = rules[index]
+    def refit(last: _Refitted) -> _Refitted:
+        reach, smooth, edge, memory = rules[last.number]
         u, soft = last.squares / (1 + (reach - 1) * stretch) ** 2, 1 / (1 + last.squares) ** 2
         # A trace of the smooth weight gives a fit even where no point is within reach.
         hard = where(u <= 1, 1 + edge * u**4 + memory * last.weights, 0) + 1e-6 * soft
@@ -113,18 +117,17 @@ def _refit(
         within, closeness = _count_and_closeness(squares)
         scores = closeness if goal.smooth else within + closeness / (len(points.mobile) + 1)
         best = _better(last.best, _Best(weights[scores.argmax()], scores.max()))
-        return _Refitted(motions, squares, weights, best)
+        return _Refitted(last.number + 1, motions, squares, weights, best)
 
     squares = _squares(backend, points, motions)
-    start = _Refitted(motions, squares, zeros_like(squares), _nothing(backend, points))
+    first = backend.constant(np.array(0), squares)
+    start = _Refitted(first, motions, squares, zeros_like(squares), _nothing(backend, points))
     end = backend.repeat(len(rows), refit, start)
     return end.motions, end.best
 
 
 def _nothing(backend: Backend, points: _Points) -> _Best:
-    return _Best(
-        backend.full(points.present.shape, 0, points.mobile), backend.full((), -1, points.mobile)
-    )
+    return _Best(full(points.present.shape, 0, points.mobile), full((), -1, points.mobile))
 
 
 def _better(old: _Best, new: _Best) -> _Best:
@@ -202,7 +205,7 @@ def _one_round(backend: Backend, goal: Goal, points: _Points, last: _Rounds) -> 
     if goal.triples:
         triples, further = _agreeing_triples(backend, points, triples, goal)
         tries = tries + further.astype(seeds.dtype)
-        motions = _fit(backend, Sets(points.mobile[triples], points.target[triples]), goal)
+        motions = _fit(backend, PairedData(points.mobile[triples], points.target[triples]), goal)
     else:
         weights = _fragments(backend, points, seeds[:, 3:], triples, last.number % 2 == 1)
         motions = _fit_to_all(backend, points, weights, goal)
@@ -227,17 +230,17 @@ def _for_one_item(backend: Backend, points: _Points, goal: Goal) -> Array:
     mobile, target = (where(present[:, None], x[order], 0) for x in points[:2])
     is_good = is_finite(mobile + target).all()
     points = _Points(mobile, target, present & is_good, points.radius)
-    zero = backend.full((), 0, mobile)
-    start = _Rounds(_nothing(backend, points), zero, backend.full((2,), 0, mobile), zero > 0)
+    zero = full((), 0, mobile)
+    start = _Rounds(_nothing(backend, points), zero, full((2,), 0, mobile), zero > 0)
     one_round = functools.partial(_one_round, backend, goal)
     best = backend.until_settled(one_round, points, start, _ROUNDS).best
     return where(is_good, best.weights, 0)[order.argsort()]
 
 
-def search(backend: Backend, sets: Sets, radius: Array, goal: Goal) -> Array:
+def search(backend: Backend, sets: PairedData, radius: Array, goal: Goal) -> Array:
     """One item at a time, since each takes memory for all its seeds."""
     xp, length = backend.xp, sets.mobile.shape[-2]
-    mask = backend.full((1,) * (radius.ndim + 1), 1, radius) > 0 if sets.mask is None else sets.mask
+    mask = full((1,) * (radius.ndim + 1), 1, radius) > 0 if sets.mask is None else sets.mask
     columns = xp.broadcast_arrays(
         *linalg.split(sets.mobile),
         *linalg.split(sets.target),

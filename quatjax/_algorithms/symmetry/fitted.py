@@ -17,6 +17,7 @@ import numpy as np
 
 from quatjax._algorithms.symmetry.pairings import Node, TooManyPairings, described
 from quatjax._core.backend import Backend
+from quatjax._modes.solve import nearest_rotation
 
 # A part with more orders is taken apart, and its outer orders are tried one by one.
 _LARGEST_GROUP = 8
@@ -48,7 +49,7 @@ def require_feasible(pairings: Node) -> None:
 def _slopes(backend: Backend, sums: np.ndarray, weight: np.ndarray | float) -> np.ndarray:
     """How the cost depends on each sum, under the best motion for these."""
     products = sums[:, _PRODUCTS].reshape(-1, 3, 3)
-    rotations = backend.nearest_rotation(products, "rotation")["rotation"].reshape(-1, 9)
+    rotations = nearest_rotation(backend, products, "rotation")["rotation"].reshape(-1, 9)
     mean = sums[:, _MEAN] / np.reshape(weight, (-1, 1))
     return np.concatenate([-2 * rotations, -2 * mean, np.ones((len(sums), 1))], 1)
 

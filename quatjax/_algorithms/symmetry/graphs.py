@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from quatjax._algorithms.symmetry.pairings import Choice, Exchange, Independent, Node, independent
-from quatjax._core.extras import require
+from quatjax._system.extras import require
 
 if TYPE_CHECKING:
     from rustworkx import PyGraph

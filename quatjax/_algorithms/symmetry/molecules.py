@@ -8,7 +8,7 @@ import numpy as np
 
 from quatjax._algorithms.symmetry import graphs
 from quatjax._algorithms.symmetry.pairings import Choice
-from quatjax._core.extras import require
+from quatjax._system.extras import require
 
 if TYPE_CHECKING:
     from rdkit.Chem import AdjustQueryParameters, Mol, QueryAtom

@@ -6,16 +6,16 @@ import math
 from quatjax._algorithms import fits
 from quatjax._algorithms.symmetry import in_place, on_host
 from quatjax._algorithms.symmetry.pairings import Node
-from quatjax._core.arrays import Array, is_nan, stop_gradient, where, with_rank
+from quatjax._core.arrays import Array, full, is_nan, stop_gradient, where, with_rank
 from quatjax._core.backend import Backend
-from quatjax._core.problem import Problem, Sets
+from quatjax._core.problem import PairedData, Problem
 
 
-def _rmsd(backend: Backend, sets: Sets, fit: bool) -> Array:
+def _rmsd(backend: Backend, sets: PairedData, fit: bool) -> Array:
     return fits.rmsd(backend, Problem.of_points(sets), fits.RIGID if fit else fits.IN_PLACE)
 
 
-def match(backend: Backend, sets: Sets, pairings: Node, fit: bool) -> Array:
+def match(backend: Backend, sets: PairedData, pairings: Node, fit: bool) -> Array:
     backend, problem = backend.values_only, Problem.of_points(stop_gradient(sets))
     sets = fits.prepared(backend, problem, fits.RIGID).point_sets()
     if pairings.count <= on_host.MOST_LISTED:
@@ -25,7 +25,7 @@ def match(backend: Backend, sets: Sets, pairings: Node, fit: bool) -> Array:
         return orders[best[..., None]][..., 0, :]
 
     shape = (*on_host.batch_shape(sets), pairings.size)
-    weights = backend.full((), 1, sets.mobile) if sets.weights is None else sets.weights
+    weights = full((), 1, sets.mobile) if sets.weights is None else sets.weights
     weights = weights if sets.mask is None else where(sets.mask, weights, 0)
     arrays = [backend.xp.broadcast_to(x, (*shape, 3)) for x in sets[:2]]
     arrays.append(backend.xp.broadcast_to(weights, shape))
@@ -37,13 +37,13 @@ def match(backend: Backend, sets: Sets, pairings: Node, fit: bool) -> Array:
     return in_place.best_orders(pairings, *flat).reshape(shape).astype("int32")
 
 
-def rmsd(backend: Backend, sets: Sets, pairings: Node, fit: bool) -> Array:
+def rmsd(backend: Backend, sets: PairedData, pairings: Node, fit: bool) -> Array:
     order = match(backend, sets, pairings, fit)[..., None]
     ordered = backend.xp.take_along_axis(with_rank(sets.mobile, order.ndim), order, -2)
     return _rmsd(backend, sets._replace(mobile=ordered), fit)
 
 
-def table(backend: Backend, sets: Sets, pairings: Node, fit: bool) -> Array:
+def table(backend: Backend, sets: PairedData, pairings: Node, fit: bool) -> Array:
     def rows(mobile: Array) -> Array:
         return rmsd(backend, sets._replace(mobile=mobile[:, None]), pairings, fit)
 

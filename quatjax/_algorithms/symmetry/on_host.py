@@ -16,7 +16,7 @@ from quatjax._core.arrays import (
     working_dtype,
 )
 from quatjax._core.backend import Backend
-from quatjax._core.problem import Problem, Sets
+from quatjax._core.problem import PairedData, Problem
 
 # Up to these counts, to measure every pairing is faster than to search.
 MOST_LISTED, _MOST_IN_A_TABLE = 48, 512
@@ -34,22 +34,22 @@ def require_feasible(pairings: Node, fit: bool) -> None:
         )
 
 
-def with_axis_for_pairings(sets: Sets, orders: Array) -> Sets:
+def with_axis_for_pairings(sets: PairedData, orders: Array) -> PairedData:
     weights, mask = (x if x is None else x[..., None, :] for x in (sets.weights, sets.mask))
     mobile = (
         sets.mobile.take(orders, -2)
         if isinstance(orders, np.ndarray)
         else sets.mobile[..., orders, :]
     )
-    return Sets(mobile, sets.target[..., None, :, :], weights, mask)
+    return PairedData(mobile, sets.target[..., None, :, :], weights, mask)
 
 
-def batch_shape(sets: Sets) -> Shape:
+def batch_shape(sets: PairedData) -> Shape:
     weighting = (x.shape[:-1] for x in (sets.weights, sets.mask) if x is not None)
     return np.broadcast_shapes(sets.mobile.shape[:-2], sets.target.shape[:-2], *weighting)
 
 
-def _batches(sets: Sets, step: int) -> Iterator[Sets]:
+def _batches(sets: PairedData, step: int) -> Iterator[PairedData]:
     """Flat runs of items, each with its own copy of every array."""
     batch = batch_shape(sets) or (1,)
     for start in range(0, math.prod(batch), step):
@@ -57,11 +57,11 @@ def _batches(sets: Sets, step: int) -> Iterator[Sets]:
         yield map_arrays(
             lambda x, rank, index=index: np.broadcast_to(x, batch + x.shape[-rank:])[index],
             sets,
-            Sets(2, 2, 1, 1),
+            PairedData(2, 2, 1, 1),
         )
 
 
-def _in_few_shapes(sets: Sets) -> Sets:
+def _in_few_shapes(sets: PairedData) -> PairedData:
     """A flat batch, padded to powers of four. JAX would compile for each new molecule."""
     (flat,) = _batches(sets, math.prod(batch_shape(sets)))
     mask = np.ones(flat.mobile.shape[:2], bool) if flat.mask is None else flat.mask
@@ -69,7 +69,7 @@ def _in_few_shapes(sets: Sets) -> Sets:
     return map_arrays(lambda x: np.pad(x, [*widths, (0, 0)][: x.ndim]), flat._replace(mask=mask))
 
 
-def _rmsd(backend: Backend, sets: Sets, fit: bool) -> np.ndarray:
+def _rmsd(backend: Backend, sets: PairedData, fit: bool) -> np.ndarray:
     options = fits.RIGID if fit else fits.IN_PLACE
     if not backend.compiles or 0 in (batch := batch_shape(sets)):
         return backend.run(fits.rmsd, Problem.of_points(sets), options=options)
@@ -91,7 +91,7 @@ def searched(
     return orders.reshape(shape)
 
 
-def _orders(backend: Backend, pairings: Node, part: Sets, fit: bool) -> np.ndarray:
+def _orders(backend: Backend, pairings: Node, part: PairedData, fit: bool) -> np.ndarray:
     if pairings.count <= MOST_LISTED:
         values = _rmsd(backend, with_axis_for_pairings(part, pairings.orders), fit)
         return pairings.orders[np.nan_to_num(values, nan=np.inf).argmin(-1)]
@@ -105,13 +105,13 @@ def _step(pairings: Node) -> int:
     return max(1, _ATOMS_AT_ONCE // (pairings.size * min(pairings.count, 1 + MOST_LISTED)))
 
 
-def match(backend: Backend, sets: Sets, pairings: Node, fit: bool) -> np.ndarray:
+def match(backend: Backend, sets: PairedData, pairings: Node, fit: bool) -> np.ndarray:
     parts = [_orders(backend, pairings, part, fit) for part in _batches(sets, _step(pairings))]
     orders = np.concatenate(parts) if parts else np.empty(0, np.int64)
     return orders.reshape(*batch_shape(sets), pairings.size)
 
 
-def _least(backend: Backend, pairings: Node, part: Sets, fit: bool) -> np.ndarray:
+def _least(backend: Backend, pairings: Node, part: PairedData, fit: bool) -> np.ndarray:
     if pairings.count <= MOST_LISTED:
         values = _rmsd(backend, with_axis_for_pairings(part, pairings.orders), fit)
         return np.fmin.reduce(values, -1)
@@ -119,7 +119,7 @@ def _least(backend: Backend, pairings: Node, part: Sets, fit: bool) -> np.ndarra
     return _rmsd(backend, part._replace(mobile=ordered), fit)
 
 
-def rmsd(backend: Backend, sets: Sets, pairings: Node, fit: bool) -> np.ndarray:
+def rmsd(backend: Backend, sets: PairedData, pairings: Node, fit: bool) -> np.ndarray:
     is_few = pairings.count <= MOST_LISTED and pairings.count * sets.mobile.size <= _ATOMS_AT_ONCE
     if is_few and sets.target.ndim == 2:
         return np.asarray(_least(backend, pairings, sets, fit))
@@ -128,7 +128,7 @@ def rmsd(backend: Backend, sets: Sets, pairings: Node, fit: bool) -> np.ndarray:
     return values.reshape(batch_shape(sets))
 
 
-def _block(backend: Backend, pairings: Node, sets: Sets, fit: bool) -> np.ndarray:
+def _block(backend: Backend, pairings: Node, sets: PairedData, fit: bool) -> np.ndarray:
     a, b = sets.mobile, sets.target
     if not fit or pairings.count > _MOST_IN_A_TABLE or backend.compiles:
         return rmsd(backend, sets._replace(mobile=a[:, None]), pairings, fit)
@@ -137,7 +137,9 @@ def _block(backend: Backend, pairings: Node, sets: Sets, fit: bool) -> np.ndarra
     return np.fmin.reduce(table.reshape(len(a), pairings.count, len(b)), 1)
 
 
-def table(backend: Backend, sets: Sets, pairings: Node, fit: bool, symmetric: bool) -> np.ndarray:
+def table(
+    backend: Backend, sets: PairedData, pairings: Node, fit: bool, symmetric: bool
+) -> np.ndarray:
     """If it is `symmetric`, the two sets of frames are one, and only the upper half is computed."""
     a, b = sets.mobile, sets.target
     values = np.empty((len(a), len(b)), working_dtype(a, b))

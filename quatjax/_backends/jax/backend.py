@@ -2,16 +2,14 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from quatjax._backends.base import FIT_FRAMES, FIT_FRAMES_IN_STEPS, SCATTER, KernelBackend
 from quatjax._backends.jax import (
-    compat,
     derivatives,
     handover,
     loops,
@@ -24,35 +22,32 @@ from quatjax._backends.jax import (
     weights,
     workarounds,
 )
-from quatjax._backends.kernel import Kernel, Operands, Request
 from quatjax._backends.native.backend import NATIVE
 from quatjax._core import solver
-from quatjax._core.arrays import FLOAT64, Array, Library, Shape, Tree, leaves, map_arrays
+from quatjax._core.arrays import FLOAT64, Array, Shape, Tree, leaves, map_arrays
 from quatjax._core.backend import Arguments, Backend, Job, Result
 from quatjax._core.grouping import Grouping
+from quatjax._core.kernel import Kernel, Operands, Request
 from quatjax._core.linalg import Matrix, Vector
-from quatjax._core.problem import PointFit, Results, Sets
+from quatjax._core.problem import FitOptions, PairedData, Results
 from quatjax._core.segments import Segments
-from quatjax._modes.weighting import Weighting
+from quatjax._core.weighting import Weighting
+from quatjax._libraries.jax import compat
+from quatjax._libraries.jax.fence import fence
+from quatjax._modes.frames.matrix import SCATTER
+from quatjax._modes.frames.mode3d import FIT_FRAMES, FIT_FRAMES_IN_STEPS
+from quatjax._modes.points import fit as point_fit
+from quatjax._modes.points import kernels as point_kernels
+from quatjax._modes.points.pairwise import PAIRWISE
 
 _OF_FRAMES = (FIT_FRAMES, FIT_FRAMES_IN_STEPS, SCATTER)
 
 
-class JaxValues(KernelBackend):
+class JaxValues(Backend):
     """The kernels and loops, without derivatives."""
 
     xp, compiles = jnp, True
-    library = Library(
-        functions=jnp,
-        components=functools.partial(jnp.unstack, axis=-1),
-        stop_gradient=lax.stop_gradient,
-        fence=workarounds.fence,
-        is_traced=compat.is_traced,
-        can_be_read=lambda array: not compat.is_traced(array),
-        scatter=sums.scatter,
-        eagerly=compat.eagerly,
-    )
-    weights_at_order_one = staticmethod(weights.at_order_one)
+    normalized_weights = staticmethod(weights.normalized)
     for_another_pass = staticmethod(workarounds.read_anew)
     until_settled = staticmethod(loops.until_settled)
     # Compiled apart, so that the solver is traced once for each shape.
@@ -72,11 +67,11 @@ class JaxValues(KernelBackend):
     ) -> Result:
         return handover.launch(_program(self, job, *choices.items()), *arrays)
 
-    def call(self, kernel: Kernel[KernelBackend], request: Request) -> Results:
+    def call(self, kernel: Kernel[Backend], request: Request) -> Results:
         operands = kernel.with_one_batch_rank(lax.stop_gradient(request.operands))
         request = request._replace(operands=operands)
-        if kernel.is_composite and not (kernel.is_native(request.flags) and _runs_natively()):
-            return self.by_reference(kernel, request)
+        if kernel.is_composite and not (kernel.signature.cpp and _runs_natively()):
+            return self.primal(kernel, request)
         return primitive.bind(kernel, request, _lowered)
 
     def solve(self, covariance: Matrix, with_gap: bool = True) -> tuple[Vector, Array, Array]:
@@ -89,19 +84,23 @@ class JaxValues(KernelBackend):
     def grouping(self, segments: Segments | None = None) -> Grouping:
         return sums.FusedGrouping() if segments is None else super().grouping(segments)
 
-    def weighting(self, sets: Sets) -> Weighting:
-        return sums.FencedWeighting(self, sets)
+    def weighting(self, sets: PairedData) -> Weighting:
+        return sums.FencedWeighting(self.grouping(sets.segments), sets)
 
     def for_each_frame(
-        self, function: Callable[..., dict[str, Vector]], sets: Sets, per_item: tuple
+        self, function: Callable[..., dict[str, Vector]], sets: PairedData, per_item: tuple
     ) -> Results:
-        return super().for_each_frame(function, sets, workarounds.fence(per_item))
+        return super().for_each_frame(function, sets, fence(per_item))
 
-    def pairwise_in_steps(self, request: Request) -> Array:
-        return pairwise.table(self, request.operands, bool(request.flags["symmetric"]))
+    def steps(self, kernel: Kernel[Backend], request: Request) -> Results:
+        if kernel is PAIRWISE:
+            return {"rmsd": pairwise.table(self, request.operands, request.flags["symmetric"])}
+        if point_kernels.FIT_POINTS in (kernel, kernel.even):
+            return point_kernels.primal(self, request, self._fit_points)
+        return super().steps(kernel, request)
 
-    def repeat(self, count: int, step: Callable[[Array, Tree], Tree], state: Tree) -> Tree:
-        return lax.fori_loop(0, count, step, state)
+    def repeat(self, count: int, step: Callable[[Tree], Tree], state: Tree) -> Tree:
+        return lax.fori_loop(0, count, lambda _, last: step(last), state)
 
     def map(self, function: Callable[[Array], Array], items: Array, numbers_each: int) -> Array:
         # Each item is computed again on the way back, rather than stored.
@@ -116,31 +115,36 @@ class JaxValues(KernelBackend):
         result = jax.ShapeDtypeStruct(shape, jnp.int32)
         return jax.pure_callback(on_host, result, *arrays, vmap_method="broadcast_all")
 
-    def fit_points_in_steps(self, sets: Sets, allowed: PointFit, wanted: Sequence[str]) -> Results:
-        results = super().fit_points_in_steps(sets, allowed, wanted)
-        if not allowed.mirror and {"reflected", "gap"} <= results.keys():
+    @staticmethod
+    def _fit_points(
+        backend: Backend, sets: PairedData, options: FitOptions, wanted: Collection[str]
+    ) -> Results:
+        results = point_fit.fit(backend, sets, options, wanted)
+        if not options.mirror and {"reflected", "gap"} <= results.keys():
             results["reflected"] = workarounds.all_false(results["gap"])
         return results
 
 
 class _OnGpu(JaxValues):
-    """Arranges the references so that XLA makes few kernels of them."""
+    """Arranges the steps of kernels so that XLA makes few kernels of them."""
 
     means = staticmethod(sums.means_in_one_kernel)
     for_each_frame = staticmethod(sums.for_each_frame_in_one_kernel)
 
-    def fit_points_in_steps(self, sets: Sets, allowed: PointFit, wanted: Sequence[str]) -> Results:
-        if sets.segments is not None:
-            return super().fit_points_in_steps(sets, allowed, wanted)
-        return points_on_gpu.fit(self.weighting(sets), sets, allowed)
+    @staticmethod
+    def _fit_points(
+        backend: Backend, sets: PairedData, options: FitOptions, wanted: Collection[str]
+    ) -> Results:
+        steps = points_on_gpu.fit if sets.segments is None else JaxValues._fit_points
+        return steps(backend, sets, options, wanted)
 
 
 def _runs_natively() -> bool:
     return jax.default_backend() == "cpu" and registration.backend() == "native"
 
 
-def _lowered(kernel: Kernel[KernelBackend], request: Request, on_cpu: bool) -> Results:
-    return (_VALUES if on_cpu else _ON_GPU).by_reference(kernel, request)
+def _lowered(kernel: Kernel[Backend], request: Request, on_cpu: bool) -> Results:
+    return (_VALUES if on_cpu else _ON_GPU).primal(kernel, request)
 
 
 class JaxBackend(JaxValues):
@@ -148,8 +152,8 @@ class JaxBackend(JaxValues):
     with_derivatives_of = staticmethod(derivatives.with_derivatives_of)
     with_slope = staticmethod(derivatives.with_slope)
     with_rule = staticmethod(derivatives.with_rule)
-    as_top_eigenpair = staticmethod(derivatives.as_top_eigenpair)
-    as_minimum = staticmethod(derivatives.as_minimum)
+    implicit_eigenpair = staticmethod(derivatives.implicit_eigenpair)
+    implicit_argmin = staticmethod(derivatives.implicit_argmin)
     fixed_point = staticmethod(derivatives.fixed_point)
     from_host = staticmethod(handover.as_jax_arrays)
 
@@ -167,13 +171,16 @@ class JaxBackend(JaxValues):
         fast, definition = (functools.partial(function, own) for own in (_VALUES, self))
         return derivatives.fast_unless_differentiated(fast, definition, arguments)
 
-    def call(self, kernel: Kernel[KernelBackend], request: Request) -> Results:
+    def call(self, kernel: Kernel[Backend], request: Request) -> Results:
         operands, flags, asked = kernel.with_one_batch_rank(request.operands), *request[1:]
         rank = kernel.batch_rank(operands)
         if kernel is FIT_FRAMES and not _runs_natively():
             kernel = FIT_FRAMES_IN_STEPS
-        # In 4D, C++ would pick another derivative at a tie than forward mode does.
-        has_backward = kernel.backward and _runs_natively() and not kernel.is_4d(operands)
+        has_backward = kernel.backward is not None and _runs_natively()
+        if kernel.backward is not None and kernel.backward.signature.cpp == "tuned":
+            # In 4D, a tuned kernel would pick another derivative at a tie than forward mode does.
+            is_generated = kernel.backward.derived_from is not None
+            has_backward = has_backward and (is_generated or not kernel.is_4d(operands))
         # XLA makes few kernels of the definitions for points, but not of those for frames.
         has_backward = has_backward or kernel in _OF_FRAMES
         wanted = kernel.with_saved(asked) if has_backward else asked
@@ -182,8 +189,8 @@ class JaxBackend(JaxValues):
             return _VALUES.call(kernel, Request(operands, flags, wanted))
 
         def definition(operands: Operands) -> Results:
-            assert kernel.definition is not None
-            results = kernel.definition(self, Request(operands, flags, wanted))
+            assert kernel.differentiable is not None
+            results = kernel.differentiable(self, Request(operands, flags, wanted))
             return {name: results[name] for name in wanted}
 
         def with_backward_pass(operands: Operands) -> Results:

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from quatjax._backends.jax import compat
-from quatjax._backends.jax.workarounds import fence, stored
 from quatjax._core import implicit, linalg
 from quatjax._core.arrays import Tree, finite_or_zero
 from quatjax._core.backend import Condition, Result
 from quatjax._core.linalg import Matrix, Vector
-from quatjax._core.problem import Sets
+from quatjax._core.problem import PairedData
+from quatjax._libraries.jax import compat
+from quatjax._libraries.jax.fence import fence, stored
 
 _Eigenpair = tuple[Array, Vector]
 
@@ -114,17 +114,19 @@ def _eigenpair_jvp(primals: tuple, tangents: tuple) -> tuple[_Eigenpair, _Eigenp
     return (value, vector), (linalg.dot(vector, push), turn)
 
 
-as_top_eigenpair = jax.jit(_eigenpair)
+implicit_eigenpair = jax.jit(_eigenpair)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def as_minimum(condition: Condition, quaternion: Vector, sets: Sets) -> Vector:
+def implicit_argmin(condition: Condition, quaternion: Vector, sets: PairedData) -> Vector:
     return quaternion
 
 
-@as_minimum.defjvp
-def _as_minimum_jvp(condition: Condition, primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
-    quaternion = as_minimum(condition, *primals)
+@implicit_argmin.defjvp
+def _implicit_argmin_jvp(
+    condition: Condition, primals: tuple, tangents: tuple
+) -> tuple[Vector, Vector]:
+    quaternion = implicit_argmin(condition, *primals)
     at_minimum = functools.partial(condition, quaternion)
     _, torque, hessian = jax.jvp(at_minimum, primals[1:], tangents[1:], has_aux=True)
     return quaternion, _turn_to_balance(quaternion, hessian, linalg.scaled(torque, 0.5))

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from quatjax._backends.jax import compat
 from quatjax._core import rounding
 from quatjax._core.arrays import FLOAT32, FLOAT64, Array, Tree, aligned_empty, map_arrays
 from quatjax._core.backend import Result
+from quatjax._libraries.jax import compat
 
 
 def is_on_host(leaves: Sequence[Array]) -> bool:

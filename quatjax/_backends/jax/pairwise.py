@@ -12,16 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from quatjax._backends.base import KernelBackend
-from quatjax._backends.jax.workarounds import fence
-from quatjax._backends.kernel import Operands
 from quatjax._core import linalg, quaternions
 from quatjax._core.arrays import finite_or_zero
 from quatjax._core.backend import Backend
+from quatjax._core.kernel import Operands
 from quatjax._core.linalg import Matrix
-from quatjax._core.problem import PointFit, Sets
-from quatjax._modes import point_fit
-from quatjax._modes.weighting import Weighting
+from quatjax._core.problem import FitOptions, PairedData
+from quatjax._core.weighting import Weighting
+from quatjax._libraries.jax.fence import fence
+from quatjax._modes.points import fit as point_fit
 
 _TILE, _BATCH, _RUN = 256, 64, 108
 # A product of two runs is off by up to 7 eps of its terms, and a longer one by more. A mean
@@ -48,9 +47,11 @@ def _covariance(weighting: Weighting, x: linalg.Vector, y: linalg.Vector) -> Mat
     return [means[:3], means[3:6], means[6:]]
 
 
-def _fitted(weighting: Weighting, frames: Array, target: linalg.Vector) -> linalg.Vector:
+def _fitted(
+    backend: Backend, weighting: Weighting, frames: Array, target: linalg.Vector
+) -> linalg.Vector:
     x = fence(_centred(weighting, frames))
-    quaternion = weighting.backend.solve(_covariance(weighting, x, target))[0]
+    quaternion = backend.solve(_covariance(weighting, x, target))[0]
     rotation = fence(quaternions.rotation_matrix(quaternion))
     return fence(linalg.matvec([[entry[:, None] for entry in row] for row in rotation], x))
 
@@ -145,7 +146,7 @@ def _tile(square: Array, spoilt: Array, fit: Callable[[Array, Array], Array]) ->
     return lax.cond(spoilt.any(), refit, lambda rmsd: rmsd, jnp.sqrt(jnp.maximum(square, 0)))
 
 
-def _table(backend: KernelBackend, sets: Sets, symmetric: bool) -> Array:
+def _table(backend: Backend, sets: PairedData, symmetric: bool) -> Array:
     a, b = sets.mobile, sets.target
     down, across = a.shape[0], b.shape[0]
     # A length that jax.export leaves open may be as short as 1.
@@ -156,15 +157,15 @@ def _table(backend: KernelBackend, sets: Sets, symmetric: bool) -> Array:
 
     def fitted_alone(rows: Array, columns: Array) -> Array:
         pairs = sets._replace(mobile=a[rows], target=b[columns])
-        return point_fit.fit(backend.weighting(pairs), pairs, PointFit(), ("rmsd",))["rmsd"]
+        return point_fit.fit(backend, pairs, FitOptions(), ("rmsd",))["rmsd"]
 
     typical = _typical_frame(weighting, b)
-    fitted = _fitted(weighting, b, typical)
+    fitted = _fitted(backend, weighting, b, typical)
     common = _mean_of_alike(weighting, fitted, typical)
     of_common = [[entry[0] for entry in row] for row in _covariance(weighting, common, common)]
     all_columns = all_rows = _side(weighting, fitted, common)
     if not symmetric:
-        all_rows = _side(weighting, _fitted(weighting, a, typical), common)
+        all_rows = _side(weighting, _fitted(backend, weighting, a, typical), common)
 
     def fill_row(i: Array, table: Array) -> Array:
         def fill(j: Array, table: Array) -> Array:
@@ -200,7 +201,7 @@ def _table(backend: KernelBackend, sets: Sets, symmetric: bool) -> Array:
     return lax.fori_loop(0, tiles_down, fill_row, empty)
 
 
-def table(backend: KernelBackend, operands: Operands, symmetric: bool) -> Array:
+def table(backend: Backend, operands: Operands, symmetric: bool) -> Array:
     rows, columns = operands["rows"], operands["columns"]
     if rows.ndim > 3:
         size = jnp.broadcast_shapes(*(x.shape[:1] for x in operands.values()))[0]
@@ -210,6 +211,6 @@ def table(backend: KernelBackend, operands: Operands, symmetric: bool) -> Array:
             return table(backend, own, symmetric)
 
         return lax.map(one_table, jnp.arange(size))
-    sets = Sets(rows, columns[0], operands.get("weights"), operands.get("mask"))
+    sets = PairedData(rows, columns[0], operands.get("weights"), operands.get("mask"))
     # A device that holds only some of the rows cannot use the symmetry.
     return _table(backend, sets, symmetric and rows.shape[0] == columns.shape[1])

@@ -3,7 +3,7 @@
 tests/gpu counts those kernels and the bytes that they move.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +16,16 @@ from quatjax._backends.jax.workarounds import (
     computed_with,
     joined_by_selects,
     read_anew,
-    stored,
     summed_inside_reduction,
 )
 from quatjax._core import linalg
 from quatjax._core.arrays import Tree
 from quatjax._core.backend import Backend
 from quatjax._core.linalg import Matrix, Vector
-from quatjax._core.problem import PointFit, Results, Sets
-from quatjax._modes import point_fit as steps
-from quatjax._modes.weighting import Weighting
+from quatjax._core.problem import FitOptions, PairedData, Results
+from quatjax._core.weighting import Weighting
+from quatjax._libraries.jax.fence import stored
+from quatjax._modes.points import fit as steps
 
 # Up to this many points, one thread does an item's whole fit.
 _SHORT = 16
@@ -43,9 +43,9 @@ def _results(fit: steps.Fit, square: Array, weight: Array, mirror: bool) -> Resu
     return results | {"reflected": results["valid"] if mirror else all_false(fit.gap)}
 
 
-def _in_one_pass(backend: Backend, mobile: Array, target: Array, allowed: PointFit) -> Results:
+def _in_one_pass(backend: Backend, mobile: Array, target: Array, options: FitOptions) -> Results:
     """For short sets without weights. Written out point by point, it has no sum to end a kernel."""
-    (length, dimension), center = mobile.shape[-2:], allowed.center
+    (length, dimension), center = mobile.shape[-2:], options.center
 
     def offsets(points: Array) -> tuple[Vector, list[Vector]]:
         # Each number keeps an axis of length 1, since XLA would stop fusing at a reshape.
@@ -58,12 +58,12 @@ def _in_one_pass(backend: Backend, mobile: Array, target: Array, allowed: PointF
     terms = ([term for group in steps.moment_terms(*pair) for term in group] for pair in zip(x, y))
     means = [linalg.total(column) * (1 / length) for column in zip(*terms)]
     start = steps.Origins(origin_x, origin_y, [0] * dimension)
-    fit = steps.best_fit(backend, start, steps.centred(means, dimension, center), allowed)
+    fit = steps.best_fit(backend, start, steps.centred(means, dimension, center), options)
     shift = _residual(fit.moments.mean_x, fit.moments.mean_y, fit.matrix)
     residuals = [linalg.subtract(_residual(*pair, fit.matrix), shift) for pair in zip(x, y)]
     square = linalg.total(linalg.dot(residual, residual) for residual in residuals) * (1 / length)
     square = jnp.where(fit.finite, square, jnp.nan)
-    results = _results(fit, square, jnp.full_like(square, length), allowed.mirror)
+    results = _results(fit, square, jnp.full_like(square, length), options.mirror)
     return {name: result.squeeze(mobile.ndim - 2) for name, result in results.items()}
 
 
@@ -135,11 +135,14 @@ def _with_quaternion_in_one_kernel(
     return computed_with(square[..., None] / 4 - errors * errors, quaternion).sum(-1), quaternion
 
 
-def fit(weighting: Weighting, sets: Sets, allowed: PointFit) -> Results:
-    mobile, target, (center, scale, mirror) = sets.mobile, sets.target, allowed
+def fit(
+    backend: Backend, sets: PairedData, options: FitOptions, wanted: Collection[str]
+) -> Results:
+    weighting = backend.weighting(sets)
+    mobile, target, (center, scale, mirror, _) = sets.mobile, sets.target, options
     (length, dimension), is_plain = mobile.shape[-2:], weighting.counts is None
     if is_plain and length <= _SHORT:
-        return _in_one_pass(weighting.backend, mobile, target, allowed)
+        return _in_one_pass(backend, mobile, target, options)
     zero = [jnp.zeros_like(weighting.total)] * dimension
     origins = _origins(weighting, mobile, target, scale) if center else [zero, zero]
 
@@ -158,9 +161,7 @@ def fit(weighting: Weighting, sets: Sets, allowed: PointFit) -> Results:
 
     means, weight = _means(weighting, moment_terms, *per_point(mobile, target, origins))
     moments = steps.centred(means, dimension, center)
-    best = steps.best_fit(
-        weighting.backend, steps.Origins(origins[0], origins[1], zero), moments, allowed
-    )
+    best = steps.best_fit(backend, steps.Origins(origins[0], origins[1], zero), moments, options)
 
     # A pivot can lie so far out that the mean offset from it is rough. The residuals' mean tells.
     from_pivot = center and not is_plain

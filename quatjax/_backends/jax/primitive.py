@@ -15,17 +15,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from quatjax._backends.jax import compat, registration
+from quatjax._backends.jax import registration
 from quatjax._backends.jax.sharding import (
     batch_partitioned,
     device_request,
     result_types,
     typed_zeros,
 )
-from quatjax._backends.kernel import Kernel, Request
 from quatjax._backends.native.library import SMALL_ITEM
 from quatjax._core.arrays import Shape, working_dtype
+from quatjax._core.kernel import Kernel, Request
 from quatjax._core.problem import FLAGS, Results
+from quatjax._libraries.jax import compat
 
 # Gives a request's results in pure JAX. It is told whether the program is for the CPU.
 InPureJax = Callable[[Kernel, Request, bool], Results]
@@ -44,7 +45,7 @@ class _Call(NamedTuple):
     kernel: Kernel
     in_pure_jax: InPureJax
     operands: tuple[str, ...]
-    flags: tuple[tuple[str, int], ...]
+    flags: tuple[tuple[str, str | int], ...]
     results: tuple[str, ...]
 
     def __repr__(self) -> str:
@@ -74,7 +75,7 @@ def _zeros(*arrays: Array, call: _Call, **_: object) -> list[Array]:
     ]
 
 
-def _run_reference(*arrays: Array, call: _Call, on_cpu: bool) -> list[Array]:
+def _run_in_pure_jax(*arrays: Array, call: _Call, on_cpu: bool) -> list[Array]:
     results = call.in_pure_jax(call.kernel, call.request(arrays), on_cpu)
     return [results[name] for name in call.results]
 
@@ -84,12 +85,12 @@ def _run_native(*arrays: Array, call: _Call) -> Sequence[Array]:
     types = [jax.ShapeDtypeStruct(batch + x.shape, x.dtype) for x in call.result_items(arrays)]
     small = math.prod(batch) == 1 and max(x.size for x in arrays) <= SMALL_ITEM
     target = registration.SMALL_ITEM_TARGET if small else registration.TARGET
-    known = call.kernel.signature.options
+    options = call.kernel.signature.option_numbers(dict(call.flags))
     return jax.ffi.ffi_call(target, types)(
         *arrays,
         kernel=call.kernel.signature.name,
         operands=" ".join(call.operands),
-        options=" ".join(name for name, value in call.flags if value and name in known),
+        options=" ".join(f"{name}={value}" for name, value in options.items()),
         results=" ".join(call.results),
     )
 
@@ -100,9 +101,9 @@ def _lower(
     zeros = _zeros(*arrays, call=call)
     if all(result.size == 0 for result in zeros):
         return zeros
-    native = call.kernel.is_native(dict(call.flags)) and on_cpu and not exported
+    native = call.kernel.signature.cpp is not None and on_cpu and not exported
     native = native and registration.backend() == "native"
-    run = _run_native if native else functools.partial(_run_reference, on_cpu=on_cpu)
+    run = _run_native if native else functools.partial(_run_in_pure_jax, on_cpu=on_cpu)
     opaque, rank = native or call.kernel.loops, len(call.batch(arrays))
     return batch_partitioned(functools.partial(run, call=call), arrays, zeros, rank, opaque, on_cpu)
 

@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from quatjax._backends.jax import compat, primitive
+from quatjax._backends.jax import primitive
 from quatjax._backends.jax.derivatives import fast_unless_differentiated
 from quatjax._backends.jax.sharding import device_request, typed_zeros
-from quatjax._backends.kernel import Flags, Kernel, Operands, Request
+from quatjax._core.kernel import Flags, Kernel, Operands, Request
 from quatjax._core.problem import Results
+from quatjax._libraries.jax import compat
 
 # Batches with this many numbers are pulled back in so many parts, by `in_parts`.
 _LARGE, _PARTS = 1 << 22, 16

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from quatjax._backends.jax.compat import custom_partitioning
+from quatjax._libraries.jax.compat import custom_partitioning
 
 
 def result_types(function: Callable[..., Sequence[Array]]) -> Callable[..., list]:

@@ -12,17 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from quatjax._backends.jax import compat
 from quatjax._backends.jax.sharding import batch_partitioned, result_types, typed_zeros
-from quatjax._backends.jax.workarounds import fence, in_every_place, summed_inside_reduction
+from quatjax._backends.jax.workarounds import in_every_place, summed_inside_reduction
 from quatjax._core import linalg
 from quatjax._core.arrays import Tree
-from quatjax._core.backend import Backend
 from quatjax._core.frames import Frames
 from quatjax._core.grouping import Grouping
 from quatjax._core.linalg import Vector
-from quatjax._core.problem import Results, Sets
-from quatjax._modes.weighting import Weighting
+from quatjax._core.problem import PairedData, Results
+from quatjax._core.weighting import Weighting
+from quatjax._libraries.jax import compat
+from quatjax._libraries.jax.fence import fence
 
 # The longest run summed in sequence; rounding grows with it.
 RUN = 256
@@ -129,14 +129,6 @@ _transform_p = _bilinear(
 )
 
 
-def scatter(values: Array, indices: Array, count: int, largest: bool) -> Array:
-    def along_one_axis(values: Array, indices: Array) -> Array:
-        places = jnp.zeros_like(values, shape=count).at[indices]
-        return (places.max if largest else places.add)(values, mode="promise_in_bounds")
-
-    return jnp.vectorize(along_one_axis, signature="(m),(m)->(s)")(values, indices)
-
-
 class FusedGrouping(Grouping):
     sums = staticmethod(sum_points)
     outer_sum = staticmethod(outer_sum)
@@ -156,8 +148,8 @@ def is_shared(target: Array, mobile: Array) -> bool:
 class FencedWeighting(Weighting):
     """Keeps per-item algebra, and work on a shared target, out of the loops over points."""
 
-    def __init__(self, backend: Backend, sets: Sets) -> None:
-        super().__init__(backend, sets)
+    def __init__(self, grouping: Grouping, sets: PairedData) -> None:
+        super().__init__(grouping, sets)
         self._mobile = sets.mobile
 
     def at_points(self, per_item: Tree) -> Tree:
@@ -195,7 +187,7 @@ def means_in_one_kernel(
 
 
 def for_each_frame_in_one_kernel(
-    function: Callable[..., dict[str, Vector]], sets: Sets, per_item: tuple
+    function: Callable[..., dict[str, Vector]], sets: PairedData, per_item: tuple
 ) -> Results:
     """`Backend.for_each_frame` for a GPU.
 

@@ -11,7 +11,7 @@ from quatjax._backends.jax.derivatives import with_derivatives_of
 from quatjax._core.grouping import Grouping
 
 
-def at_order_one(
+def normalized(
     weights: Array, mask: Array | None, dtype: np.dtype, grouping: Grouping
 ) -> tuple[Array, Array]:
     """The weights over a power of four, in `dtype`, and the root of that power.

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from quatjax._backends.kernel import Flags, Kernel, Request
-from quatjax._backends.torch import compat, operators
+from quatjax._backends.torch import operators
+from quatjax._core.kernel import Flags, Kernel, Request
 from quatjax._core.problem import Results
+from quatjax._libraries.torch import compat
 
 # What autograd keeps between the two passes. It takes any attribute.
 Context: TypeAlias = Any
@@ -21,7 +22,7 @@ class _Saved(NamedTuple):
     flags: Flags
     results: Sequence[str]
     # The first gives values, forward and backward. The second gives derivatives of every order.
-    by_kernel: Run
+    by_kernel: Run | None
     by_definition: Run
 
 
@@ -39,14 +40,14 @@ def _by_definition(saved: _Saved, operands: Results, bars: Results, wanted: list
     is_differentiated = torch.is_grad_enabled()
     with torch.enable_grad():
         # Views tell the operands apart where one tensor is several of them.
-        own = operands | {name: operands[name].view_as(operands[name]) for name in wanted}
-        results = saved.by_definition(saved.kernel, Request(own, saved.flags, list(bars)))
+        views = operands | {name: operands[name].view_as(operands[name]) for name in wanted}
+        results = saved.by_definition(saved.kernel, Request(views, saved.flags, list(bars)))
     moving = [name for name in bars if results[name].requires_grad]
     if not moving:
         return {}
     found = torch.autograd.grad(
         [results[name] for name in moving],
-        [own[name] for name in wanted],
+        [views[name] for name in wanted],
         [bars[name] for name in moving],
         create_graph=is_differentiated,
         allow_unused=True,
@@ -61,7 +62,8 @@ def _gradients(ctx: Context, cotangents: Sequence[Tensor | None], wanted: list[s
     given = zip(saved.results, cotangents)
     bars = {name: x for name, x in given if x is not None and kernel.can_pull_back([name])}
     is_batched = not compat.is_recorded() and not all(map(compat.is_plain, bars.values()))
-    if not bars or torch.is_grad_enabled() or is_batched or compat.is_transformed():
+    is_differentiated = torch.is_grad_enabled() or compat.is_transformed()
+    if not bars or is_differentiated or is_batched or saved.by_kernel is None:
         return _by_definition(saved, operands, bars, wanted) if bars else {}
     values = dict(zip(ctx.kept, tensors[len(operands) :]))
     results = [f"{name}_bar" for name in wanted]
@@ -75,6 +77,7 @@ class _WithBackwardPass(torch.autograd.Function):
     def forward(ctx: Context, saved: _Saved, *tensors: Tensor) -> tuple[Tensor, ...]:
         operands = dict(zip(saved.operands, tensors))
         request = Request(operands, saved.flags, saved.results)
+        assert saved.by_kernel is not None
         results = tuple(saved.by_kernel(saved.kernel, request).values())
         _remember(ctx, saved, operands, results)
         return results
@@ -95,12 +98,19 @@ def with_backward_pass(
     return dict(zip(wanted, _WithBackwardPass.apply(saved, *operands.values())))
 
 
-def register(kernel: Kernel, by_definition: Run) -> None:
+def register(
+    kernel: Kernel, by_definition: Run, is_compiled: Callable[[Kernel, Request], bool]
+) -> None:
     """The same for the kernel's operator."""
 
     def setup(ctx: Context, inputs: Sequence[object], output: Sequence[Tensor]) -> None:
-        operands, flags, wanted = operators.request_of(kernel, inputs)
-        saved = _Saved(kernel, tuple(operands), flags, wanted, operators.run, by_definition)
+        operands, flags, wanted = request = operators.request_of(kernel, inputs)
+        # A saved graph may be run where its generated backward pass is not compiled.
+        assert kernel.backward is not None
+        by_kernel = (
+            operators.run if kernel.backward.primal or is_compiled(kernel, request) else None
+        )
+        saved = _Saved(kernel, tuple(operands), flags, wanted, by_kernel, by_definition)
         _remember(ctx, saved, operands, output)
 
     def backward(ctx: Context, cotangents: Sequence[Tensor | None]) -> tuple[Tensor | None, ...]:

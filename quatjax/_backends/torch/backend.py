@@ -1,38 +1,34 @@
-"""PyTorch as a backend.
+"""PyTorch as a backend: it chooses between C++, Triton and tensor operations for each kernel."""
 
-Off the CPU it never waits for the device, and holds no matrix product, so nothing runs in TF32.
-"""
-
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from quatjax._backends import base
-from quatjax._backends.base import KernelBackend
-from quatjax._backends.kernel import Kernel, Request
+from quatjax._algorithms.kernels import FORWARD
 from quatjax._backends.native import library as native_library
 from quatjax._backends.native.backend import NATIVE
-from quatjax._backends.torch import autograd, compat, derivatives, on_gpu, operators
-from quatjax._backends.torch.library import LIBRARY, as_tensor, is_known
+from quatjax._backends.torch import autograd, derivatives, on_gpu, operators
+from quatjax._backends.torch.tensor_steps import TensorSteps
 from quatjax._core.arrays import (
+    FLOAT32,
     Array,
     Shape,
     Tree,
-    cast,
     leaves,
     map_arrays,
     stop_gradient,
     with_rank,
-    working_dtype,
 )
-from quatjax._core.backend import Arguments, Backend, Job, Loop, Result, State
-from quatjax._core.grouping import Grouping
-from quatjax._core.problem import Pair, PointFit, Problem, Results, Sets
-from quatjax._core.weights import relative
-from quatjax._modes.frame_sums import FRAME_SUMS
-from quatjax._modes.median_sums import MODEL
+from quatjax._core.backend import Arguments, Backend, Job, Result
+from quatjax._core.checks.plans import Plan
+from quatjax._core.kernel import Kernel, Operands, Request
+from quatjax._core.problem import Pair, Problem, Results
+from quatjax._core.weights import with_any_weights
+from quatjax._libraries.torch import compat
+from quatjax._libraries.torch.library import as_tensor
 
 _HAS_KERNELS = native_library.builds() is not None
 
@@ -40,7 +36,7 @@ _HAS_KERNELS = native_library.builds() is not None
 def _is_native(kernel: Kernel, request: Request) -> bool:
     """Whether it is one kernel, of C++ or of Triton."""
     if _HAS_KERNELS and next(iter(request.operands.values())).is_cpu:
-        return kernel.signature.has_native
+        return kernel.signature.cpp is not None
     return on_gpu.covers(kernel, request)
 
 
@@ -72,10 +68,8 @@ class _HostSearch(torch.autograd.Function):
         return _HostSearch.apply(search, *whole), 0
 
 
-class TorchValues(KernelBackend):
+class TorchValues(TensorSteps):
     """The kernels and loops, without derivatives."""
-
-    library, xp = LIBRARY, LIBRARY.functions
 
     @property
     def values_only(self) -> "TorchValues":
@@ -91,64 +85,35 @@ class TorchValues(KernelBackend):
         given = leaves(arrays)
         tensors = [x for x in given if isinstance(x, Tensor)]
         run: Callable[..., Result] = job
-        own: tuple = arrays
+        converted: tuple = arrays
         if len(tensors) < len(given):
             device = tensors[0].device if tensors else "cpu"
-            own = map_arrays(lambda x: x if isinstance(x, Tensor) else as_tensor(x, device), own)
-        return run(TORCH if _needs_derivatives(tensors) else _VALUES, *own, **choices)
+            converted = map_arrays(
+                lambda x: x if isinstance(x, Tensor) else as_tensor(x, device), converted
+            )
+        return run(TORCH if _needs_derivatives(tensors) else _VALUES, *converted, **choices)
 
-    def call(self, kernel: Kernel[KernelBackend], request: Request) -> Results:
+    def call(self, kernel: Kernel[Backend], request: Request) -> Results:
         is_native, operands = _is_native(kernel, request), request.operands
         if is_native and operators.can_skip_dispatcher(operands):
             return operators.directly(kernel, request)
         request = request._replace(operands=kernel.with_one_batch_rank(stop_gradient(operands)))
-        return (operators.as_operator if is_native else self.by_reference)(kernel, request)
+        return (operators.as_operator if is_native else self.primal)(kernel, request)
 
-    def full(self, shape: Shape, value: float, like: Array) -> Array:
-        return like.new_zeros(shape) + value
+    def readable(self, arrays: Tree) -> Tree:
+        return arrays if on_gpu.can_read(leaves(arrays)) else super().readable(arrays)
 
-    def constant(self, values: np.ndarray, like: Array) -> Array:
-        is_real = values.dtype.kind == "f"
-        return as_tensor(values.astype(working_dtype(like)) if is_real else values, like.device)
-
-    def weights_at_order_one(
-        self, weights: Array, mask: Array | None, dtype: np.dtype, grouping: Grouping
-    ) -> tuple[Array, Array | None]:
-        scaled, unit = relative(cast(weights, working_dtype(weights)), mask, grouping)
-        return cast(scaled, dtype), cast(unit.sqrt(), dtype).nan_to_num()
-
-    def prepared(self, problem: Problem, frame_ranks: Pair | None, is_one_kernel: bool) -> Problem:
+    def prepared(
+        self, problem: Problem, frame_ranks: Pair | None, kernel: Kernel | None
+    ) -> Problem:
         """Triton's kernels convert what they read, and scale the weights."""
         data = problem.points or problem.frames
         assert data is not None
-        if is_one_kernel and on_gpu.can_read([*data, problem.weights]):
-            size = 3 if problem.points else 4
-            are_vectors = all(rank == 2 for rank in leaves(frame_ranks))
-            if (
-                are_vectors
-                and data.target.shape[-1] == size
-                and problem.root_of_weight_unit is None
-            ):
+        if kernel and on_gpu.has_kernel(kernel) and on_gpu.can_read([*data, problem.weights]):
+            is_3d = problem.points is None or data.target.shape[-1] == 3
+            if is_3d and problem.root_of_weight_unit is None:
                 return problem.with_one_batch_rank(frame_ranks)
-        return super().prepared(problem, frame_ranks, is_one_kernel)
-
-    def fit_points_or_mirrored(
-        self, sets: Sets, allowed: PointFit, wanted: Sequence[str]
-    ) -> Results:
-        kernel, request = base.request_for_points(sets, allowed, wanted)
-        if not on_gpu.covers(kernel, request):
-            return super().fit_points_or_mirrored(sets, allowed, wanted)
-        return self.call(kernel, request._replace(flags=request.flags | {"either_hand": True}))
-
-    def until_settled(
-        self, step: Callable[[Tree, State], State], data: Tree, state: State, loop: Loop
-    ) -> State:
-        can_look = is_known(state.settled)
-        for _ in range(loop.most_steps if can_look else loop.blind_steps):
-            if can_look and state.settled.all():
-                break
-            state = step(data, state)
-        return state
+        return super().prepared(problem, frame_ranks, kernel)
 
     def indices_from_host(
         self, search: Callable[..., np.ndarray], shape: Shape, *arrays: Array
@@ -168,12 +133,15 @@ class TorchBackend(TorchValues):
     differentiates = True
     with_derivatives_of = staticmethod(derivatives.with_derivatives_of)
     with_rule = staticmethod(derivatives.with_rule)
-    as_top_eigenpair = staticmethod(derivatives.as_top_eigenpair)
-    as_minimum = staticmethod(derivatives.as_minimum)
+    implicit_eigenpair = staticmethod(derivatives.implicit_eigenpair)
+    implicit_argmin = staticmethod(derivatives.implicit_argmin)
     register_container = staticmethod(compat.register_container)
 
-    def plain_fit(self, wanted: dict[str, None], mobile: Tensor, target: Tensor) -> Results | None:
+    def directly(self, plan: Plan, operands: Operands) -> Results | None:
         """None unless the tensors are sure to pass every check, and need no preparing."""
+        if operands.keys() != {"mobile", "target"} or plan.last_axes != ((3,),):
+            return None
+        mobile, target = operands.values()
         are_plain = compat.is_plain(mobile) and compat.is_plain(target)
         if not are_plain or compat.is_watched() or compat.is_transformed():
             return None
@@ -182,21 +150,21 @@ class TorchBackend(TorchValues):
         are_sets = len(shape) > 1 and shape[-1] == 3 and target.shape in (shape, shape[-2:])
         if not (are_alike and are_sets and all(shape) and dtype in (torch.float32, torch.float64)):
             return None
-        sets = Sets(mobile, with_rank(target, len(shape)))
-        return self.fit_points(sets, PointFit(), tuple(wanted))
+        operands = {"mobile": mobile, "target": with_rank(target, len(shape))}
+        return self.call(plan.kernel, Request(operands, plan.flags, tuple(plan.wanted)))
 
-    def by_definition(self, kernel: Kernel[KernelBackend], request: Request) -> Results:
-        assert kernel.definition is not None
+    def by_definition(self, kernel: Kernel[Backend], request: Request) -> Results:
+        assert kernel.differentiable is not None
+        define = functools.partial(kernel.differentiable, self)
         request = request._replace(operands=kernel.with_one_batch_rank(request.operands))
         if on_gpu.covers(kernel, request):
-            define = kernel.definition
-            results = base.with_any_weights(self, lambda _, own: define(self, own), kernel, request)
+            results = with_any_weights(define, kernel.signature, request, self.grouping, FLOAT32)
             results = operators.in_their_types(kernel, request, results)
         else:
-            results = kernel.definition(self, request)
+            results = define(request)
         return {name: results[name] for name in request.wanted}
 
-    def call(self, kernel: Kernel[KernelBackend], request: Request) -> Results:
+    def call(self, kernel: Kernel[Backend], request: Request) -> Results:
         operands, flags, asked = request
         if not _needs_derivatives(list(operands.values())):
             return _VALUES.call(kernel, request)
@@ -206,7 +174,7 @@ class TorchBackend(TorchValues):
         if not _is_native(kernel, request):
             # Only torch.compile keeps a backward pass that is written in Python.
             is_kept = compat.is_recorded() and not compat.is_compiled()
-            if is_kept or kernel.is_4d(operands):
+            if is_kept or kernel.is_4d(operands) or kernel.backward.primal is None:
                 return self.by_definition(kernel, request)
         elif not operators.can_skip_dispatcher(operands):
             results = operators.as_operator(kernel, with_saved)
@@ -215,30 +183,16 @@ class TorchBackend(TorchValues):
         return {name: results[name] for name in asked}
 
 
-class _TensorOperations(TorchValues):
-    """What a Triton kernel is checked against, and falls back on."""
-
-    @property
-    def values_only(self) -> TorchValues:
-        return self
-
-    def call(self, kernel: Kernel[KernelBackend], request: Request) -> Results:
-        return self.by_reference(
-            kernel, request._replace(operands=kernel.with_one_batch_rank(request.operands))
-        )
-
-
 TORCH, _VALUES = TorchBackend(), TorchValues()
-operators.FALLBACK.append(_TensorOperations())
 
 
 def _define_operators() -> None:
     """At import, so that a saved graph that holds them can be loaded."""
-    for kernel in (*base.KERNELS, *map(base.kernel_of, (FRAME_SUMS, MODEL))):
+    for kernel in FORWARD:
         operators.operator_of(kernel)
         if kernel.backward is not None:
             operators.operator_of(kernel.backward)
-            autograd.register(kernel, TORCH.by_definition)
+            autograd.register(kernel, TORCH.by_definition, _is_native)
 
 
 _define_operators()

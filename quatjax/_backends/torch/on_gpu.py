@@ -10,18 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from quatjax._backends import base
-from quatjax._backends.kernel import Kernel, Request
-from quatjax._backends.torch import compat
-from quatjax._backends.torch.library import as_tensor
+from quatjax._algorithms.kernels import MOTIONS
 from quatjax._core import notices
+from quatjax._core.kernel import Flags, Kernel, Request
 from quatjax._core.problem import Results
+from quatjax._core.signature import BOOLEANS
+from quatjax._libraries.torch import compat
+from quatjax._libraries.torch.library import as_tensor
+from quatjax._modes.frames.mode3d import FIT_FRAMES
+from quatjax._modes.points.kernels import FIT_POINTS, FIT_SEGMENTS
+from quatjax._modes.solve import NEAREST_ROTATION
 
 Run = Callable[[Kernel, Request], Results]
 
 DEVICE_TYPE = "cuda"
-_FORWARD = (base.FIT_POINTS, base.FIT_SEGMENTS, base.NEAREST_ROTATION, base.FIT_FRAMES)
-_FAMILIES = {own: kernel for kernel in _FORWARD for own in (kernel, kernel.backward)}
+_FORWARD = (FIT_POINTS, FIT_SEGMENTS, NEAREST_ROTATION, FIT_FRAMES, *MOTIONS)
+_FAMILIES = {member: kernel for kernel in _FORWARD for member in (kernel, kernel.backward)}
 _TYPES = (torch.float32, torch.float16, torch.bfloat16, torch.bool)
 # The kernels that have passed on each device, and the devices where one has failed.
 _proven: set[tuple[torch.device, Kernel]] = set()
@@ -39,17 +43,34 @@ def can_read(tensors: Iterable[Tensor | None]) -> bool:
     return is_there and all(x.dtype in _TYPES for x in given)
 
 
+def has_kernel(kernel: Kernel) -> bool:
+    return kernel in _FAMILIES
+
+
 def covers(kernel: Kernel, request: Request) -> bool:
     """It looks only at types and shapes, so that a tracer can ask too."""
-    operands, axes = request.operands, kernel.signature.operands
-    if not can_read(x for name, x in operands.items() if name != "segments"):
+    operands = request.operands
+    if not has_kernel(kernel) or not can_read(x for k, x in operands.items() if k != "segments"):
         return False
-    is_3d = all(x.shape[-1] == 3 for name, x in operands.items() if axes[name].endswith("D"))
-    is_iterated = any(map(request.flags.get, base.ITERATED))
-    return kernel in _FAMILIES and is_3d and not is_iterated
+    is_iterated = request.flags.get("measure", "matrix") != "matrix"
+    return not is_iterated and (
+        _FAMILIES[kernel] in MOTIONS or kernel.dimension(operands) in (3, None)
+    )
 
 
-def _sample(kernel: Kernel, device: torch.device) -> Request:
+def _sample_of_motion(kernel: Kernel, device: torch.device) -> Request:
+    """These kernels are polynomials, so any numbers will do."""
+    rng, lengths = np.random.default_rng(0), {"N": 40, "D": 3, "S": 5}
+    arrays = {}
+    for name, (letters, *_) in kernel.signature.forms.items():
+        shape = 2, *(int(lengths.get(letter, letter)) for letter in letters)
+        arrays[name] = np.zeros(shape, bool) if name in BOOLEANS else rng.random(shape, np.float32)
+    if "segments" in arrays:
+        arrays["segments"] = np.arange(80).reshape(2, 40) % 6
+    return Request({name: as_tensor(x, device) for name, x in arrays.items()}, {}, ("moved",))
+
+
+def _sample_of_fit(kernel: Kernel, device: torch.device) -> Request:
     """Unrelated sets, a perfect fit, a line, a mirrored cube and coincident points."""
     rng = np.random.default_rng(0)
     cube = np.tile(np.array(list(np.ndindex(2, 2, 2))) - 0.5, (5, 1))
@@ -58,36 +79,37 @@ def _sample(kernel: Kernel, device: torch.device) -> Request:
     mobile, target = np.stack([*pairs, (0 * cloud, other)], 1)
     sets = {"mobile": mobile, "target": target, "weights": np.ones((5, 40))}
     sets["weights"][0] = rng.random(40)
-    flags, wanted = {"fit": 1, "center": 1, "scale": 0, "mirror": 0}, ["score", "rotation"]
-    if kernel is base.NEAREST_ROTATION:
+    flags: Flags = {"center": 1, "scale": 0, "mirror": 0}
+    if kernel is NEAREST_ROTATION:
         sets, flags = {"matrix": mobile.mT @ target / 40}, {"unit": 0}
-    elif kernel is base.FIT_FRAMES:
+    elif kernel is FIT_FRAMES:
         sets |= {name: np.insert(sets[name], 0, 1, -1) for name in ("mobile", "target")}
-        flags = dict.fromkeys([*base.ITERATED, "restarts"], 0)
-    elif kernel is base.FIT_SEGMENTS:
+        flags = {"measure": "matrix", "restarts": 0}
+    elif kernel is FIT_SEGMENTS:
         sets = {name: np.concatenate(x) for name, x in sets.items()}
     operands = {name: as_tensor(x.astype(np.float32), device) for name, x in sets.items()}
-    if kernel is base.FIT_SEGMENTS:
+    if kernel is FIT_SEGMENTS:
         ragged = {"segments": np.arange(200) // 40, "slots": np.zeros(5, bool)}
         operands |= {name: as_tensor(x, device) for name, x in ragged.items()}
-    return Request(operands, flags, kernel.with_saved(wanted))
+    return Request(operands, flags, kernel.with_saved(["score", "rotation"]))
 
 
 def _prove(kernel: Kernel, device: torch.device, by_triton: Run, by_tensors: Run) -> None:
-    request = _sample(kernel, device)
+    request = (_sample_of_motion if kernel in MOTIONS else _sample_of_fit)(kernel, device)
     found, expected = by_triton(kernel, request), by_tensors(kernel, request)
-    turn = found["rotation"].cpu().numpy()
-    np.testing.assert_allclose(turn @ turn.mT - np.eye(3), 0, atol=1e-4, equal_nan=False)
     # At a tie the two may pick different rotations, but only equally good ones.
-    pairs = [(found[name], expected[name]) for name in found.keys() & {"score", "rmsd"}]
-    pairs.append((found["rotation"][0], expected["rotation"][0]))
-    bars = {name: torch.ones_like(found[name]) for name in ("score", "rotation")}
+    pairs = [(found[name], expected[name]) for name in found.keys() & {"score", "rmsd", "moved"}]
+    if "rotation" in found:
+        turn = found["rotation"].cpu().numpy()
+        np.testing.assert_allclose(turn @ turn.mT - np.eye(3), 0, atol=1e-4, equal_nan=False)
+        pairs.append((found["rotation"][0], expected["rotation"][0]))
+    bars = {k: torch.ones_like(found[k]) for k in ("score", "rotation", "moved") if k in found}
     operands = kernel.backward_operands(request.operands, expected, bars)
     backward = Request(operands, request.flags, [f"{next(iter(operands))}_bar"])
     assert kernel.backward is not None
     pairs += zip(*(run(kernel.backward, backward).values() for run in (by_triton, by_tensors)))
-    for own, right in pairs:
-        torch.testing.assert_close(own, right, rtol=1e-3, atol=1e-3)
+    for result, right in pairs:
+        torch.testing.assert_close(result, right, rtol=1e-3, atol=1e-3)
 
 
 def _give_up(device: torch.device, error: Exception) -> None:

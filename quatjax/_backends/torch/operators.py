@@ -7,21 +7,21 @@ The operator `quatjax::NAME` takes the operands of the kernel's signature, then 
 import functools
 from collections.abc import Callable, Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from quatjax._backends import base
-from quatjax._backends.kernel import Kernel, Request
 from quatjax._backends.native import calls
 from quatjax._backends.native.backend import NativeBackend
-from quatjax._backends.torch import compat, on_gpu
+from quatjax._backends.torch import on_gpu
+from quatjax._backends.torch.tensor_steps import TENSOR_STEPS
 from quatjax._backends.triton import launch
+from quatjax._core.arrays import FLOAT32
+from quatjax._core.kernel import Flags, Kernel, Request
 from quatjax._core.problem import FLAGS, Results
+from quatjax._core.weights import with_any_weights
+from quatjax._libraries.torch import compat
 
 _NATIVE = NativeBackend((calls.HOST[0], torch.get_num_threads, *calls.HOST[2:]))
-# The backend in tensor operations alone, which puts itself here.
-FALLBACK: list[base.KernelBackend] = []
 
 
 def can_skip_dispatcher(operands: Results) -> bool:
@@ -37,9 +37,9 @@ def _empty_results(kernel: Kernel, request: Request) -> Results:
 
     def type_of(name: str) -> torch.dtype:
         """Half precision stays for moved points, and for a gradient that needs no sum."""
-        own = "mobile" if name == "moved" else name.removesuffix("_bar")
-        if own != name and own in operands and (name == "moved" or batches[own] == batch):
-            return operands[own].dtype
+        source = signature.results[name].partition("=")[2]
+        if source and (name == "moved" or batches[source] == batch):
+            return operands[source].dtype
         return torch.bool if name in FLAGS else torch.promote_types(like.dtype, torch.float32)
 
     return {k: like.new_empty(batch + shapes[k], dtype=type_of(k)) for k in request.wanted}
@@ -58,9 +58,9 @@ def _by_triton(kernel: Kernel, request: Request) -> Results:
 
 
 def _by_tensors(kernel: Kernel, request: Request) -> Results:
-    (backend,) = FALLBACK
     request = request._replace(operands=kernel.with_one_batch_rank(request.operands))
-    found = base.with_any_weights(backend, backend.call, kernel, request)
+    in_steps = functools.partial(TENSOR_STEPS.call, kernel)
+    found = with_any_weights(in_steps, kernel.signature, request, TENSOR_STEPS.grouping, FLOAT32)
     return {name: x.copy_(found[name]) for name, x in _empty_results(kernel, request).items()}
 
 
@@ -70,21 +70,26 @@ def directly(kernel: Kernel, request: Request) -> Results:
             return on_gpu.run(kernel, request, _by_triton, _by_tensors)
     arrays = {name: x.numpy(force=True) for name, x in request.operands.items()}
     request = Request(arrays, request.flags, request.wanted)
-    if kernel.is_composite or not kernel.signature.has_native:
-        results = _NATIVE.run(lambda backend: _NATIVE.call(kernel, request))
-        return {name: torch.from_numpy(np.asarray(x, order="C")) for name, x in results.items()}
     return {name: torch.from_numpy(x) for name, x in _NATIVE.call(kernel, request).items()}
+
+
+def _flags_of(kernel: Kernel, words: str) -> Flags:
+    settings = (word.partition("=") for word in words.split())
+    flags: Flags = {name: int(x) if x.isdecimal() else x for name, _, x in settings}
+    if measures := kernel.signature.options.get("measure"):
+        # Format version 3 has a switch for each measure but the first.
+        flags.setdefault("measure", next((x for x in measures if flags.get(str(x))), measures[0]))
+    return flags
 
 
 def request_of(kernel: Kernel, arguments: Sequence) -> Request:
     *tensors, flags, wanted = arguments
     operands = {name: x for name, x in zip(kernel.signature.operands, tensors) if x is not None}
-    settings = (word.partition("=") for word in flags.split())
-    return Request(operands, {name: int(value) for name, _, value in settings}, wanted.split())
+    return Request(operands, _flags_of(kernel, flags), wanted.split())
 
 
 def as_operator(kernel: Kernel, request: Request) -> Results:
-    flags = " ".join(f"{name}={int(value)}" for name, value in request.flags.items())
+    flags = " ".join(f"{k}={x if isinstance(x, str) else int(x)}" for k, x in request.flags.items())
     tensors = map(request.operands.get, kernel.signature.operands)
     return dict(zip(request.wanted, operator_of(kernel)(*tensors, flags, " ".join(request.wanted))))
 

@@ -5,7 +5,6 @@ import sys
 import warnings
 from collections.abc import Callable
 
-from quatjax._backends.torch import STEPS
 from quatjax._core.backend import Arguments, Result
 
 
@@ -14,8 +13,8 @@ def one_step(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     which would take many times as long. It must take only tensors and plain values, and return
     a tensor or a tuple of them.
     """
-    STEPS.append(function)
-    if "quatjax._backends.torch.compiling" in sys.modules:
+
+    def announce() -> None:
         sys.modules["torch"].compiler.allow_in_graph(function)
 
     @functools.wraps(function)
@@ -25,8 +24,9 @@ def one_step(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
         import torch
 
         if torch.compiler.is_dynamo_compiling():
-            # The compiler really runs an import that it meets, before it reads on.
-            import quatjax._backends.torch.compiling  # noqa: F401
+            from quatjax._backends.torch import compiling
+
+            compiling.run_now(announce)
         elif torch.jit.is_tracing():
             # The checks compare sizes, which this tracer takes for decisions that it misses.
             with warnings.catch_warnings(action="ignore", category=torch.jit.TracerWarning):

@@ -9,15 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from quatjax._backends import base
-from quatjax._backends.kernel import Kernel, Operands, Request
-from quatjax._backends.triton import source
-from quatjax._backends.triton.tracing import Operand, Variant
-from quatjax._core.arrays import Shape
+from quatjax._backends.codegen import tracing, triton_source
+from quatjax._backends.codegen.triton_source import Variant
+from quatjax._core.arrays import FLOAT32, Shape
+from quatjax._core.kernel import Kernel, Operands, Request
 from quatjax._core.problem import Results
-from quatjax._modes.weighting import LONGEST_FROM_PIVOT
-
-_EVEN = {base.FIT_SEGMENTS: base.FIT_POINTS, base.FIT_SEGMENTS.backward: base.FIT_POINTS.backward}
+from quatjax._core.weighting import LONGEST_FROM_PIVOT
 
 
 class Tile(NamedTuple):
@@ -56,8 +53,8 @@ class Launch(NamedTuple):
 @functools.cache
 def function_of(variant: Variant) -> Mapping[Shape, Callable[..., object]]:
     """Triton reads a kernel's source through `inspect`, which finds it in the line cache."""
-    text = source.source_of(variant)
-    name = f"<quatjax {variant.kernel.name} {hash(text):x}>"
+    text = triton_source.source_of(variant)
+    name = f"<quatjax {variant.traced.kernel.name} {hash(text):x}>"
     linecache.cache[name] = len(text), None, text.splitlines(True), name
     module: dict = {"__name__": "quatjax_triton"}
     exec(compile(text, name, "exec"), module)
@@ -70,39 +67,37 @@ def _with_two_batch_axes(tensor: Tensor, batch: Shape, item_rank: int) -> Tensor
     return tensor.expand((*batch, *item)).reshape(math.prod(batch[:-1]), *batch[-1:] or (1,), *item)
 
 
-def _sorted_ids(operands: Operands, batch: Shape, results: Results) -> list[Tensor]:
+def _sorted_ids(kernel: Kernel, operands: Operands, batch: Shape, results: Results) -> list[Tensor]:
     """The ids in order, and the point at each place. No program visits the padding."""
-    unmoved = {"moved": operands["mobile"], "mobile_bar": operands.get("moved_bar")}
-    for name in results.keys() & {"moved", "mobile_bar", "target_bar", "weights_bar"}:
-        given = unmoved.get(name)
-        results[name].zero_() if given is None else results[name].copy_(given)
+    padded, unmoved = kernel.signature.unmoved
+    for name in filter(kernel.signature.is_for_points, results):
+        is_copy = name == padded and unmoved in operands
+        results[name].copy_(operands[unmoved]) if is_copy else results[name].zero_()
     ids = operands["segments"]
     return [x.expand(*batch, -1).contiguous() for x in torch.sort(ids, stable=True)]
 
 
 def plan(kernel: Kernel, request: Request, results: Results, warp: int) -> Launch:
     """The launch that fills in `results`, which are contiguous."""
-    operands, is_ragged = request.operands, kernel in _EVEN
-    even, batch = _EVEN.get(kernel) or kernel, kernel.batch_shape(operands)
+    operands, is_ragged = request.operands, kernel.even is not None
+    even, batch = kernel.even or kernel, kernel.batch_shape(operands)
     items = (*batch, operands["slots"].shape[-1]) if is_ragged else batch
     strides: list[int] = []
-    described, pointers, points = [], [], 1
-    for name, letters in even.signature.operands.items():
-        if (tensor := operands.get(name)) is None:
-            continue
-        per_point, rank = letters.startswith("N"), len(letters)
+    forms, are_dense, pointers, points = tracing.forms_of(even, operands), [], [], 1
+    for name, per_point, axes in forms:
+        tensor, rank = operands[name], per_point + len(axes)
         tensor = tensor.unsqueeze(-1 - rank) if is_ragged and per_point else tensor
         tensor = _with_two_batch_axes(tensor, items, rank)
         points = tensor.shape[2] if per_point else points
-        is_dense = tensor[0, 0].is_contiguous()
-        described.append(Operand(name, per_point, tuple(tensor.shape[2 + per_point :]), is_dense))
+        are_dense.append(tensor[0, 0].is_contiguous())
         pointers.append(tensor)
-        strides += tensor.stride()[: 2 if is_dense else None]
+        strides += tensor.stride()[: 2 if are_dense[-1] else None]
     pointers += results.values()
-    pointers += _sorted_ids(operands, batch, results) if is_ragged else pointers[:1] * 2
+    pointers += _sorted_ids(kernel, operands, batch, results) if is_ragged else pointers[:1] * 2
     count, inner = math.prod(items), items[-1] if items else 1
     flags, is_long = tuple(request.flags.items()), is_ragged or points > LONGEST_FROM_PIVOT
-    variant = Variant(even, tuple(described), flags, tuple(results), is_ragged, is_long)
+    traced = tracing.Variant(even, forms, flags, tuple(results), FLOAT32, is_long)
+    variant = Variant(traced, tuple(are_dense), is_ragged)
     tile = tile_for(points // inner if is_ragged else points, count, warp)
     return Launch(variant, pointers, [count, inner, points, *strides], tile)
 

@@ -6,7 +6,7 @@ from quatjax._core import notices
 from quatjax._core.arrays import Array, Shape, is_traced, library_of
 from quatjax._core.checks import values
 
-_POSE_SHAPES = ((4, 4), (3, 4))
+POSE_SHAPES = ((4, 4), (3, 4))
 _REMEDY = (
     "pass poses[..., :3, 3] as points, poses[..., :3, :3] as frames, or both with mode "
     "'combined', and move them with fit.apply_poses(poses)"
@@ -18,7 +18,7 @@ _TOLERANCE = 2e-3
 
 def hint(shape: Shape) -> str:
     """The end of a refusal for this shape."""
-    return f". If these are homogeneous poses, {_REMEDY}" if shape[-2:] in _POSE_SHAPES else ""
+    return f". If these are homogeneous poses, {_REMEDY}" if shape[-2:] in POSE_SHAPES else ""
 
 
 def _first_matrices(array: Array) -> np.ndarray:
@@ -43,7 +43,7 @@ def _are_plainly_poses(matrices: np.ndarray, might_be_4d: bool) -> bool:
 
 
 def warn_if_poses(name: str, array: Array, might_be_4d: bool) -> None:
-    if array.shape[-2:] not in _POSE_SHAPES or is_traced(array) or 0 in array.shape:
+    if array.shape[-2:] not in POSE_SHAPES or is_traced(array) or 0 in array.shape:
         return
     # No process may read alone what several hold between them.
     if not getattr(array, "is_fully_addressable", True):

@@ -86,6 +86,14 @@ def with_weights_narrowed(problem: Problem) -> Problem:
     return problem._replace(weights=weights, root_of_weight_unit=root)
 
 
+def checked_blend(given: Mapping[str, Array], like: Array | None = None) -> Blend:
+    t = values.real_array("t", given.get("t", 0.5), like)
+    sigma = values.real_array("sigma", given.get("sigma", 1.0), like)
+    values.require_range("t", t, 0, 1, "a number from 0 to 1")
+    values.require_range("sigma", sigma, 0, values.LARGEST, "a finite number >= 0")
+    return Blend(t, sigma)
+
+
 def _combined(
     modes: Modes, given: Problem, blend: Mapping[str, Array], like: Array | None
 ) -> Problem:
@@ -102,10 +110,7 @@ def _combined(
     frames, frame_sets = _pair(modes, modes["qfa"], mobile[1], target[1], like, " frames")
     sets = point_sets | frame_sets
     weights, mask = weighting.weights_and_mask(given.weights, given.mask, sets, like)
-    t = values.real_array("t", blend.get("t", 0.5), like)
-    sigma = values.real_array("sigma", blend.get("sigma", 1.0), like)
-    values.require_range("t", t, 0, 1, "a number from 0 to 1")
-    values.require_range("sigma", sigma, 0, values.LARGEST, "a finite number >= 0")
+    t, sigma = checked_blend(blend, like)
     sets |= {name: x.shape for name, x in (("weights", weights), ("mask", mask)) if x is not None}
     batches = {name: shape[:-1] for name, shape in sets.items()}
     shapes.require_broadcast(batches | {"t": t.shape, "sigma": sigma.shape})

@@ -1,12 +1,13 @@
 """The shapes of items, and of the batches that they come in."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from quatjax._core.arrays import Array, ArrayLike, Shape, cast, map_arrays, working_dtype
 from quatjax._core.checks import poses, values
 from quatjax._core.problem import Pair
+from quatjax._core.shapes import broadcast_shapes
 
 
 def describe(forms: Sequence[Shape], prefix: str) -> str:
@@ -41,19 +42,6 @@ def shaped(name: str, value: ArrayLike, *forms: Shape, like: Array | None = None
 
 def square_matrices(name: str, value: ArrayLike, like: Array | None = None) -> Array:
     return shaped(name, value, (2, 2), (3, 3), (4, 4), like=like)
-
-
-def broadcast_shapes(shapes: Iterable[Shape]) -> Shape | None:
-    """None if they do not broadcast. Unlike NumPy's, this takes JAX's symbolic lengths too."""
-    lengths: list[int] = []
-    for shape in shapes:
-        lengths[:0] = [1] * (len(shape) - len(lengths))
-        for axis, length in enumerate(shape, len(lengths) - len(shape)):
-            if lengths[axis] == 1:
-                lengths[axis] = length
-            elif length not in (1, lengths[axis]):
-                return None
-    return tuple(lengths)
 
 
 def require_broadcast(batches: dict[str, Shape]) -> None:

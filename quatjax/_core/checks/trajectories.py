@@ -6,7 +6,7 @@ import numpy as np
 
 from quatjax._core.arrays import FLOAT64, Array, is_traced, working_dtype
 from quatjax._core.checks import problems, values, weighting
-from quatjax._core.problem import Sets
+from quatjax._core.problem import PairedData
 from quatjax._core.weights import narrowed
 
 
@@ -29,12 +29,14 @@ def trajectories(
     return [*arrays.values(), weights, mask]
 
 
-def pairwise(a: Array, b: Array, weights: Array, mask: Array, like: Array | None = None) -> Sets:
+def pairwise(
+    a: Array, b: Array, weights: Array, mask: Array, like: Array | None = None
+) -> PairedData:
     """`a` as the mobile frames, and `b`, which may be None, as the targets."""
     if b is not None:
-        return Sets(*trajectories(weights, mask, like, a=a, b=b))
+        return PairedData(*trajectories(weights, mask, like, a=a, b=b))
     a, weights, mask = trajectories(weights, mask, like, a=a)
-    return Sets(a, None, weights, mask)
+    return PairedData(a, None, weights, mask)
 
 
 def length(name: str, frames: Sized) -> int:

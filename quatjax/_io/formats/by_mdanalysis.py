@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from quatjax._core.arrays import Array
-from quatjax._core.extras import require
 from quatjax._io import boxes
 from quatjax._io.errors import refusing
 from quatjax._io.readers import Frames, Reader, frames_of, no_times
 from quatjax._io.topology import Topology, runs
+from quatjax._system.extras import require
 
 if TYPE_CHECKING:
     from MDAnalysis.coordinates.base import ReaderBase

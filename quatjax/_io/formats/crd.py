@@ -1,9 +1,9 @@
 """CHARMM's coordinate cards, through MDAnalysis."""
 
-from quatjax._core.extras import require
 from quatjax._io.formats.by_mdanalysis import parsed_topology
 from quatjax._io.readers import InMemory, Reader, frames_of
 from quatjax._io.staging import Source
+from quatjax._system.extras import require
 
 
 def read_frames(source: Source) -> Reader:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from quatjax._core.extras import require
 from quatjax._io import boxes
 from quatjax._io.errors import damaged
 from quatjax._io.readers import Frames, Reader, frames_of, no_times
 from quatjax._io.staging import Source
 from quatjax._io.topology import Topology
+from quatjax._system.extras import require
 
 
 class _Hdf5(Reader):

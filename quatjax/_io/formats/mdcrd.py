@@ -10,13 +10,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from quatjax._core.extras import require
 from quatjax._io import boxes
 from quatjax._io.errors import Refusal, notify
 from quatjax._io.formats.by_mdanalysis import FrameByFrame
 from quatjax._io.readers import Reader, accept_unfinished
 from quatjax._io.staging import Source
 from quatjax._io.topology import Topology
+from quatjax._system.extras import require
 
 _WIDTH, _PER_LINE = 8, 10
 _NUMBER = re.compile(r"\d+\.\d{3}")

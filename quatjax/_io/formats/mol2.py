@@ -7,12 +7,12 @@ only for the bond orders, and only when atoms are paired by their bonds.
 import functools
 from typing import TYPE_CHECKING
 
-from quatjax._core.extras import require
 from quatjax._io import poses
 from quatjax._io.formats.by_mdanalysis import parsed_topology
 from quatjax._io.readers import Reader
 from quatjax._io.staging import Source
 from quatjax._io.topology import Chemistry, Topology
+from quatjax._system.extras import require
 
 if TYPE_CHECKING:
     from rdkit.Chem import Mol

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from quatjax._core.extras import require
 from quatjax._io import boxes
 from quatjax._io.errors import Refusal, damaged
 from quatjax._io.readers import Frames, Reader, accept_unfinished, frames_of, no_times
 from quatjax._io.staging import Source
+from quatjax._system.extras import require
 
 if TYPE_CHECKING:
     from netCDF4 import Dataset, Variable

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from quatjax._core.extras import require
 from quatjax._io.errors import Refusal, notify
 from quatjax._io.formats import lammps
 from quatjax._io.formats.by_mdanalysis import FrameByFrame, box_of, parsed_topology
 from quatjax._io.readers import Reader, accept_unfinished, in_parts
 from quatjax._io.staging import Source
 from quatjax._io.topology import Topology
+from quatjax._system.extras import require
 
 if TYPE_CHECKING:
     from MDAnalysis.coordinates.base import ReaderBase

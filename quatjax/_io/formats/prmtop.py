@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from quatjax._core.extras import require
 from quatjax._io.errors import Refusal
 from quatjax._io.staging import Source
 from quatjax._io.topology import Topology
+from quatjax._system.extras import require
 
 _OCTAHEDRON_ANGLE = 109.4712206
 

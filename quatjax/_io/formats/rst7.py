@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from quatjax._core.extras import require
 from quatjax._io import boxes
 from quatjax._io.readers import InMemory, Reader, frames_of
 from quatjax._io.staging import Source
+from quatjax._system.extras import require
 
 
 def read_frames(source: Source) -> Reader:

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from quatjax._algorithms.symmetry import molecules
-from quatjax._core.extras import require
 from quatjax._io import poses
 from quatjax._io.errors import Refusal, notify
 from quatjax._io.readers import Reader, accept_unfinished
 from quatjax._io.staging import Source
 from quatjax._io.topology import Chemistry, Topology
+from quatjax._system.extras import require
 
 if TYPE_CHECKING:
     from rdkit.Chem import Mol

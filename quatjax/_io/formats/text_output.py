@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from quatjax._core.extras import require
 from quatjax._io.elements import VIRTUAL
 from quatjax._io.errors import Refusal, listed, notify
 from quatjax._io.formats.pdb_output import default_records
 from quatjax._io.topology import Topology
+from quatjax._system.extras import require
 
 _CIF_TAGS = (
     "group_PDB type_symbol label_atom_id label_alt_id label_comp_id label_asym_id label_seq_id "

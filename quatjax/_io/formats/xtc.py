@@ -9,11 +9,11 @@ import numpy as np
 
 from quatjax._backends.native import library
 from quatjax._backends.native.threads import thread_count
-from quatjax._core.extras import require
 from quatjax._io.binary import BinaryReader, refuse_other_atoms
 from quatjax._io.errors import refusing, silenced
 from quatjax._io.readers import Frames, Reader, frames_of
 from quatjax._io.staging import Source
+from quatjax._system.extras import require
 
 _MAGIC_NUMBERS = (struct.pack(">i", 1995), struct.pack(">i", 2023))
 # Python gets to handle Ctrl-C after each such run of frames.

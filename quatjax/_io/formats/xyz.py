@@ -4,13 +4,13 @@ import itertools
 import math
 from collections.abc import Iterator
 
-from quatjax._core.extras import require
 from quatjax._io import elements
 from quatjax._io.errors import Refusal
 from quatjax._io.formats.by_mdanalysis import FrameByFrame
 from quatjax._io.readers import Reader, accept_unfinished, in_parts
 from quatjax._io.staging import Source
 from quatjax._io.topology import Topology
+from quatjax._system.extras import require
 
 
 def _frame_lines(source: Source) -> int:

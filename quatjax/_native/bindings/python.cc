@@ -53,6 +53,8 @@ Owned new_large_result(const Request& request, std::string_view name, PyObject* 
 
 // run(kernel, operands, options, results, host) takes three dicts by name, and returns `results`.
 // An operand that is None is left out, and a result that is None is replaced by a new array.
+// run_if_ordinary returns None, and does nothing, for what the checks in Python have to see.
+template <bool OnlyOrdinary>
 Owned run(PyObject* const* arguments) {
   PyObject *operands = arguments[1], *options = arguments[2], *results = arguments[3];
   PyObject* host = arguments[4];
@@ -60,11 +62,12 @@ Owned run(PyObject* const* arguments) {
   HeldArray held[kMostOperands + kMostResults + 1];
   HeldArray* next = held;
   for_each_entry(options, [&](PyObject* name, PyObject* value) {
-    request.set_option(text_of(name), value == Py_True);
+    request.set_option(text_of(name), integer_of(value));
   });
   for_each_entry(operands, [&](PyObject* name, PyObject* array) {
-    if (array != Py_None) request.add_operand(text_of(name), next++->hold(array, false));
+    if (array != Py_None) request.add_operand(text_of(name), next++->hold(array, false, true));
   });
+  if (OnlyOrdinary && !request.is_ordinary()) return Owned(Py_NewRef(Py_None));
   const bool small = request.work() < kSmallWork;
   for_each_entry(results, [&](PyObject* name, PyObject* array) {
     Owned fresh;
@@ -102,7 +105,8 @@ Owned simd_level(PyObject* const*) {
 }
 
 PyMethodDef methods[] = {
-    method<run, 5>("run"),
+    method<run<false>, 5>("run"),
+    method<run<true>, 5>("run_if_ordinary"),
     method<gather_frames, 5>("gather"),
     method<list_xtc_frames, 5>("list_xtc"),
     method<read_xtc_frames, 8>("read_xtc"),

@@ -47,12 +47,13 @@ class HeldArray {
     if (view_.obj) PyBuffer_Release(&view_);
   }
 
-  Buffer hold(PyObject* array, bool writable) {
+  Buffer hold(PyObject* array, bool writable, bool takes_unaligned = false) {
     static_assert(sizeof(Py_ssize_t) == sizeof(int64_t));
     const int flags = writable ? PyBUF_RECORDS : PyBUF_RECORDS_RO;
     if (PyObject_GetBuffer(array, &view_, flags)) throw PythonError{};
-    // NumPy marks an unaligned array, or another byte order, with a prefix.
-    const std::string_view format = view_.format;
+    // NumPy marks an unaligned array with a prefix. Another byte order has another one.
+    std::string_view format = view_.format;
+    if (takes_unaligned && (format[0] == '=' || format[0] == '^')) format.remove_prefix(1);
     const Element element = format == "f"                    ? Element::kFloat32
                             : format == "d"                  ? Element::kFloat64
                             : format == "?"                  ? Element::kBool

@@ -8,13 +8,6 @@
 
 namespace quatjax {
 
-enum class Element { kFloat32, kFloat64, kBool, kInt64, kInt32, kOther };
-
-constexpr int64_t bytes_of(Element element) {
-  if (element == Element::kBool) return 1;
-  return element == Element::kFloat32 || element == Element::kInt32 ? 4 : 8;
-}
-
 // NumPy's limit, and room for an item's axes.
 constexpr int kMostAxes = 68;
 
@@ -38,7 +31,7 @@ class Request {
  public:
   explicit Request(std::string_view kernel);
 
-  void set_option(std::string_view name, bool value);
+  void set_option(std::string_view name, int64_t value);
   // All operands come before any result.
   void add_operand(std::string_view name, const Buffer& buffer);
   void add_result(std::string_view name, const Buffer& buffer);
@@ -53,22 +46,26 @@ class Request {
   // The numbers that the kernel reads, counting a shared operand once for each item.
   double work() const;
 
+  // Whether no axis is empty, and the weights are ordinary numbers: 0, or not far from 1.
+  bool is_ordinary() const;
+
   void run(Threads threads);
 
  private:
   [[noreturn]] void refuse(std::string_view name, const std::string& fault) const;
   template <int Size>
   int find(std::string_view name, const Parameter (&list)[Size]) const;
-  Element element_of(Kind kind) const;
-  void match_item_axes(const Parameter& parameter, const Buffer& buffer);
-  void broadcast_batch(const Parameter& parameter, const Buffer& buffer);
+  int form_of(int operand) const { return call_.forms >> 2 * operand & 3; }
+  std::string_view axes_of(const Parameter& parameter, int operand) const;
+  void match_item_axes(std::string_view name, std::string_view axes, const Buffer& buffer);
+  void broadcast_batch(std::string_view name, int rank, const Buffer& buffer);
+  void require_complete() const;
 
   const Signature* signature_ = nullptr;
   Call call_;
   Shape batch_;
   Buffer operands_[kMostOperands];
-  unsigned given_ = 0, known_letters_ = 0;
-  Element real_ = Element::kOther, index_ = Element::kInt64;
+  unsigned known_letters_ = 0;
   int64_t numbers_per_item_ = 0;
   bool has_output_ = false;
 };

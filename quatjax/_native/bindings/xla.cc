@@ -26,12 +26,15 @@ std::string_view next_name(std::string_view& names) {
   return name;
 }
 
-// `operands` and `results` name the buffers, and `options` those that are switched on.
+// `operands` and `results` name the buffers, and `options` has a word NAME=NUMBER for each.
 ffi::Error run(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRets rets,
                std::string_view kernel, std::string_view operands, std::string_view options,
                std::string_view results) try {
   Request request(kernel);
-  while (!options.empty()) request.set_option(next_name(options), true);
+  while (!options.empty()) {
+    const std::string_view word = next_name(options), name = word.substr(0, word.find('='));
+    request.set_option(name, std::stoll(std::string(word.substr(name.size() + 1))));
+  }
   for (size_t i = 0; i < args.size(); ++i) {
     auto buffer = args.get<ffi::AnyBuffer>(i);
     if (!buffer.has_value()) return buffer.error();

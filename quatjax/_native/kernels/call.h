@@ -5,27 +5,66 @@
 #include <vector>
 
 #include "kernels/long_sums.h"
-#include "kernels/signatures.h"
 #include "kernels/threads.h"
+#include "signatures.h"
 
 namespace quatjax {
 
-// An array of dense items with any strides between them; a stride of 0 broadcasts.
+enum class Element { kFloat32, kFloat64, kBool, kInt64, kInt32, kOther };
+
+constexpr int64_t bytes_of(Element element) {
+  if (element == Element::kBool) return 1;
+  return element == Element::kFloat32 || element == Element::kInt32 ? 4 : 8;
+}
+
+// How the numbers of one item lie.
+struct ItemLayout {
+  Element element;
+  int rank;
+  int64_t lengths[3], strides[3];
+
+  int64_t bytes() const {
+    int64_t bytes = bytes_of(element);
+    for (int axis = 0; axis < rank; ++axis) bytes *= lengths[axis];
+    return bytes;
+  }
+
+  ItemLayout dense_in(Element other) const {
+    ItemLayout dense = {other, rank, {lengths[0], lengths[1], lengths[2]}, {}};
+    int64_t stride = bytes_of(other);
+    for (int axis = rank - 1; axis >= 0; stride *= lengths[axis--]) dense.strides[axis] = stride;
+    return dense;
+  }
+
+  bool is_dense() const {
+    int64_t stride = bytes_of(element);
+    for (int axis = rank - 1; axis >= 0; stride *= lengths[axis--]) {
+      if (lengths[axis] > 1 && strides[axis] != stride) return false;
+    }
+    return true;
+  }
+
+  ItemLayout without_first_axis() const { return {element, rank - 1, {lengths[1], lengths[2]}, {strides[1], strides[2]}}; }
+};
+
+// An array of items with any strides between them; a stride of 0 broadcasts.
 class Operand {
  public:
-  Operand() = default;
+  ItemLayout layout;
+  bool is_aligned = true;
+
+  Operand() {}
+  Operand(const void* data, int64_t stride) : data_(static_cast<const char*>(data)), stride_(stride) {}
   Operand(const void* data, const int64_t* shape, const int64_t* byte_strides, int64_t rank)
       : data_(static_cast<const char*>(data)) {
+    Axis last = {1, 0};
     for (int64_t i = rank - 1; i >= 0; --i) {
       if (shape[i] == 1) continue;
-      if (!axes_.empty() && byte_strides[i] == axes_.back().size * axes_.back().stride) {
-        axes_.back().size *= shape[i];
-      } else {
-        axes_.push_back({shape[i], byte_strides[i]});
-      }
+      if (last.size > 1 && byte_strides[i] != last.size * last.stride) axes_.push_back(last), last.size = 1;
+      last = {last.size * shape[i], last.size == 1 ? byte_strides[i] : last.stride};
     }
-    flat_ = axes_.size() <= 1;
-    stride_ = axes_.empty() ? 0 : axes_[0].stride;
+    flat_ = axes_.empty(), stride_ = flat_ ? last.stride : 0;
+    if (!flat_) axes_.push_back(last);
   }
 
   // Item i starts at element `starts[i]`, where an element has so many bytes.
@@ -35,6 +74,15 @@ class Operand {
   explicit operator bool() const { return data_; }
   bool shared() const { return evenly_apart(0); }
   bool evenly_apart(int64_t bytes) const { return flat_ && stride_ == bytes; }
+  int64_t stride() const { return stride_; }
+
+  // The same without the items before `first`.
+  Operand from(int64_t first) const {
+    Operand rest = *this;
+    if (flat_) rest.data_ += first * stride_;
+    else rest.skipped_ += first;
+    return rest;
+  }
 
   // Null for an operand that was left out.
   template <class T>
@@ -48,6 +96,7 @@ class Operand {
   };
 
   __attribute__((noinline, pure)) int64_t offset(int64_t index) const {
+    index += skipped_;
     if (starts_) return starts_[index] * stride_;
     int64_t bytes = 0;
     for (const Axis& axis : axes_) {
@@ -61,21 +110,36 @@ class Operand {
   const int64_t* starts_ = nullptr;
   std::vector<Axis> axes_;  // innermost first
   bool flat_ = true;
-  int64_t stride_ = 0;
+  int64_t stride_ = 0, skipped_ = 0;
 };
 
 // A kernel finds the places in these arrays by name, from its signature, when it is compiled.
 struct Call {
+  const Signature* signature = nullptr;
   bool float64 = false, int64 = false;
   int64_t items = 0;
   int64_t last_axis = 1;  // the length of the innermost batch axis
   Operand operands[kMostOperands];
-  bool options[kMostOptions] = {};
+  // Two bits for each operand: 0 if it is left out, 1 if it has its `axes`, 2 for its `other_axes`.
+  uint64_t forms = 0;
+  int64_t options[kMostOptions] = {};
   void* results[kMostResults] = {};  // null where a result is not wanted
+  int64_t result_bytes[kMostResults];  // of one item
   int64_t lengths[26] = {};
   Threads threads;
   // In a ragged batch, where each item's points start, and the last one's end. N is then their mean.
   const int64_t* starts = nullptr;
+
+  Element element_for(int operand) const {
+    const Kind kind = signature->operands[operand].kind;
+    if (kind == Kind::kBool || kind == Kind::kIndex) return operands[operand].layout.element;
+    return float64 ? Element::kFloat64 : Element::kFloat32;
+  }
+  // Whether a tuned kernel can read it as it lies.
+  bool is_dense(int operand) const {
+    const Operand& given = operands[operand];
+    return !given || (given.is_aligned && given.layout.element == element_for(operand) && given.layout.is_dense());
+  }
 
   // The length of the item axis that the signature calls `letter`.
   int64_t length(char letter) const { return lengths[letter - 'A']; }

@@ -12,7 +12,7 @@
 namespace quatjax {
 namespace {
 
-constexpr int kFit = kFitPoints.option("fit"), kCenter = kFitPoints.option("center"),
+constexpr int kCenter = kFitPoints.option("center"), kEitherHand = kFitPoints.option("either_hand"),
               kScale = kFitPoints.option("scale"), kMirror = kFitPoints.option("mirror");
 constexpr int kRmsd = kFitPoints.result("rmsd"), kMoved = kFitPoints.result("moved"),
               kMeanSquare = kFitPoints.result("mean_square"),
@@ -41,7 +41,7 @@ class FitPoints {
     const bool split = splits_items(call.threads, call.items, length);
     std::optional<SharedTarget<T, D>> shared;
     // The converted copy is several times an item's size: worth it only for a long batch.
-    if (call.items >= 24 && !split && call.options[kFit] && call.options[kCenter] &&
+    if (call.items >= 24 && !split && call.options[kCenter] &&
         call.operands[kTarget].shared()) {
       if (!shared.emplace(call, length).usable()) shared.reset();
     }
@@ -58,7 +58,7 @@ class FitPoints {
       FitPoints front(call, shared ? &*shared : nullptr, split ? &call.threads : nullptr);
       if (end - begin <= block && !shared && !in_runs) {
         front.first_ = begin, front.count_ = end - begin;
-        return call.options[kFit] ? front.fit() : front.measure();
+        return front.fit();
       }
       FitPoints back = front;
       bool were_close = in_runs && FloatRuns::looks_close(call.operands[kMobile].item<float>(begin),
@@ -76,6 +76,7 @@ class FitPoints {
  private:
   using Block = typename SharedTarget<T, D>::Block;
   static constexpr bool kFloat64 = sizeof(T) == 8;
+  static constexpr double kEps = std::numeric_limits<T>::epsilon();
 
   FitPoints(const Call& call, const SharedTarget<T, D>* shared, const Threads* threads)
       : call_(call), shared_(shared), threads_(threads), center_(call.options[kCenter]) {
@@ -88,10 +89,10 @@ class FitPoints {
   }
 
   static bool takes_runs(const Call& call) {
-    const bool* options = call.options;
+    const int64_t* options = call.options;
     const int64_t length = call.length('N');
     return call.items > 1 && length >= FloatRuns::kShortest && length <= FloatRuns::kLongest &&
-           options[kFit] && options[kCenter] && !options[kScale] && !options[kMirror] &&
+           options[kCenter] && !options[kScale] && !options[kMirror] && !options[kEitherHand] &&
            call.operands[kTarget].shared() && !call.operands[kWeights] && !call.operands[kMask] &&
            !(wanted_in(call) & ~kDistances);
   }
@@ -105,7 +106,7 @@ class FitPoints {
   static void do_both(FitPoints& front, FitPoints& back) {
     if (front.shared_) front.shared_->sum(front.block(), back.block());
     for (FitPoints* fitter : {&front, &back}) {
-      if (fitter->count_) front.call_.options[kFit] ? fitter->fit() : fitter->measure();
+      if (fitter->count_) fitter->fit();
     }
   }
 
@@ -114,8 +115,8 @@ class FitPoints {
   // items were all close.
   static bool measure_in_runs(LazyFloatRuns& runs, FitPoints& front, FitPoints& back, bool were_close) {
     FitPoints* const fitters[2] = {&front, &back};
-    auto is_close = [](const FitPoints& own) {
-      return !own.count_ || FloatRuns::would_doubt(own.residuals_, own.squares_x_, own.squares_y_, own.count_);
+    auto is_close = [](const FitPoints& fitter) {
+      return !fitter.count_ || FloatRuns::would_doubt(fitter.residuals_, fitter.squares_x_, fitter.squares_y_, fitter.count_);
     };
     if (were_close) {
       do_both(front, back);
@@ -126,14 +127,14 @@ class FitPoints {
                                  {front.first_, back.first_}, {front.count_, back.count_}, measured);
     bool all_doubtful = true;
     for (int side = 0; side < 2 && fitters[side]->count_; ++side) {
-      FitPoints& own = *fitters[side];
+      FitPoints& fitter = *fitters[side];
       auto& [mean_square, doubtful] = measured[side];
-      if (doubtful && !were_close) own.sum_only(doubtful), own.fit(false);
+      if (doubtful && !were_close) fitter.sum_only(doubtful), fitter.fit(false);
       for (int lane = 0; doubtful >> lane; ++lane) {
-        if (doubtful >> lane & 1) mean_square[lane] = own.mean_square_[lane];
+        if (doubtful >> lane & 1) mean_square[lane] = fitter.mean_square_[lane];
       }
-      own.store_distances(mean_square);
-      all_doubtful &= doubtful + 1 == 1u << own.count_;
+      fitter.store_distances(mean_square);
+      all_doubtful &= doubtful + 1 == 1u << fitter.count_;
     }
     return all_doubtful;
   }
@@ -156,17 +157,6 @@ class FitPoints {
   template <int Size = 1>
   void store(int result, const F* lanes) const {
     store_items<T, Size>(call_.results[result], first_, count_, lanes);
-  }
-
-  void measure() {
-    double identity[D][D] = {};
-    for (int i = 0; i < D; ++i) identity[i][i] = 1;
-    F square = 0;
-    for (int lane = 0; lane < count_; ++lane) {
-      const Residuals r = pair(lane).residuals({}, identity, Double4{}, threads_);
-      square[lane] = r.squares / (r.weight == 0 ? 1 : r.weight);
-    }
-    store_distances(square + nan_unless_finite(square));
   }
 
   QJ_INLINE void store_distances(const F& square) const {
@@ -269,31 +259,80 @@ class FitPoints {
     return kTie<Lanes<T>> * sqrt(max(unexplained, 0)) + 1e-11;
   }
 
+  // The best fit of one handedness, and its sum of square residuals.
+  struct Hand {
+    Solution<F, D> best;
+    F scale, squares;
+  };
+
+  void mirror_covariance(const F& is_mirrored) {
+    for (int i = 0; i < D * D; ++i) {
+      if (mirrors(i / D)) covariance_[i / D][i % D] = covariance_[i / D][i % D] * (1 - 2 * is_mirrored);
+    }
+  }
+
+  QJ_INLINE void scale_and_squares(Hand& hand) const {
+    hand.scale = 1 + poison_;
+    if (call_.options[kScale]) hand.scale = F::where(0 < squares_x_, hand.best.score / squares_x_, hand.scale);
+    // From double sums this difference keeps all the digits of float32, but half those of float64.
+    hand.squares = squares_y_ + hand.scale * (hand.scale * squares_x_ - 2 * hand.best.score);
+  }
+
+  // `is_mirrored` tells where the covariance is that of the mirror image.
+  QJ_INLINE void solve_hand(Hand& hand, const F& is_mirrored, bool mirrors_any, bool with_rotation,
+                            bool with_residuals) const {
+    if (D != 3 || with_rotation) {
+      solve(covariance_, hand.best, call_.results[kGap], tie());
+    } else if constexpr (D == 3) {
+      hand.best.score = top_eigenvalue(covariance_);
+    }
+    scale_and_squares(hand);
+    for (int i = 0; with_rotation && mirrors_any && i < D * D; ++i) {
+      F& entry = hand.best.rotation[i / D][i % D];
+      if (mirrors(i % D)) entry = entry * (1 - 2 * is_mirrored);
+    }
+    if (with_residuals) sum_residuals(hand.best, hand.scale, hand.squares);
+  }
+
+  // 1 where the mirror image fits better by more than rounding, as in _modes/points/kernels.py.
+  F better_mirrored() {
+    // In 3D the determinant decides, unless it is so small that the two fits are nearly as good.
+    F clear = 0, by_determinant = 0;
+    if constexpr (D == 3) {
+      const F (&e)[3][3] = covariance_;
+      F determinant = 0, norm = 0;
+      QJ_UNROLL for (int i = 0; i < 3; ++i) {
+        const int j = (i + 1) % 3, k = (i + 2) % 3;
+        determinant = determinant + e[0][i] * (e[1][j] * e[2][k] - e[1][k] * e[2][j]);
+        norm = norm + e[i][0] * e[i][0] + e[i][1] * e[i][1] + e[i][2] * e[i][2];
+      }
+      // The least singular value is at least twice the determinant over that norm.
+      clear = F::where(16 * kEps * (squares_x_ + squares_y_) * norm < abs(determinant), 1, 0);
+      by_determinant = F::where(determinant < 0, 1, 0);
+      if (std::count(clear.at(0), clear.at(0) + count_, 1.0) == count_) return by_determinant;
+    }
+    F rmsd[2];
+    for (int is_mirrored = 0; is_mirrored < 2; ++is_mirrored) {
+      Hand hand;
+      solve_hand(hand, is_mirrored, is_mirrored, kFloat64, kFloat64);
+      rmsd[is_mirrored] = sqrt(max(hand.squares, 0));
+      mirror_covariance(1);
+    }
+    const auto is_better = rmsd[1] < rmsd[0] - 8 * kEps * (sqrt(squares_y_) + rmsd[0]);
+    return F::where(0 < clear, by_determinant, F::where(is_better, 1, 0));
+  }
+
   void fit(bool needs_sums = true) {
     reduce(needs_sums && !shared_);
-    for (int i = 0; call_.options[kMirror] && i < D * D; ++i) {
-      if (mirrors(i / D)) covariance_[i / D][i % D] = -covariance_[i / D][i % D];
-    }
+    const bool mirrors_any = call_.options[kMirror] || call_.options[kEitherHand];
+    const F is_mirrored = call_.options[kEitherHand] ? better_mirrored() : F(mirrors_any);
+    if (mirrors_any) mirror_covariance(is_mirrored);
 
-    Solution<F, D> best;
-    const bool rmsd_only = !(wanted_ & ~kDistances) && !kFloat64;
-    if (D != 3 || !rmsd_only) {
-      solve(covariance_, best, call_.results[kGap], tie());
-    } else if constexpr (D == 3) {
-      best.score = top_eigenvalue(covariance_);
-    }
-    F scale = 1 + poison_;
-    if (call_.options[kScale]) scale = F::where(0 < squares_x_, best.score / squares_x_, scale);
-    // From double sums this difference keeps all the digits of float32, but half those of float64.
-    F squares = squares_y_ + scale * (scale * squares_x_ - 2 * best.score);
-    if (!rmsd_only) {
-      for (int i = 0; call_.options[kMirror] && i < D * D; ++i) {
-        if (mirrors(i % D)) best.rotation[i / D][i % D] = -best.rotation[i / D][i % D];
-      }
-      if (kFloat64 && wanted_ & kDistances) sum_residuals(best, scale, squares);
-      if (wanted_ & ~kDistances) store_fit(best, scale);
-    }
-    residuals_ = max(squares, 0), mean_square_ = residuals_ * inverse_weight_ + poison_;
+    Hand hand;
+    const bool with_motion = wanted_ & ~kDistances;
+    solve_hand(hand, is_mirrored, mirrors_any, with_motion || kFloat64, kFloat64 && wanted_ & kDistances);
+    if (with_motion) store_fit(hand.best, hand.scale, is_mirrored);
+    residuals_ = max(hand.squares, 0), mean_square_ = residuals_ * inverse_weight_ + poison_;
     store_distances(mean_square_);
   }
 
@@ -347,7 +386,7 @@ class FitPoints {
     }
   }
 
-  void store_fit(const Solution<F, D>& best, const F& scale) const {
+  void store_fit(const Solution<F, D>& best, const F& scale, const F& is_mirrored) const {
     F centroid_x[D], centroid_y[D], translation[D];
     gather(centroid_x, [&](int lane) { return origins_[lane].x; });
     gather(centroid_y, [&](int lane) { return origins_[lane].y; });
@@ -361,7 +400,7 @@ class FitPoints {
       QJ_UNROLL for (int j = 0; j < D; ++j) moved = moved + best.rotation[i][j] * centroid_x[j];
       translation[i] = centroid_y[i] - scale * moved;
     }
-    const F noise = 16 * std::numeric_limits<T>::epsilon() * sqrt(squares_x_) * sqrt(squares_y_);
+    const F noise = 16 * kEps * sqrt(squares_x_) * sqrt(squares_y_);
     const F gap = F::where(best.score <= noise, 0, best.gap);
     store<D * D>(kRotation, &best.rotation[0][0]);
     store<D>(kTranslation, translation);
@@ -371,7 +410,7 @@ class FitPoints {
     store(kGap, &gap);
     const F valid = F::where(0 < lanes_.weight + poison_, 1, 0);
     store_items<bool, 1>(call_.results[kValid], first_, count_, &valid);
-    const F reflected = call_.options[kMirror] ? valid : 0;
+    const F reflected = is_mirrored * valid;
     store_items<bool, 1>(call_.results[kReflected], first_, count_, &reflected);
     if (wanted_ & 1 << kMoved) move(best.rotation, translation, scale);
     if (!(wanted_ & kMoments)) return;

@@ -20,7 +20,7 @@ template <class Leaf>
 auto sum_pairwise(int64_t begin, int64_t end, int64_t leaf_size, const Leaf& leaf)
     -> decltype(leaf(begin, end)) {
   if (end - begin <= leaf_size) return leaf(begin, end);
-  const int64_t middle = begin + (end - begin) / 8 * 4;
+  const int64_t half = (end - begin) / 2, middle = begin + (half < 4 ? half : half / 4 * 4);
   auto sum = sum_pairwise(begin, middle, leaf_size, leaf);
   sum += sum_pairwise(middle, end, leaf_size, leaf);
   return sum;

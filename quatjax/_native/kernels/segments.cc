@@ -51,26 +51,25 @@ Layout layout_of(const Id* ids, int64_t length, int64_t count, const Threads& th
 // One ragged batch of a call, as a call of the kernel for even batches.
 class Segments {
  public:
-  Segments(const Call& call, const Signature& signature, int64_t batch)
-      : call_(call), signature_(signature), batch_(batch), length_(call.length('N')), inner_(call) {
-    const Operand& ids = call.operands[signature.operand("segments")];
+  Segments(const Call& call, int64_t batch)
+      : call_(call), signature_(*call.signature), batch_(batch), length_(call.length('N')), inner_(call) {
+    const Operand& ids = call.operands[signature_.operand("segments")];
     const int64_t count = call.length('S');
     layout_ = call.int64 ? layout_of(ids.item<int64_t>(batch), length_, count, call.threads)
                          : layout_of(ids.item<int32_t>(batch), length_, count, call.threads);
+    inner_.signature = signature_.even;
     inner_.items = inner_.last_axis = count, inner_.starts = layout_.starts.data();
     inner_.lengths['N' - 'A'] = 1 + (layout_.starts[count] - layout_.starts[0]) / std::max<int64_t>(1, count);
   }
 
-  // Padding in the first result for points is a copy of the operand `unmoved`, and else 0.
-  void run(void (*kernel)(const Call&), int unmoved) {
+  void run() {
     for (int place = 0; place < signature_.operand("segments"); ++place) pass_operand(place);
     for (int place = 0; place < kMostResults; ++place) pass_result(place);
-    if (inner_.items) kernel(inner_);
-    const char* source = call_.operands[unmoved].item<char>(batch_);
+    if (inner_.items) signature_.even->run(inner_);
     for (int place = 0; place < kMostResults; ++place) {
-      if (!is_for_points(signature_.results[place])) continue;
-      if (call_.results[place]) finish_result(place, source);
-      source = nullptr;
+      if (!call_.results[place] || !is_for_points(signature_.results[place])) continue;
+      const bool is_padded = place == signature_.padded_result && signature_.padding >= 0;
+      finish_result(place, is_padded ? call_.operands[signature_.padding].item<char>(batch_) : nullptr);
     }
   }
 
@@ -109,15 +108,17 @@ class Segments {
     if (!data) return;
     const int64_t bytes = bytes_of(signature_.operands[place]);
     if (!is_for_points(signature_.operands[place])) {
-      inner_.operands[place] = Operand(data, &inner_.items, &bytes, 1);
+      inner_.operands[place] = Operand(data, bytes);
+      inner_.operands[place].layout = call_.operands[place].layout.without_first_axis();
       return;
     }
     if (!layout_.in_order) {
       char* copy = new_copy(bytes);
-      for_each_point([&](int64_t k, int64_t own) { copy_point(copy + k * bytes, data + own * bytes, bytes); });
+      for_each_point([&](int64_t k, int64_t given) { copy_point(copy + k * bytes, data + given * bytes, bytes); });
       data = copy;
     }
     inner_.operands[place] = Operand(data, inner_.starts, bytes);
+    inner_.operands[place].layout = call_.operands[place].layout.dense_in(call_.element_for(place));
   }
 
   char* result_of_batch(int place) const {
@@ -142,7 +143,7 @@ class Segments {
     if (layout_.in_order) return pad(0, layout_.starts.front()), pad(layout_.starts.back(), length_);
     if (int64_t(layout_.order.size()) < length_) pad(0, length_);
     const char* ordered = static_cast<const char*>(inner_.results[place]);
-    for_each_point([&](int64_t k, int64_t own) { copy_point(out + own * bytes, ordered + k * bytes, bytes); });
+    for_each_point([&](int64_t k, int64_t given) { copy_point(out + given * bytes, ordered + k * bytes, bytes); });
   }
 
   const Call& call_;
@@ -153,30 +154,10 @@ class Segments {
   std::vector<std::unique_ptr<char[]>> copies_;
 };
 
-template <int Size>
-constexpr bool in_same_places(const Parameter (&even)[Size], const Parameter (&ragged)[Size]) {
-  for (int i = 0; i < Size && !even[i].name.empty(); ++i) {
-    if (even[i].name != ragged[i].name) return false;
-  }
-  return true;
-}
-
-template <const Signature& kRagged, const Signature& kEven>
-void run_in_segments(const Call& call, std::string_view unmoved) {
-  static_assert(in_same_places(kEven.operands, kRagged.operands) &&
-                in_same_places(kEven.options, kRagged.options) &&
-                in_same_places(kEven.results, kRagged.results));
-  for (int64_t batch = 0; batch < call.items; ++batch) {
-    Segments(call, kRagged, batch).run(kEven.run, kRagged.operand(unmoved));
-  }
-}
-
 }  // namespace
 
-void fit_segments(const Call& call) { run_in_segments<kFitSegments, kFitPoints>(call, "mobile"); }
-
-void pull_back_segments(const Call& call) {
-  run_in_segments<kPullBackSegments, kPullBackPoints>(call, "moved_bar");
+void run_in_segments(const Call& call) {
+  for (int64_t batch = 0; batch < call.items; ++batch) Segments(call, batch).run();
 }
 
 }  // namespace quatjax

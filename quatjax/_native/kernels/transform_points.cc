@@ -14,11 +14,18 @@ template <class T, int D>
 struct TransformPoints {
   static void run(const Call& call) {
     const int64_t length = call.length('N');
+    T* const moved = static_cast<T*>(call.results[kMoved]);
+    if (call.starts) {
+      return call.threads.for_each_apart(call.items, 1 + 2 * kGrain / length, [&](int64_t begin, int64_t end) {
+        for (int64_t item = begin; item < end; ++item) {
+          if (call.points_in(item)) move(call, item, 0, call.points_in(item), moved + call.first_point(item) * D);
+        }
+      });
+    }
     call.threads.for_each_apart(call.items * length, 2 * kGrain, [&](int64_t begin, int64_t end) {
       for (int64_t item = begin / length; item * length < end; ++item) {
         const int64_t start = item * length;
-        move(call, item, std::max(begin, start) - start, std::min(end - start, length),
-             static_cast<T*>(call.results[kMoved]) + start * D);
+        move(call, item, std::max(begin, start) - start, std::min(end - start, length), moved + start * D);
       }
     });
   }

@@ -54,6 +54,28 @@ QJ_INLINE bool any(Bits bits) {
   return merged;
 }
 
+template <class T, int Count>
+QJ_INLINE T sum_of_lanes(Vector<T, Count> v) {
+  if constexpr (Count == 2) {
+    return v[0] + v[1];
+  } else {
+    Vector<T, Count / 2> halves[2];
+    std::memcpy(halves, &v, sizeof v);
+    return sum_of_lanes<T, Count / 2>(halves[0] + halves[1]);
+  }
+}
+
+template <int Count, class V>
+QJ_INLINE Vector<double, Count> widened(V v) {
+  // GCC would convert a wide vector in two halves.
+#if defined(__AVX512F__)
+  if constexpr (sizeof v == 32 && Count == 8) return _mm512_cvtps_pd(v);
+#elif defined(__AVX2__)
+  if constexpr (sizeof v == 16 && Count == 4) return _mm256_cvtps_pd(v);
+#endif
+  return __builtin_convertvector(v, Vector<double, Count>);
+}
+
 template <int Count = 4>
 QJ_INLINE double sum_first(Double4 v) {
   return (v[0] + v[1]) + (Count == 4 ? v[2] + v[3] : Count == 3 ? v[2] : 0.0);

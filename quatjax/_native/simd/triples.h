@@ -23,7 +23,9 @@ struct Triples {
 
   QJ_INLINE void store(float* p) const {
 #if defined(__aarch64__)
-    vst3q_f32(p, float32x4x3_t{{axis[0], axis[1], axis[2]}});
+    // Clang's vst3q_f32 is a macro, which would take these commas for its own.
+    const float32x4x3_t axes = {{axis[0], axis[1], axis[2]}};
+    vst3q_f32(p, axes);
 #else
     const Floats xy = shuffled_quads<0, 2, 0, 2>(axis[0], axis[1]);
     const Floats yz = shuffled_quads<1, 3, 1, 3>(axis[1], axis[2]);

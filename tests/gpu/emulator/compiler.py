@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 from jax.experimental import topologies
 
-from quatjax._backends.jax.compat import single_device_sharding
+from quatjax._libraries.jax.compat import single_device_sharding
 from tests.gpu.emulator.program import Program
 
 # The published limits of the 80 GB SXM model, in the fields of XLA's GpuTargetConfigProto.

@@ -17,8 +17,9 @@ from unittest import mock
 import numpy as np
 import torch
 
+from quatjax._backends.codegen import triton_source
 from quatjax._backends.torch import backend, on_gpu
-from quatjax._backends.triton import launch, source
+from quatjax._backends.triton import launch
 from tests.gpu.emulator import ptx, threads
 
 TARGETS = {"sm_80": ("cuda", 80, 32), "sm_90": ("cuda", 90, 32), "gfx942": ("hip", "gfx942", 64)}
@@ -66,9 +67,9 @@ def _compiler():
 
 @functools.cache
 def _compiled(variant, types, tile, target):
-    signature = dict(zip(source.pointer_names(variant), types))
-    signature |= dict.fromkeys(source.integer_names(variant), "i64")
-    arguments = source.source_of(variant), signature, tile, TARGETS[target]
+    signature = dict(zip(triton_source.pointer_names(variant), types))
+    signature |= dict.fromkeys(triton_source.integer_names(variant), "i64")
+    arguments = triton_source.source_of(variant), signature, tile, TARGETS[target]
     return _compiler().submit(_compile, *arguments).result()
 
 

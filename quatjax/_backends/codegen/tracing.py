@@ -1,0 +1,104 @@
+"""From a kernel and the forms of its operands to the graph of its results."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from quatjax._backends.codegen import derivatives, graph
+from quatjax._backends.codegen.graph import Node
+from quatjax._backends.codegen.symbolic import Symbolic, each
+from quatjax._backends.codegen.tracer import DifferentiatingTracer, Tracer
+from quatjax._core.arrays import Shape, is_nan, stop_gradient, where_items
+from quatjax._core.kernel import Kernel, Operands, Request
+from quatjax._core.problem import Results
+from quatjax._core.signature import BOOLEANS
+from quatjax._core.weights import with_any_weights
+
+
+class Form(NamedTuple):
+    """That of one operand."""
+
+    name: str
+    per_point: bool
+    # Those of one point, or else of one item.
+    axes: Shape
+
+
+class Variant(NamedTuple):
+    """All that a graph depends on. A segment of a ragged batch is an item like any other."""
+
+    kernel: Kernel
+    forms: tuple[Form, ...]
+    # A count that is None is given when the kernel runs.
+    flags: tuple[tuple[str, str | int | None], ...]
+    wanted: tuple[str, ...]
+    precision: np.dtype
+    # Whether it must serve more than LONGEST_FROM_PIVOT points.
+    is_long: bool = True
+
+
+def _loaded(form: Form, precision: np.dtype) -> Symbolic:
+    entries = (graph.Entry(form.name, i, form.per_point) for i in range(math.prod(form.axes)))
+    nodes = (graph.load(entry, form.name in BOOLEANS) for entry in entries)
+    return Symbolic.of(nodes, (1,) * (1 + form.per_point) + form.axes, precision)
+
+
+def _with_any_weights(tracer: Tracer, kernel: Kernel, request: Request) -> Results:
+    run, precision = functools.partial(tracer.call, kernel), next(iter(request.operands.values()))
+    return with_any_weights(run, kernel.signature, request, tracer.grouping, precision.precision)
+
+
+def _pulled_back(tracer: DifferentiatingTracer, forward: Kernel, request: Request) -> Results:
+    """The backward pass of a kernel, from its differentiable form."""
+    bars, signature = request.cotangents(), forward.signature
+    given = {name: x for name, x in request.operands.items() if name in signature.operands}
+    names = [name.removesuffix("_bar") for name in request.wanted]
+    given |= {name: each(graph.variable, given[name]) for name in names}
+    wanted = tuple(dict.fromkeys([*bars, *["rmsd"] * forward.is_composite]))
+    results = _with_any_weights(tracer, forward, Request(given, request.flags, wanted))
+    axes = signature.result_axes(given)
+    triples = [
+        (*pair, axes[name].startswith("N"))
+        for name in bars
+        for pair in zip(results[name].nodes, bars[name].nodes, strict=True)
+    ]
+    variables = [node for name in names for node in given[name].nodes]
+    found = dict(zip(variables, derivatives.cotangents(triples, variables)))
+    pulled = {}
+    for name in names:
+        bar = each(found.__getitem__, given[name])
+        if forward.is_composite:
+            # A bad item, and what a mask hides, must not spoil what the batch shares.
+            bar = where_items(~is_nan(stop_gradient(results["rmsd"])), bar, 0)
+            if signature.axes(name, bar).startswith("N") and "mask" in given:
+                bar = where_items(given["mask"], bar, 0)
+        pulled[f"{name}_bar"] = bar
+    return pulled
+
+
+def results_of(variant: Variant, has_routines: bool = False) -> dict[str, list[Node]]:
+    """The entries of each result, in C order."""
+    kernel, precision = variant.kernel, variant.precision
+    operands = {form.name: _loaded(form, precision) for form in variant.forms}
+    flags = {
+        name: Symbolic.of([graph.node("option", data=name)], (1,), precision) if x is None else x
+        for name, x in variant.flags
+    }
+    request = Request(operands, flags, variant.wanted)
+    if kernel.derived_from is None:
+        results = _with_any_weights(Tracer(variant.is_long, has_routines), kernel, request)
+    else:
+        tracer = DifferentiatingTracer(variant.is_long, has_routines)
+        results = _pulled_back(tracer, kernel.derived_from, request)
+    return {name: results[name].nodes for name in variant.wanted}
+
+
+def forms_of(kernel: Kernel, operands: Operands) -> tuple[Form, ...]:
+    forms = []
+    for name in filter(operands.__contains__, kernel.signature.operands):
+        letters, shape = kernel.signature.axes(name, operands[name]), operands[name].shape
+        rank = len(letters.removeprefix("N"))
+        forms.append(Form(name, rank < len(letters), tuple(shape[len(shape) - rank :])))
+    return tuple(forms)

@@ -1,0 +1,136 @@
+"""A kernel as data, so that each backend needs only one way to run and differentiate them all."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Generic, NamedTuple, TypeVar
+
+from quatjax._core.arrays import Array, Shape, with_rank
+from quatjax._core.problem import PairedData, Results
+from quatjax._core.segments import Segments
+from quatjax._core.shapes import broadcast_shapes
+from quatjax._core.signature import BOOLEANS, Signature, cotangents, cotangents_like
+
+# By the names of a signature. Those that are left out are not in it.
+Operands = dict[str, Array]
+# A word, a switch or a count. While a kernel is generated, a count is a symbolic number.
+Flags = dict[str, Array]
+Runner = TypeVar("Runner")
+
+_SET_NAMES = ("mobile", "target", "weights", "mask", "segments", "slots")
+
+
+def operands_of(sets: PairedData) -> Operands:
+    arrays = zip(_SET_NAMES, (*sets[:4], *(sets.segments or ())))
+    return {name: x for name, x in arrays if x is not None}
+
+
+class Request(NamedTuple):
+    operands: Operands
+    flags: Flags
+    wanted: Sequence[str]
+
+    def sets(self) -> PairedData:
+        mobile, target, weights, mask, ids, slots = map(self.operands.get, _SET_NAMES)
+        if ids is None:
+            return PairedData(mobile, target, weights, mask)
+        segments = Segments(ids, slots)
+        return PairedData(mobile, target, weights, segments.members(mask), segments)
+
+    def cotangents(self) -> Results:
+        """Those that a backward pass was given, by the names of the results."""
+        return {k.removesuffix("_bar"): x for k, x in self.operands.items() if k.endswith("_bar")}
+
+    def saved(self, *names: str) -> Results:
+        return {name: self.operands[name] for name in names if name in self.operands}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Kernel(Generic[Runner]):
+    name: str
+    signature: Signature
+    # Both give at least the wanted results, in array operations: the values alone, and the values
+    # with derivatives of every order. Their operands have one number of batch axes.
+    primal: Callable[[Runner, Request], Results] | None
+    differentiable: Callable[[Runner, Request], Results] | None = None
+    # The first derivative as a kernel of its own, and the results that it reads.
+    backward: "Kernel[Runner] | None" = None
+    saved: tuple[str, ...] = ()
+    # A backward pass without a primal is generated from this kernel's differentiable form.
+    derived_from: "Kernel[Runner] | None" = None
+    # The primal is made of other kernels, and passes a bad item's NaN on to its "rmsd".
+    is_composite: bool = False
+    # It passes over frames, and so a backward pass by the differentiable form would store much.
+    is_frame_pass: bool = False
+    # The primal loops over the batch.
+    loops: bool = False
+    # For a ragged batch: the kernel that takes each segment as an item.
+    even: "Kernel[Runner] | None" = None
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def with_derived_backward(self) -> "Kernel[Runner]":
+        """With a backward pass for every result but the gap, which the build generates."""
+        operands, results = self.signature.operands, self.signature.results
+        given = {name: x for name, x in results.items() if name not in (*BOOLEANS, "gap")}
+        found = cotangents_like(name for name in operands if name not in BOOLEANS)
+        name = f"pull_back_{self.name}"
+        signature = Signature(name, operands | cotangents(given), found, self.signature.options)
+        return dataclasses.replace(self, backward=Kernel(name, signature, None, derived_from=self))
+
+    def in_segments(self, name: str, backward_name: str = "") -> "Kernel[Runner]":
+        """The same for a ragged batch, which its primal must take too."""
+        return dataclasses.replace(
+            self,
+            name=name,
+            signature=self.signature.in_segments(name),
+            backward=self.backward and self.backward.in_segments(backward_name),
+            derived_from=self.derived_from and self.derived_from.in_segments(name),
+            even=self,
+        )
+
+    def batch_shape(self, operands: Operands) -> Shape:
+        shape = broadcast_shapes(self.signature.batch_shape(*item) for item in operands.items())
+        assert shape is not None
+        return shape
+
+    def batch_rank(self, operands: Operands) -> int:
+        return max(x.ndim - len(self.signature.axes(name, x)) for name, x in operands.items())
+
+    def with_one_batch_rank(self, operands: Operands) -> Operands:
+        rank, axes = self.batch_rank(operands), self.signature.axes
+        return {name: with_rank(x, rank + len(axes(name, x))) for name, x in operands.items()}
+
+    def with_saved(self, wanted: Sequence[str]) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*self.saved, *wanted]))
+
+    def can_pull_back(self, results: Sequence[str]) -> bool:
+        """Whether the backward kernel takes the cotangents of all these results."""
+        known = () if self.backward is None else self.backward.signature.operands
+        return all(f"{name}_bar" in known for name in results)
+
+    def read_backward(self, results: Sequence[str]) -> list[str]:
+        """The results whose values the backward pass reads, given the cotangents of these."""
+        assert self.backward is not None
+        is_read = "quaternion" in results and self._takes_flat_quaternions()
+        return [*self.saved, *["quaternion"] * is_read]
+
+    def backward_operands(self, operands: Operands, values: Results, bars: Results) -> Operands:
+        given = operands | {name: values[name] for name in self.read_backward(list(bars))}
+        given |= {f"{name}_bar": x for name, x in bars.items()}
+        if "quaternion" in bars and self._takes_flat_quaternions() and self.is_4d(operands):
+            for name in ("quaternion", "quaternion_bar"):
+                given[name] = given[name].reshape(*given[name].shape[:-2], 8)
+        return given
+
+    def _takes_flat_quaternions(self) -> bool:
+        assert self.backward is not None
+        return "K" in self.backward.signature.operands.get("quaternion_bar", "")
+
+    def dimension(self, operands: Operands) -> int | None:
+        """The length of the axis D, if the kernel has one."""
+        axes = self.signature.operands
+        return next((x.shape[-1] for k, x in operands.items() if axes[k].endswith("D")), None)
+
+    def is_4d(self, operands: Operands) -> bool:
+        return self.dimension(operands) == 4

@@ -1,0 +1,1 @@
+"""NumPy, JAX and PyTorch behind one interface. The last two are imported only when needed."""

@@ -1,0 +1,1 @@
+"""Applies a fit to points, frames and poses."""

@@ -1,0 +1,139 @@
+"""The first derivative of a fit of points, written out as a backward pass, in 2D and 3D.
+
+With x and y taken from their centroids, E is the weighted mean of x yᵀ, and S = R E is symmetric.
+A name that ends in _bar is a cotangent. _native/kernels/pull_back_points.cc is its twin.
+"""
+
+from collections.abc import Sequence
+
+from quatjax._core import linalg
+from quatjax._core.arrays import (
+    Array,
+    eps,
+    finite_or_zero,
+    flags_like,
+    is_finite,
+    sqrt,
+    where,
+    where_items,
+    zeros_like,
+)
+from quatjax._core.backend import Backend
+from quatjax._core.grouping import Grouping
+from quatjax._core.problem import FitOptions, PairedData, Results
+from quatjax._modes.solve_backward import per_entry, through_rotation
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return (matrix * vector[..., None, :]).sum(-1)
+
+
+def _centred(
+    grouping: Grouping, points: Array, counts: Array, fraction: Array, center: bool
+) -> tuple[Array, Array]:
+    """All points' offsets from the centroid, and that. The mean is taken twice, since the pivot
+    may lie far out.
+    """
+
+    def mean(offsets: Array) -> Array:
+        return grouping.outer_sum(fraction[..., None], where(counts, offsets, 0))[..., 0, :]
+
+    origin = finite_or_zero(grouping.heaviest(points, fraction))
+    if not center:
+        return points, zeros_like(origin)
+    origin = origin + mean(points - grouping.spread(origin, 1))
+    offsets = points - grouping.spread(origin, 1)
+    rest = mean(offsets)
+    return offsets - grouping.spread(rest, 1), origin + rest
+
+
+def fit(
+    backend: Backend,
+    sets: PairedData,
+    options: FitOptions,
+    values: Results,
+    bars: Results,
+    wanted: Sequence[str],
+) -> Results:
+    """The `wanted` cotangents of each item. A bad item gets 0."""
+    grouping, each, usable = (
+        backend.grouping(sets.segments),
+        sets.mobile[..., 0],
+        is_finite(values["scale"]),
+    )
+    values, spread = finite_or_zero(values), grouping.spread
+    bars = {k: x if k == "moved" else where_items(usable, x, 0) for k, x in bars.items()}
+    rotation, scale, zero = values["rotation"], values["scale"], zeros_like(values["scale"])
+
+    mask = spread(usable) & (flags_like(each, True) if sets.mask is None else sets.mask)
+    fraction, weight = grouping.fractions(sets.weights, mask, each)
+    counts = mask[..., None]
+    every_x, centroid_x = _centred(grouping, sets.mobile, counts, fraction, options.center)
+    y, centroid_y = _centred(grouping, sets.target, counts, fraction, options.center)
+    x, y = where(counts, every_x, 0), where(counts, y, 0)
+    e = grouping.outer_sum(fraction[..., None] * x, y)
+    square_x, square_y = grouping.weighted_sums([(x * x).sum(-1), (y * y).sum(-1)], fraction)
+
+    # The moved points are s R x + the target's centroid, and the translation is the moved origin.
+    centroid_y_bar: Array = bars.get("translation", zeros_like(centroid_x))
+    by_x = -centroid_y_bar[..., :, None] * centroid_x[..., None, :]
+    if "moved" in bars:
+        # Masked-out points move too, and count for nothing where they are not finite.
+        moves, moving_x = counts, x
+        if sets.mask is not None:
+            moves = (spread(usable) & is_finite(every_x).all(-1))[..., None]
+            moving_x = where(moves, every_x, 0)
+        moved_bar = where(moves, bars["moved"], 0)
+        centroid_y_bar = centroid_y_bar + linalg.join(grouping.sums(linalg.split(moved_bar)))
+        by_x = by_x + grouping.outer_sum(moved_bar, moving_x)
+    centroid_y_bar = centroid_y_bar * float(options.center)
+    centroid_x_bar = -scale[..., None] * _times(rotation.mT, centroid_y_bar)
+
+    # The scale is tr S over the mobile mean square, and the score tr S times the weight.
+    scale_bar, score_bar = zero, bars.get("score", zero)
+    if options.scale:
+        scale_bar = bars.get("scale", zero) + (by_x * rotation).sum((-2, -1))
+        scale_bar = scale_bar * linalg.safe_inverse(square_x)
+    e_bar, square_x_bar = (
+        per_entry(scale_bar + weight * score_bar) * rotation.mT,
+        -scale_bar * scale,
+    )
+    if bars.keys() & {"moved", "rotation", "translation", "quaternion"}:
+        turning = bars | {"rotation": per_entry(scale) * by_x + bars.get("rotation", 0)}
+        e_bar = e_bar + through_rotation(e, sqrt(square_x) * sqrt(square_y), values, turning)
+
+    square_bar: Array = bars.get("mean_square", zero)
+    if "rmsd" in bars:
+        # The root has no derivative at a fit that is perfect up to rounding.
+        radius = sqrt(square_y if options.scale else square_x + square_y)
+        far_x, far_y = (backend.xp.max(abs(own), -1) for own in (centroid_x, centroid_y))
+        perfect = values["rmsd"] <= eps(scale) * (16 * radius + scale * far_x + far_y)
+        square_bar = square_bar + where(perfect, 0, bars["rmsd"] / (2 * values["rmsd"]))
+
+    # The best motion is stationary, so the residuals add to the points' cotangents directly.
+    across = e_bar - per_entry(2 * square_bar * scale) * rotation.mT
+
+    def of_points(own: Array, stretch: Array, other: Array, matrix: Array, shift: Array) -> Array:
+        stretched = spread(2 * stretch)[..., None] * own + spread(shift, 1)
+        return fraction[..., None] * (stretched + grouping.transform(other, matrix))
+
+    results = {}
+    if "mobile_bar" in wanted:
+        bar = of_points(x, square_x_bar + square_bar * scale * scale, y, across.mT, centroid_x_bar)
+        if "moved" in bars:
+            bar = bar + grouping.transform(moved_bar, per_entry(scale) * rotation)
+            bar = grouping.unless_padding(bar, bars["moved"])
+        results["mobile_bar"] = bar
+    if "target_bar" in wanted:
+        results["target_bar"] = of_points(y, square_bar, x, across, centroid_y_bar)
+    if "weights_bar" in wanted:
+        # More weight on a point moves each mean by that point's difference from it.
+        residual = y - grouping.transform(x, per_entry(scale) * rotation.mT)
+        along = spread(centroid_x_bar, 1) + spread(square_x_bar)[..., None] * x
+        along = (along + grouping.transform(y, e_bar.mT)) * x + spread(centroid_y_bar, 1) * y
+        own = along.sum(-1) + spread(square_bar) * (residual * residual).sum(-1)
+        (mean,) = grouping.weighted_sums([own], fraction)
+        trace = (rotation * e.mT).sum((-2, -1))
+        bar = (own - spread(mean)) * spread(linalg.safe_inverse(weight)) + spread(trace * score_bar)
+        results["weights_bar"] = where(mask, bar, 0)
+    return results

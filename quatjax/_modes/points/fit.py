@@ -1,0 +1,208 @@
+"""The fit of points: cross-covariance, top eigenpair of its profile matrix, and residuals.
+
+It needs no wider type and reads the mobile points twice: once for the cross-covariance, and once
+for the residuals, which keep the digits that a difference of moments would lose.
+"""
+
+import math
+from collections.abc import Callable, Collection
+from typing import NamedTuple
+
+from quatjax._core import linalg, quaternions
+from quatjax._core.arrays import (
+    Array,
+    eps,
+    flags_like,
+    is_finite,
+    maximum,
+    ones_like,
+    sqrt,
+    where,
+    where_items,
+    zeros_like,
+)
+from quatjax._core.backend import Backend
+from quatjax._core.linalg import Matrix, Vector
+from quatjax._core.motions import nan_unless
+from quatjax._core.problem import MOTION, FitOptions, PairedData, Results
+from quatjax._core.weighting import Weighting
+
+
+class Origins(NamedTuple):
+    """What the points are taken from before they are summed."""
+
+    mobile: Vector
+    # The target's is its centroid, in two parts whose sum would round.
+    target_pivot: Vector
+    target_rest: Vector
+
+
+class Moments(NamedTuple):
+    """Weighted means: of the offsets from the origins, and the rest about those means."""
+
+    mean_x: Vector
+    mean_y: Vector
+    square_x: Array
+    square_y: Array
+    covariance: Matrix
+
+
+class Fit(NamedTuple):
+    moments: Moments  # with any mirror in the covariance
+    finite: Array
+    score: Array  # for each unit of weight
+    gap: Array
+    quaternion: Vector
+    scale: Array
+    matrix: Matrix  # the rotation times the scale
+    centroid_x: Vector
+    centroid_y: Vector
+    # The mean offset of the mobile points from `centroid_x`, which is its rounding error.
+    rounded_off: Vector
+
+    def motion(self) -> tuple[Vector, Vector]:
+        """The quaternion and the translation, with NaN for a bad item."""
+
+        def checked(vector: Vector) -> Vector:
+            return linalg.select(self.finite, vector, [math.nan] * len(vector))
+
+        translation = linalg.subtract(self.centroid_y, linalg.matvec(self.matrix, self.centroid_x))
+        return checked(self.quaternion), checked(translation)
+
+
+def mirrored(matrix: Matrix, mirror: bool) -> Matrix:
+    """With a row for each mobile axis. A mirror negates every axis in 3D, and else the last."""
+    if not mirror:
+        return matrix
+    first = 0 if len(matrix) == 3 else len(matrix) - 1
+    return matrix[:first] + [linalg.scaled(row, -1) for row in matrix[first:]]
+
+
+def rotation_of(quaternion: Vector, mirror: bool) -> Matrix:
+    columns = linalg.transposed(quaternions.rotation_matrix(quaternion))
+    return linalg.transposed(mirrored(columns, mirror))
+
+
+def _origins(weighting: Weighting, sets: PairedData, options: FitOptions) -> Origins:
+    if not options.center:
+        zero = [zeros_like(weighting.total)] * sets.mobile.shape[-1]
+        return Origins(zero, zero, zero)
+    if options.scale or weighting.is_long:
+        of_mobile = linalg.add(*weighting.centroid(sets.mobile))
+    else:
+        of_mobile = weighting.pivot(sets.mobile)
+    return Origins(of_mobile, *weighting.centroid(sets.target))
+
+
+def moment_terms(x: Vector, y: Vector) -> list[Vector]:
+    """What `centred` needs the means of, in groups that each fit into a CPU's registers."""
+    return [
+        *linalg.side_by_side(x, linalg.flattened(linalg.outer(x, y))),
+        *linalg.side_by_side(y, [linalg.dot(y, y)]),
+        [linalg.dot(x, x)],
+    ]
+
+
+def centred(means: Vector, dimension: int, center: bool) -> Moments:
+    rows, (square_y, square_x) = linalg.in_rows(means[:-2], dimension), means[-2:]
+    mean_x, products, mean_y = rows[0], rows[1:-1], rows[-1]
+    if not center:
+        mean_x = mean_y = [zeros_like(square_y)] * dimension
+    return Moments(
+        mean_x,
+        mean_y,
+        maximum(square_x - linalg.dot(mean_x, mean_x), 0),
+        maximum(square_y - linalg.dot(mean_y, mean_y), 0),
+        linalg.minus_outer(products, mean_x, mean_y),
+    )
+
+
+def best_fit(
+    backend: Backend, start: Origins, moments: Moments, options: FitOptions, with_gap: bool = True
+) -> Fit:
+    moments = moments._replace(covariance=mirrored(moments.covariance, options.mirror))
+    quaternion, score, gap = backend.solve(moments.covariance, with_gap)
+    scale, matrix = ones_like(score), rotation_of(quaternion, options.mirror)
+    if options.scale:
+        scale = where(moments.square_x > 0, score / moments.square_x, 1)
+        matrix = linalg.scaled_matrix(matrix, scale)
+    centroid_x = linalg.add(start.mobile, moments.mean_x)
+    centroid_y = linalg.add(start.target_pivot, linalg.add(start.target_rest, moments.mean_y))
+    finite = is_finite(score + moments.square_y)
+    if with_gap:
+        noise = 16 * eps(score) * sqrt(moments.square_x) * sqrt(moments.square_y)
+        gap = where(score <= noise, 0, gap)
+    rounded_off = linalg.add(linalg.subtract(start.mobile, centroid_x), moments.mean_x)
+    solution = finite, score, gap, quaternion, scale, matrix
+    return Fit(moments, *solution, centroid_x, centroid_y, rounded_off)
+
+
+def _mean_square(weighting: Weighting, mobile: Array, y: Vector, fit: Fit, center: bool) -> Array:
+    """The second pass. It is NaN for a bad item."""
+    x = weighting.offsets(mobile, fit.centroid_x)
+    shift = linalg.subtract(fit.moments.mean_y, linalg.matvec(fit.matrix, fit.rounded_off))
+    matrix, shift = weighting.at_points((fit.matrix, shift))
+    residual = linalg.subtract(linalg.subtract(y, shift), linalg.matvec_at_points(matrix, x))
+    groups = linalg.side_by_side(weighting.masked([linalg.dot(residual, residual)]), x)
+    means = linalg.concatenated(*map(weighting.means, groups))
+    square, mean = means[0], means[1:]
+    # An error in the centroid shifts every residual alike, and this pass has measured it.
+    errors = linalg.scaled(linalg.subtract(mean, fit.rounded_off), fit.scale * float(center))
+    return where(fit.finite, square - linalg.dot(errors, errors), math.nan)
+
+
+def results(
+    fit: Fit,
+    motion: tuple[Vector, Vector],
+    square: Array,
+    weight: Array,
+    mirror: bool,
+    wanted: Collection[str] | None = None,
+) -> Results:
+    """Any but the moved points; by default all of them."""
+    quaternion, translation = motion
+
+    def checked(result: Array) -> Array:
+        return where_items(fit.finite, result, math.nan)
+
+    recipes: dict[str, Callable[[], Array]] = {
+        "scale": lambda: checked(fit.scale),
+        "score": lambda: checked(fit.score * weight),
+        "gap": lambda: checked(fit.gap),
+        "weight": lambda: checked(weight),
+        "mobile_centroid": lambda: checked(linalg.join(fit.centroid_x)),
+        "target_centroid": lambda: checked(linalg.join(fit.centroid_y)),
+        "mobile_square": lambda: checked(fit.moments.square_x),
+        "target_square": lambda: checked(fit.moments.square_y),
+        "covariance": lambda: checked(linalg.join_matrix(fit.moments.covariance)),
+        "rmsd": lambda: sqrt(abs(square)),
+        "mean_square": lambda: abs(square),
+        "rotation": lambda: linalg.join_matrix(rotation_of(quaternion, mirror)),
+        "translation": lambda: linalg.join(translation),
+        "quaternion": lambda: quaternions.join(quaternion),
+        "valid": lambda: fit.finite & (weight > 0),
+        "reflected": lambda: fit.finite & (weight > 0) & flags_like(weight, mirror),
+    }
+    return {name: recipe() for name, recipe in recipes.items() if wanted is None or name in wanted}
+
+
+def fit(
+    backend: Backend, sets: PairedData, options: FitOptions, wanted: Collection[str]
+) -> Results:
+    weighting = backend.weighting(sets)
+    start = _origins(weighting, sets, options)
+    x = weighting.offsets(sets.mobile, start.mobile)
+    y = weighting.target_offsets(sets.target, start.target_pivot, start.target_rest)
+    means = linalg.concatenated(*map(weighting.means, moment_terms(x, y)))
+    moments = centred(means, len(x), options.center)
+    best = best_fit(backend, start, moments, options, "gap" in wanted)
+    square = _mean_square(weighting, sets.mobile, y, best, options.center)
+    wanted = {*wanted, *MOTION} if "moved" in wanted else wanted
+    return results(best, best.motion(), square, weighting.total, options.mirror, wanted)
+
+
+def deviation(backend: Backend, sets: PairedData) -> Results:
+    weighting = backend.weighting(sets)
+    residual = weighting.masked(linalg.split(sets.target - sets.mobile))
+    (square,) = weighting.means([linalg.dot(residual, residual)])
+    return nan_unless(is_finite(square), {"rmsd": sqrt(square), "mean_square": square})

@@ -1,0 +1,259 @@
+// Runs any generated kernel: it shares out the items, and takes a block of them through all of its
+// steps while they are in cache. An item's results depend neither on its batch nor on the threads.
+#include <cstdlib>
+#include "kernels/program_pass.h"
+
+namespace quatjax {
+namespace {
+
+// Up to this many points, each item of a block has a lane of its own in a pass.
+const int64_t kShortItem = getenv("QS") ? atoi(getenv("QS")) : 32;
+// A block of long items has about so many points.
+const int64_t kPointsInBlock = getenv("QP") ? atoi(getenv("QP")) : 4096;
+
+template <class T>
+class Block {
+  using V = Wide<T>;
+  static constexpr int kWidth = kLanes<T>;
+
+ public:
+  static void run(const Call& call, const Program& program) {
+    const Plan plan(call, program);
+    const bool split = !call.starts && splits_items(call.threads, call.items, call.length('N'));
+    const int64_t blocks = std::max<int64_t>(1, kGrain / 4 / ((call.length('N') + 4) * plan.items));
+    call.threads.for_each_apart(call.items, split ? call.items : blocks * plan.items, [&](int64_t begin, int64_t end) {
+      const auto block = std::make_unique<Block>(call, program, plan, split ? &call.threads : nullptr);
+      for (int64_t first = begin; first < end; first += plan.items) {
+        block->run_items(first, std::min(plan.items, end - first), std::min(plan.items, end - first - plan.items));
+      }
+    });
+  }
+
+  struct Plan {
+    uint32_t wanted = 0;
+    bool is_across;
+    int64_t items, cached_vectors;
+
+    Plan(const Call& call, const Program& program) {
+      for (int i = 0; i < kMostResults; ++i) wanted |= uint32_t(call.results[i] != nullptr) << i;
+      const int64_t length = call.length('N');
+      is_across = !call.starts && length <= kShortItem;
+      // The solver wants two vectors at once. Without points, more of them spread the cost of a step.
+      items = (program.rows ? 2 : 8) * kWidth;
+      if (!is_across) items = std::clamp<int64_t>(kPointsInBlock / length, 1, items);
+      items = std::min(items, call.items);
+      cached_vectors = is_across ? length * vectors_for(items) : vectors_for(length) * items;
+      if (call.starts || length > kGrain) cached_vectors = 0;
+    }
+  };
+
+  Block(const Call& call, const Program& program, const Plan& plan, const Threads* threads)
+      : call_(call), program_(program), plan_(plan), threads_(threads),
+        slot_size_((vectors_for(plan.items) + 1) & -2), slots_(program.slots * slot_size_),
+        pass_(call, program, plan.cached_vectors) {}
+
+ private:
+  struct alignas(V) Aligned {
+    V vector;
+  };
+
+  static int64_t vectors_for(int64_t count) { return (count + kWidth - 1) / kWidth; }
+  V* slot(int place) { return &slots_[place * slot_size_].vector; }
+  T* values_in(int place) { return reinterpret_cast<T*>(slot(place)); }
+
+  void run_items(int64_t first, int64_t count, int64_t upcoming) {
+    first_ = first, count_ = count, vectors_ = vectors_for(count);
+    pass_.forget_rows();
+    plan_prefetch(first + count, upcoming);
+    run_steps(program_.steps, program_.step_count, nullptr);
+  }
+
+  // The hardware follows a very long item by itself.
+  void plan_prefetch(int64_t first, int64_t count) {
+    pass_.prefetcher().clear();
+    if (count <= 0 || call_.starts || call_.length('N') > kGrain) return;
+    for (const Operand& operand : call_.operands) {
+      const int64_t apart = operand.stride();
+      const bool is_stream = operand && operand.evenly_apart(apart) && apart > 8 && apart <= 4 * operand.layout.bytes();
+      if (is_stream) pass_.prefetcher().add(operand.item<char>(first), count * apart);
+    }
+    for (const Step* step = program_.steps; step < program_.steps + program_.step_count; ++step) {
+      if (step->action != Action::kStore || !call_.results[step->subject] || step->inputs.count < 3) continue;
+      const bool for_points = call_.signature->results[step->subject].axes.substr(0, 1) == "N";
+      const int64_t bytes = step->inputs.count * sizeof(T) * (for_points ? call_.length('N') : 1);
+      pass_.prefetcher().add(static_cast<char*>(call_.results[step->subject]) + first * bytes, count * bytes);
+    }
+  }
+
+  void run_steps(const Step* steps, int count, const T* settled) {
+    for (const Step* step = steps; step < steps + count; step += 1 + step->body) {
+      if (!(step->serves & plan_.wanted)) continue;
+      if (step->action == Action::kPass) {
+        run_pass(step, settled);
+      } else if (step->action == Action::kLoop) {
+        const T* flags = values_in(step->guard);
+        for (int round = 0; round < step->subject && std::count(flags, flags + count_, 0); ++round) {
+          run_steps(step + 1, step->body, flags);
+        }
+      } else {
+        run_for_items(*step);
+      }
+    }
+  }
+
+  void run_for_items(const Step& step) {
+    V* rows[kMostVectors];
+    V** const outputs = std::transform(program_.places_of(step.inputs), program_.places_of(step.inputs) + step.inputs.count,
+                                       rows, [&](int place) { return slot(place); });
+    for (uint32_t i = 0; i < step.outputs.count; ++i) outputs[i] = slot(program_.places_of(step.outputs)[i]);
+    pass_.prefetcher().take_turn();
+    switch (step.action) {
+      case Action::kCompute:
+        return stage<T>(step.subject)(nullptr, rows, vectors_, nullptr);
+      case Action::kLoad:
+        return load(step, rows);
+      case Action::kStore:
+        return store(step, rows);
+      case Action::kCopy:
+        for (uint32_t i = 0; i < step.outputs.count; ++i) {
+          for (int64_t k = 0; k < vectors_; ++k) outputs[i][k] = rows[i][k];
+        }
+        return;
+      case Action::kOption:
+        return void(std::fill_n(*rows, vectors_, T(call_.options[step.subject]) - V{}));
+      default:
+        for (int64_t i = 0; i < vectors_ * kWidth; ++i) {
+          reinterpret_cast<T*>(*rows)[i] = call_.points_in(first_ + std::min(i, count_ - 1));
+        }
+    }
+  }
+
+  // Calls move(cursor, vectors, rows) for all the block's items of an array.
+  template <class Move>
+  void for_items_of(const Operand& array, int size, V** rows, const Move& move) const {
+    for (int64_t done = 0; done < count_;) {
+      Cursor<T> cursor = Cursor<T>::across(array, first_ + done, count_ - done, 0, 0);
+      const int64_t vectors = array.evenly_apart(array.stride()) ? std::max<int64_t>(1, (count_ - done) / kWidth) : 1;
+      cursor.between_vectors = kWidth * array.stride();
+      move(cursor, vectors, rows);
+      for (int i = 0; i < size; ++i) rows[i] += vectors;
+      done += vectors * kWidth;
+    }
+  }
+
+  void load(const Step& step, V** rows) {
+    if (!call_.operands[step.subject]) {
+      for (uint32_t i = 0; i < step.outputs.count; ++i) std::fill_n(rows[i], vectors_, V{});
+      return;
+    }
+    for_items_of(call_.operands[step.subject], step.outputs.count, rows, [&](const auto&... where) {
+      Memory<T>::load(pass_.numbers_of(step.subject), where...);
+    });
+  }
+
+  void store(const Step& step, V** rows) const {
+    const bool is_flag = call_.signature->results[step.subject].kind == Kind::kBool;
+    const int size = step.inputs.count;
+    const Operand result(call_.results[step.subject], is_flag ? 1 : size * sizeof(T));
+    for_items_of(result, size, rows, [&](const auto&... where) {
+      is_flag ? Memory<T>::template store_each<bool>(size, where...) : Memory<T>::store(size, where...);
+    });
+  }
+
+  void run_pass(const Step* pass, const T* settled) {
+    // Rows that later passes read must be there for every item.
+    if (pass_.choose(pass, plan_.wanted)) settled = nullptr;
+    const int64_t length = call_.length('N'), stride = plan_.is_across ? kWidth : 1;
+    for (int64_t i = 0; i < count_; i += stride) {
+      const int64_t items = std::min(stride, count_ - i), points = call_.points_in(first_ + i);
+      if (settled && !std::count(settled + i, settled + i + items, 0)) continue;
+      const int64_t cache_offset = plan_.is_across ? i / kWidth * length : i * vectors_for(length);
+      const Strip strip = {plan_.is_across, first_ + i, items, 0, points, cache_offset};
+      if (plan_.is_across) {
+        pass_across(strip, i / kWidth);
+      } else if (points <= kGrain) {
+        pass_along(pass_, strip, [&](int place) -> T& { return values_in(place)[i]; });
+      } else {
+        pass_in_pieces(pass, strip);
+      }
+    }
+  }
+
+  void pass_across(const Strip& strip, int64_t vector) {
+    pass_.run(strip, [&](int place) QJ_LAMBDA { return slot(place)[vector]; }, [&](const Step& step, const V* totals) QJ_LAMBDA {
+      for (uint32_t i = 0; i < step.outputs.count; ++i) slot(program_.places_of(step.outputs)[i])[vector] = totals[i];
+    });
+  }
+
+  // total(slot) is where a total goes.
+  template <class Total>
+  void pass_along(Pass<T>& pass, const Strip& strip, const Total& total) {
+    auto parameter = [&](int place) QJ_LAMBDA { return values_in(place)[strip.item - first_] - V{}; };
+    pass.run(strip, parameter, [&](const Step& step, const V* totals) QJ_LAMBDA {
+      const uint16_t* places = program_.places_of(step.outputs);
+      int best = 0;
+      for (int lane = 1; step.action == Action::kLargest && lane < kWidth; ++lane) {
+        best = totals[0][best] < totals[0][lane] ? lane : best;
+      }
+      for (uint32_t i = 0; i < step.outputs.count; ++i) {
+        total(places[i]) = step.action == Action::kLargest ? totals[i][best] : sum_of_lanes<T, kWidth>(totals[i]);
+      }
+    });
+  }
+
+  // A very long item goes in pieces, each of which any thread may take.
+  void pass_in_pieces(const Step* pass, const Strip& strip) {
+    const int64_t pieces = (strip.end + kGrain - 1) / kGrain, slots = program_.slots;
+    std::vector<T> totals(pieces * slots);
+    (threads_ ? *threads_ : Threads{}).for_each_apart(pieces, 1, [&](int64_t begin, int64_t end) {
+      const auto apart = std::make_unique<Pass<T>>(call_, program_, 0);
+      apart->choose(pass, plan_.wanted);
+      for (int64_t piece = begin; piece < end; ++piece) {
+        const Strip part = {false, strip.item, 1, piece * kGrain, std::min(strip.end, (piece + 1) * kGrain), 0};
+        pass_along(*apart, part, [&](int place) -> T& { return totals[piece * slots + place]; });
+      }
+    });
+    for (const Step* step = pass + 1; step <= pass + pass->body; ++step) {
+      if (step->action != Action::kSum && step->action != Action::kLargest) continue;
+      const uint16_t* places = program_.places_of(step->outputs);
+      int64_t best = 0;
+      for (int64_t piece = 1; piece < pieces; ++piece) {
+        best = totals[best * slots + *places] < totals[piece * slots + *places] ? piece : best;
+      }
+      for (uint32_t i = 0; i < step->outputs.count; ++i) {
+        auto of_piece = [&](int64_t piece, int64_t) { return totals[piece * slots + places[i]]; };
+        values_in(places[i])[strip.item - first_] =
+            step->action == Action::kLargest ? of_piece(best, 0) : sum_pairwise(0, pieces, 1, of_piece);
+      }
+    }
+  }
+
+  const Call& call_;
+  const Program& program_;
+  const Plan& plan_;
+  const Threads* const threads_;
+  const int64_t slot_size_;
+  std::vector<Aligned> slots_;
+  Pass<T> pass_;
+  int64_t first_ = 0, count_ = 0, vectors_ = 0;
+};
+
+bool suits(const Program& program, const Call& call) {
+  const Conditions& conditions = program.conditions;
+  bool suits = (call.forms & conditions.decided) == conditions.forms;
+  suits &= !conditions.dimension || conditions.dimension == call.length('D');
+  for (int i = 0; i < kMostOptions; ++i) suits &= conditions.options[i] < 0 || conditions.options[i] == call.options[i];
+  for (int i = 0; suits && i < kMostResults; ++i) suits &= !call.results[i] || program.gives >> i & 1;
+  return suits;
+}
+
+}  // namespace
+
+void run_program(const Call& call) {
+  for (const Program* program = call.signature->programs[call.float64]; program->steps; ++program) {
+    if (suits(*program, call)) return (call.float64 ? Block<double>::run : Block<float>::run)(call, *program);
+  }
+  throw std::invalid_argument(std::string(call.signature->name) + ": an option is out of range");
+}
+
+}  // namespace quatjax
