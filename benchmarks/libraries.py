@@ -12,6 +12,9 @@ import torch
 import quatjax as qj
 from benchmarks.harness import Job
 
+# What a loss wants each number to be. With 0, that of moved data would not depend on the fit.
+_GOAL = 0.25
+
 
 class Library:
     name, differentiates = "NumPy", False
@@ -30,7 +33,7 @@ class Library:
         return functools.partial(function, *self._arguments(given))
 
     def gradient(self, function: Callable, *given: Any, moving: int = 1) -> Job:
-        """Of half the sum of the result's squares, for the first few arguments."""
+        """That of a square loss, for the first few arguments."""
         raise NotImplementedError
 
 
@@ -44,13 +47,11 @@ class _Jax(Library):
         return super().job(jax.jit(function), *given)
 
     def gradient(self, function: Callable, *given: Any, moving: int = 1) -> Job:
-        def pulled_back(*arguments: Any) -> Any:
-            result, pull = jax.vjp(
-                lambda *x: function(*x, *arguments[moving:]), *arguments[:moving]
-            )
-            return pull(result)
+        def loss(*arguments: Any) -> Any:
+            return jnp.square(function(*arguments) - _GOAL).sum()
 
-        return self.job(pulled_back, *given)
+        both = self.job(jax.value_and_grad(loss, tuple(range(moving))), *given)
+        return lambda: both()[1]
 
 
 class _Torch(Library):
@@ -66,11 +67,7 @@ class _Torch(Library):
         arguments = self._arguments(given)
         variables = [x.requires_grad_() for x in arguments[:moving]]
 
-        def pulled_back() -> Any:
-            result = function(*arguments)
-            return torch.autograd.grad(result, variables, result.detach())
-
-        return pulled_back
+        return lambda: torch.autograd.grad((function(*arguments) - _GOAL).square().sum(), variables)
 
 
 NUMPY, JAX, TORCH = ALL = Library(), _Jax(), _Torch()

@@ -22,7 +22,10 @@ _plan = plans.planner(MODES)
 def _directly(
     route: Route,
     job: str,
-    sets: tuple[Array, Array, object, object],
+    mobile: Array,
+    target: Array,
+    weights: object,
+    mask: object,
     mode: object,
     given: Given,
     fit: object = True,
@@ -37,7 +40,6 @@ def _directly(
         plan = _plan(job, mode, fit, squared, **given) if plans.are_plain(given) else None
     if plan is None:
         return None
-    mobile, target, weights, mask = sets
     operands: dict[str, Array] = {"mobile": mobile, "target": target}
     if job == "mean":
         del operands["mobile"]
@@ -62,7 +64,7 @@ def align(
     mask: ArrayLike | None,
     given: Given,
 ) -> Results:
-    if fields := _directly(route, "align", (mobile, target, weights, mask), mode, given):
+    if fields := _directly(route, "align", mobile, target, weights, mask, mode, given):
         return fields
     like = route.first_tensor(mobile, target, weights, mask, *given.values())
     problem, options = problems.alignment_problem(
@@ -83,8 +85,7 @@ def rmsd(
     fit: bool,
     squared: bool,
 ) -> Array:
-    sets = mobile, target, weights, mask
-    if found := _directly(route, "rmsd", sets, mode, given, fit, squared):
+    if found := _directly(route, "rmsd", mobile, target, weights, mask, mode, given, fit, squared):
         return found["mean_square" if squared else "rmsd"]
     like = route.first_tensor(mobile, target, weights, mask, *given.values())
     problem, options = problems.alignment_problem(
@@ -105,7 +106,7 @@ def superpose(
     mask: ArrayLike | None,
     given: Given,
 ) -> Array:
-    if found := _directly(route, "superpose", (mobile, target, weights, mask), mode, given):
+    if found := _directly(route, "superpose", mobile, target, weights, mask, mode, given):
         return found["moved"]
     like = route.first_tensor(mobile, target, weights, mask, *given.values())
     problem, options = problems.alignment_problem(
@@ -166,7 +167,7 @@ def mean_rotation(
     restarts: int,
 ) -> Results:
     given = {"measure": measure} | ({"restarts": restarts} if restarts else {})
-    if fields := _directly(route, "mean", (None, frames, weights, mask), mode, given):
+    if fields := _directly(route, "mean", None, frames, weights, mask, mode, given):
         return fields
     like = route.first_tensor(frames, weights, mask)
     problem, options = problems.mean_problem(MODES, frames, mode, weights, mask, given, like)

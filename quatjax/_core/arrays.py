@@ -189,6 +189,10 @@ def kept(components: list[Array]) -> list[Array]:
     return library_of(*components).keep(components)
 
 
+def may_have_derivatives(components: list[Array]) -> bool:
+    return any(map(library_of(*components).may_have_derivatives, components))
+
+
 def with_rank(array: Array, rank: int) -> Array:
     """`array` with leading axes of length 1, up to `rank` axes in all. None stays."""
     if array is None or array.ndim >= rank:

@@ -31,16 +31,16 @@ class Frames(NamedTuple):
     def relative(self) -> Vector:
         """From quaternions of any length. It is the identity where they are masked out."""
 
-        def units(q: Vector) -> list[Vector]:
+        def scaled(q: Vector) -> list[Vector]:
             parts = halves(q)
             if self.mask is not None:
                 parts = [linalg.select(self.mask, half, [1, 0, 0, 0]) for half in parts]
-            return list(map(linalg.direction, parts))
+            return list(map(linalg.at_order_one, parts))
 
-        if self.mobile is None:
-            return kept([x for half in units(self.target) for x in half])
-        pairs = zip(units(self.target), units(self.mobile))
-        return kept([x for end, start in pairs for x in quaternions.divide(end, start)])
+        turns = scaled(self.target)
+        if self.mobile is not None:
+            turns = list(map(quaternions.divide, turns, scaled(self.mobile)))
+        return kept([x for half in turns for x in linalg.normalized(half)])
 
 
 def residual(relative: Vector, estimate: Vector) -> Vector:

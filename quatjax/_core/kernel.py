@@ -55,7 +55,8 @@ class Kernel(Generic[Runner]):
     # The first derivative as a kernel of its own, and the results that it reads.
     backward: "Kernel[Runner] | None" = None
     saved: tuple[str, ...] = ()
-    # A backward pass without a primal is generated from this kernel's differentiable form.
+    # A backward pass is generated from this kernel's differentiable form, if it has no primal, and
+    # in 4D, where none is written out.
     derived_from: "Kernel[Runner] | None" = None
     # The primal is made of other kernels, and passes a bad item's NaN on to its "rmsd".
     is_composite: bool = False
@@ -131,6 +132,9 @@ class Kernel(Generic[Runner]):
         """The length of the axis D, if the kernel has one."""
         axes = self.signature.operands
         return next((x.shape[-1] for k, x in operands.items() if axes[k].endswith("D")), None)
+
+    def is_derived(self, operands: Operands) -> bool:
+        return self.derived_from is not None and (self.primal is None or self.is_4d(operands))
 
     def is_4d(self, operands: Operands) -> bool:
         return self.dimension(operands) == 4

@@ -147,9 +147,16 @@ def normalized(vector: Vector) -> Vector:
     return divided(vector, sqrt(dot(vector, vector)))
 
 
+def at_order_one(vector: Vector) -> Vector:
+    """A multiple of it whose squares are in range."""
+    known = stop_gradient(vector)
+    size = largest_entry([known]) if isinstance(vector, Stacked) else total(map(abs, known))
+    return scaled(vector, library_of(size).rough_reciprocal(size))
+
+
 def direction(vector: Vector) -> Vector:
     """`normalized`, also for lengths whose squares are out of range."""
-    return normalized(scaled(vector, 1 / largest_entry([stop_gradient(vector)])))
+    return normalized(at_order_one(vector))
 
 
 def _crossed(a: Array, b: Array) -> Array:

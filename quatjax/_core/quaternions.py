@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 
 from quatjax._core import linalg
-from quatjax._core.arrays import Array, is_single, namespace, sqrt, where
+from quatjax._core.arrays import Array, is_single, may_have_derivatives, namespace, sqrt, where
 from quatjax._core.linalg import CYCLIC, Matrix, Vector
 from quatjax._core.stacked import linear
 
@@ -150,14 +150,31 @@ def log(q: Vector) -> Vector:
     """The vector part of the logarithm, smooth at the identity. It ignores the length of q."""
     w, v = q[0], q[1:]
     square = linalg.dot(v, v)
-    small = (square < _series_limit(square) * w * w) & (w > 0)
     # The axis of a negative real is arbitrary: take x.
     antipode = (square == 0) & (w < 0)
+    if not may_have_derivatives(q):
+        sine = sqrt(square)
+        factor = where(square == 0, 1, namespace(w).arctan2(sine, w)) / where(square == 0, w, sine)
+        return linalg.select(antipode, [math.pi, 0, 0], linalg.scaled(v, factor))
+    small = (square < _series_limit(square) * w * w) & (w > 0)
     sine, cosine = sqrt(where(small | antipode, 1, square)), where(small, w, 1)
     tangent_square = where(small, square, 0) / (cosine * cosine)
     near = _series(tangent_square, (1, -1 / 3, 1 / 5, -1 / 7, 1 / 9, -1 / 11)) / cosine
     factor = where(small, near, namespace(w).arctan2(sine, w) / sine)
     return linalg.select(antipode, [math.pi, 0, 0], linalg.scaled(v, factor))
+
+
+def square_arc(q: Vector) -> Array:
+    """The square of its logarithm's length."""
+    if may_have_derivatives(q):
+        return linalg.dot(arc := log(q), arc)
+    return namespace(q[0]).arctan2(sqrt(linalg.dot(q[1:], q[1:])), q[0]) ** 2
+
+
+def slope_of_square_arc(q: Vector) -> Vector:
+    """For a unit quaternion. Written out, it leaves far less to store."""
+    arc = log(q)
+    return linalg.scaled([-linalg.dot(arc, q[1:]), *linalg.scaled(arc, q[0])], 2)
 
 
 def rotation_vector(q: Vector) -> Vector:

@@ -45,6 +45,10 @@ class Library(NamedTuple):
     fence: Callable[[Array], Array] = _identity
     # The identity, for components that are worth keeping between passes over the points.
     keep: Callable[[list[Array]], list[Array]] = _identity
+    # Within a small factor of 1 / x, for x > 0. It has no derivative.
+    rough_reciprocal: Callable[[Array], Array] = lambda x: 1 / x
+    # False where it is certain that nothing will be differentiated, so that plain formulas do.
+    may_have_derivatives: Callable[[Array], bool] = lambda _: True
     # For a library that has this as one operation.
     finite_or_zero: Callable[[Array], Array] | None = None
     # Whether an array's values are not known yet, as under jit, or would have to be waited for.

@@ -1,5 +1,7 @@
 """The step that every mode shares: from a small matrix to its best rotation, and its derivative."""
 
+import dataclasses
+
 from quatjax._core import linalg, quaternions
 from quatjax._core.arrays import (
     Array,
@@ -152,23 +154,31 @@ _PULL_BACK_ROTATION = Signature(
     | cotangents({"rotation": "DD", "quaternion": "K", "score": ""}),
     {"matrix_bar": "=matrix"},
     {"unit": SWITCH},
-    "tuned",
 )
-NEAREST_ROTATION: Kernel[Backend] = Kernel(
+_WITHOUT_BACKWARD: Kernel[Backend] = Kernel(
     "nearest_rotation",
     Signature(
         "nearest_rotation",
         {"matrix": "DD"},
         {"quaternion": "Q", "rotation": "DD", "score": "", "gap": ""},
+        cpp="tuned",
     ),
     _nearest_rotation,
     _differentiable_nearest_rotation,
-    backward=Kernel("pull_back_rotation", _PULL_BACK_ROTATION, _pull_back_rotation),
     saved=("rotation",),
+)
+NEAREST_ROTATION = dataclasses.replace(
+    _WITHOUT_BACKWARD,
+    backward=Kernel(
+        "pull_back_rotation",
+        _PULL_BACK_ROTATION,
+        _pull_back_rotation,
+        derived_from=_WITHOUT_BACKWARD,
+    ),
 )
 EIGENSYSTEM: Kernel[Backend] = Kernel(
     "eigensystem",
-    Signature("eigensystem", {"matrix": "44"}, {"values": "4", "vector": "4"}),
+    Signature("eigensystem", {"matrix": "44"}, {"values": "4", "vector": "4"}, cpp="tuned"),
     _eigensystem,
     _differentiable_eigensystem,
 )

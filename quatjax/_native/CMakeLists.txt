@@ -57,6 +57,13 @@ generate(float32 programs_float32.cc stages_float32.cc)
 generate(float64 programs_float64.cc stages_float64.cc)
 set(PROGRAMS "${GENERATED}/programs_float32.cc" "${GENERATED}/programs_float64.cc")
 set(STAGES "${GENERATED}/stages_float32.cc" "${GENERATED}/stages_float64.cc")
+# The stages are straight lines that have no common or constant parts left. GCC would spend two
+# thirds of its time on them looking for some.
+if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
+  set(QUICK -O1 -fexpensive-optimizations -fno-tree-fre -fno-tree-forwprop -fno-tree-ccp -fno-tree-pta
+            -fno-tree-dse -fno-dse -fno-ipa-modref)
+  set_source_files_properties(${STAGES} PROPERTIES COMPILE_OPTIONS "${QUICK}")
+endif()
 
 include_directories(. "${GENERATED}")
 

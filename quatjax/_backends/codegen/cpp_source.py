@@ -1,7 +1,6 @@
 """Writes programs out as C++: a function for each distinct stage, and tables of their steps."""
 
 import itertools
-import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -12,7 +11,7 @@ from quatjax._backends.codegen.graph import Node
 from quatjax._backends.codegen.schedule import Stage, Step
 from quatjax._backends.codegen.tracing import Form, Variant
 from quatjax._core.kernel import Kernel
-from quatjax._core.signature import QUATERNION_SHAPES, Signature
+from quatjax._core.signature import QUATERNION_SHAPES
 
 _EXPRESSIONS = {
     "add": "{0} + {1}",
@@ -22,6 +21,7 @@ _EXPRESSIONS = {
     "neg": "-{0}",
     "abs": "QJ_ABS({0})",
     "sqrt": "vector_sqrt({0})",
+    "rough_reciprocal": "QJ_ROUGH_RECIPROCAL({0})",
     "where": "{0} ? {1} : {2}",
     "max": "{0} != {0} ? {0} : {1} < {0} ? {0} : {1}",
     "min": "{0} != {0} ? {0} : {0} < {1} ? {0} : {1}",
@@ -39,10 +39,8 @@ _BESIDE_CONSTANT = {"max": "{0} < {1} ? {1} : {0}", "min": "{1} < {0} ? {1} : {0
 
 def _literal(x: Node) -> str:
     if x.is_flag:
-        return f"(Bits{{}} - {int(x.data)})"
-    if math.isnan(x.data):
-        return "QJ_ALL(NAN)"
-    return f"QJ_ALL({repr(x.data).replace('inf', 'INFINITY')})"
+        return f"Bits{{}} - {int(x.data)}"
+    return f"QJ_ALL({repr(x.data).replace('inf', 'INFINITY').replace('nan', 'NAN')})"
 
 
 def _read(x: Node, place: str) -> str:
@@ -59,29 +57,34 @@ def _statements(stage: Stage, half: int) -> Iterator[str]:
     for i, x in enumerate(stage.outputs):
         written.setdefault(x, []).append(i)
 
-    def name_of(x: Node) -> str:
-        if x in rows:
-            return f"({_read(x, f'in{rows[x]}[{at}]')})"
-        return _literal(x) if x.op in graph.CONSTANTS else names[x]
+    def assigned(x: Node, expression: str) -> str:
+        names[x] = f"v{len(names)}{suffix}"
+        return f"const {'Bits' if x.is_flag else 'V'} {names[x]} = {expression};"
+
+    def fetched(nodes: Sequence[Node]) -> Iterator[str]:
+        for x in nodes:
+            if x not in names:
+                yield assigned(x, _read(x, f"in{rows[x]}[{at}]") if x in rows else _literal(x))
 
     def used(x: Node) -> Iterator[str]:
         # At once, since the value would otherwise hold a register until the end.
         for i in written.pop(x, ()) if stage.kind != "largest" else ():
-            value = f"{name_of(x)} ? QJ_ALL(1) : QJ_ALL(0)" if x.is_flag else name_of(x)
+            value = f"{names[x]} ? QJ_ALL(1) : V{{}}" if x.is_flag else names[x]
             yield f"total{i} += {value};" if stage.kind == "sum" else f"out{i}[{at}] = {value};"
 
-    for i, x in enumerate(stage.body):
+    for x in stage.body:
         is_simple = x.op in _BESIDE_CONSTANT and x.args[1].op == "number"
         expression = (_BESIDE_CONSTANT if is_simple else _EXPRESSIONS)[x.op]
-        names[x] = f"v{i}{suffix}"
-        yield f"const auto {names[x]} = {expression.format(*map(name_of, x.args))};"
+        yield from fetched(x.args)
+        yield assigned(x, expression.format(*map(names.get, x.args)))
         yield from used(x)
+    yield from fetched(stage.outputs)
     for x in list(written):
         yield from used(x)
     if stage.kind == "largest":
-        yield f"const auto is_larger = total0 < {name_of(stage.outputs[0])};"
+        yield f"const Bits is_larger = total0 < {names[stage.outputs[0]]};"
         for i, x in enumerate(stage.outputs):
-            yield f"total{i} = is_larger ? {name_of(x)} : total{i};"
+            yield f"total{i} = is_larger ? {names[x]} : total{i};"
 
 
 def function_body(stage: Stage) -> str:
@@ -127,22 +130,16 @@ def _variants(kernel: Kernel, precision: np.dtype) -> Iterator[tuple[Variant, st
             if len(free.get(name, ())) > 1:
                 choices |= (form is not None and 1 + signature.forms[name].index(form)) << 2 * place
                 decided |= 3 << 2 * place
-            if form is not None:
+            # A cotangent that needs the value beside it is left out with that.
+            if form is not None and letters.get(name.removesuffix("_bar"), form) is not None:
                 axes = form.removeprefix("N").replace("D", str(dimension))
+                axes = axes.replace("K", str(2**dimension // 2))
                 forms.append(Form(name, form.startswith("N"), tuple(map(int, axes))))
         flags, given = tuple(zip(signature.options, values)), {form.name for form in forms}
         numbers = signature.option_numbers({k: -1 if x is None else x for k, x in flags})
         conditions = f"{{{choices}, {decided}, {dimension}, {_braced(numbers.values())}}}"
-        for wanted in _choices_of_results(signature, given):
-            yield Variant(kernel, tuple(forms), flags, wanted, precision), conditions
-
-
-def _choices_of_results(signature: Signature, given: set[str]) -> Iterator[tuple[str, ...]]:
-    wanted = tuple(k for k, x in signature.results.items() if "=" not in x or x[1:] in given)
-    # Where the solver is all the work, it pays to have it without its gap too.
-    if "gap" in wanted and not any("N" in described for described in signature.operands.values()):
-        yield tuple(name for name in wanted if name != "gap")
-    yield wanted
+        wanted = tuple(k for k, x in signature.results.items() if "=" not in x or x[1:] in given)
+        yield Variant(kernel, tuple(forms), flags, wanted, precision), conditions
 
 
 def _braced(values: object) -> str:
@@ -201,11 +198,8 @@ class Writer:
             program = schedule.program_of(variant, tracing.results_of(variant, has_routines=True))
             steps, table = self._steps(program.steps, kernel.name), f"{name}_{len(programs)}"
             self._tables.append(f"static const Step {table}[] = {{\n" + ",\n".join(steps) + "};")
-            gives = sum(
-                1 << i for i, x in enumerate(kernel.signature.results) if x in variant.wanted
-            )
             sizes = len(steps), program.slots, program.rows
-            programs.append(_braced([conditions, gives, table, f"kPlaces_{self._type}", *sizes]))
+            programs.append(_braced([conditions, table, f"kPlaces_{self._type}", *sizes]))
         self._tables.append(f"const Program {name}[] = {{\n" + ",\n".join([*programs, "{}"]) + "};")
 
     def programs(self) -> str:

@@ -12,10 +12,12 @@ _TAN_EIGHTH = math.tan(math.pi / 8)
 
 
 def _polynomial(x: Array, coefficients: Sequence[float]) -> Array:
-    result: Array = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        result = result * x + coefficient
-    return result
+    """In pairs of terms, which makes the chain of dependent operations short."""
+    terms: list[Array] = list(coefficients)
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2])]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
 
 
 @functools.cache

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 COMPARISONS = ("lt", "le", "eq", "ne")
 LOGIC = ("and", "or", "not")
 ELEMENTWISE = frozenset(
-    (*"add sub mul div neg abs sqrt where max min".split(), *COMPARISONS, *LOGIC)
+    (*"add sub mul div neg abs sqrt rough_reciprocal where max min".split(), *COMPARISONS, *LOGIC)
 )
 CONSTANTS = ("number", "flag")
 # From points to items. "largest" gives its first argument's largest, and the others at that point.

@@ -173,5 +173,10 @@ FUNCTIONS = types.SimpleNamespace(
     stack=_stack,
 )
 Symbolic.library = Library(
-    FUNCTIONS, stop_gradient=stop, keep=_keep, astype=lambda flags, _: _where(flags, 1, 0)
+    FUNCTIONS,
+    stop_gradient=stop,
+    keep=_keep,
+    rough_reciprocal=_operation("rough_reciprocal"),
+    may_have_derivatives=lambda x: any(node.known for node in x.nodes),
+    astype=lambda flags, _: _where(flags, 1, 0),
 )

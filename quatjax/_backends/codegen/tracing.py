@@ -87,7 +87,7 @@ def results_of(variant: Variant, has_routines: bool = False) -> dict[str, list[N
         for name, x in variant.flags
     }
     request = Request(operands, flags, variant.wanted)
-    if kernel.derived_from is None:
+    if kernel.derived_from is None or not kernel.is_derived(operands):
         results = _with_any_weights(Tracer(variant.is_long, has_routines), kernel, request)
     else:
         tracer = DifferentiatingTracer(variant.is_long, has_routines)

@@ -70,6 +70,7 @@ _EXPRESSIONS = {
     # Triton's own division and root are approximate.
     "div": "tl.div_rn({}, {})",
     "sqrt": "tl.sqrt_rn({})",
+    "rough_reciprocal": "1.0 / {}",
     "neg": "-{}",
     "abs": "tl.abs({})",
     "where": "tl.where({}, {}, {})",

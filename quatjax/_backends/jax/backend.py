@@ -177,10 +177,9 @@ class JaxBackend(JaxValues):
         if kernel is FIT_FRAMES and not _runs_natively():
             kernel = FIT_FRAMES_IN_STEPS
         has_backward = kernel.backward is not None and _runs_natively()
-        if kernel.backward is not None and kernel.backward.signature.cpp == "tuned":
-            # In 4D, a tuned kernel would pick another derivative at a tie than forward mode does.
-            is_generated = kernel.backward.derived_from is not None
-            has_backward = has_backward and (is_generated or not kernel.is_4d(operands))
+        if kernel.backward is not None and kernel.is_4d(operands):
+            # In 4D, the tuned kernel would pick another derivative at a tie than forward mode does.
+            has_backward = has_backward and kernel.backward.is_derived(operands)
         # XLA makes few kernels of the definitions for points, but not of those for frames.
         has_backward = has_backward or kernel in _OF_FRAMES
         wanted = kernel.with_saved(asked) if has_backward else asked

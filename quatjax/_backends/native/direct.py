@@ -12,29 +12,23 @@ from quatjax._core.checks.plans import Plan
 from quatjax._core.checks.poses import POSE_SHAPES
 from quatjax._core.problem import Results
 
-# Beside so many weights the usual checks take no time, and they can leave them to the kernel.
-_MANY_WEIGHTS = 1 << 14
+
+def _could_be_poses(array: Array) -> bool:
+    return type(array) is np.ndarray and array.shape[-2:] in POSE_SHAPES
 
 
 def run(plan: Plan, operands: dict[str, Array]) -> Results | None:
-    builds = library.builds()
-    for array in operands.values():
-        if type(array) is not np.ndarray:
-            return None
-    target = operands["target"]
-    shape = target.shape
-    if builds is None or shape[-1:] not in plan.last_axes:
+    builds, target = library.builds(), operands["target"]
+    mobile = operands.get("mobile", target)
+    if builds is None or not (type(mobile) is type(target) is np.ndarray):
         return None
-    is_small = len(shape) == 2 and target.size <= library.SMALL_ITEM
-    if "mobile" in operands:
-        is_small = is_small and operands["mobile"].ndim == 2
-    if plan.could_be_poses and any(x.shape[-2:] in POSE_SHAPES for x in operands.values()):
+    if target.shape[-1:] not in plan.last_axes:
         return None
-    if "weights" in operands and operands["weights"].size > _MANY_WEIGHTS:
+    if plan.could_be_poses and any(_could_be_poses(x) for x in operands.values()):
         return None
-    if plan.numbers:
-        operands |= plan.numbers
+    is_small = mobile.ndim == target.ndim == 2 and mobile.size <= library.SMALL_ITEM
     build = builds.for_small_item if is_small else builds.fastest
+    operands = operands | plan.numbers if plan.numbers else operands
     try:
         return build.run_if_ordinary(plan.name, operands, plan.options, plan.wanted.copy(), HOST)
     except (ValueError, TypeError):

@@ -30,7 +30,7 @@ class TensorSteps(Backend):
         return self.primal(kernel, request._replace(operands=operands))
 
     def steps(self, kernel: Kernel[Backend], request: Request) -> Results:
-        if kernel.derived_from is None:
+        if kernel.primal is not None:
             return super().steps(kernel, request)
         return evaluation.results(kernel, request, self.grouping(request.sets().segments))
 

@@ -24,14 +24,13 @@ def curvature(residual: Vector, arc: Vector) -> tuple[Array, Array]:
 
 
 def _square_angle(q: Vector) -> Array:
-    arc = quaternions.rotation_vector(q)
-    return linalg.dot(arc, arc)
+    return 4 * quaternions.square_arc([where(q[0] < 0, -q[0], q[0]), *q[1:]])
 
 
 def _slope_of_square_angle(q: Vector) -> Vector:
-    """For a unit quaternion. Written out, it leaves far less to store."""
-    arc = quaternions.rotation_vector(q)
-    return linalg.scaled([-linalg.dot(arc, q[1:]), *linalg.scaled(arc, q[0])], 4)
+    return linalg.scaled(
+        quaternions.slope_of_square_arc(quaternions.canonical(q)), 4 * linalg.sign(q[0])
+    )
 
 
 def _sums(backend: Backend, frames: Frames, estimate: Vector, wanted: Sequence[str]) -> Results:

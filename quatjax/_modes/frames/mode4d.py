@@ -26,11 +26,12 @@ def _products(relative: Vector) -> Vector:
     return linalg.flattened(linalg.outer(relative[:4], relative[4:]))
 
 
-def _square_angle(relative: Vector, estimate: Vector) -> Vector:
+def _square_angle(backend: Backend, relative: Vector, estimate: Vector) -> Vector:
     # A 4D rotation turns two planes, by a + b and a - b. Their squares add up to 2 (a² + b²).
     pair = residual(relative, estimate)
-    arcs = map(quaternions.log, halves(linalg.scaled(pair, linalg.sign(pair[0] + pair[4]))))
-    return [2 * linalg.total(linalg.dot(arc, arc) for arc in arcs)]
+    shortest = halves(linalg.scaled(pair, linalg.sign(pair[0] + pair[4])))
+    square_arc = quaternions.square_arc, quaternions.slope_of_square_arc
+    return [2 * linalg.total(backend.with_slope(*square_arc, half) for half in shortest)]
 
 
 def _mean(backend: Backend, frames: Frames, estimate: Vector, wanted: Sequence[str]) -> Results:
@@ -41,7 +42,7 @@ def _mean(backend: Backend, frames: Frames, estimate: Vector, wanted: Sequence[s
 
 
 def _angles(backend: Backend, frames: Frames, estimate: Vector, _: Sequence[str]) -> Results:
-    (square,), _weight = backend.means(frames, _square_angle, estimate)
+    (square,), _weight = backend.means(frames, functools.partial(_square_angle, backend), estimate)
     return {"square_angle": square}
 
 

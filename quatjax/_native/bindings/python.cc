@@ -1,6 +1,8 @@
 // The Python module: the kernels on NumPy arrays, the file readers, and the handler for XLA.
 #include "bindings/python.h"
 
+#include <optional>
+
 #include "bindings/formats.h"
 #include "bindings/pool.h"
 
@@ -51,6 +53,25 @@ Owned new_large_result(const Request& request, std::string_view name, PyObject* 
   return owned(PyObject_CallFunctionObjArgs(allocate, lengths.get(), type, nullptr));
 }
 
+// A plain array, by NumPy's own interface, which is quicker than asking for its buffer. The shape is
+// copied, since another thread may assign a new one.
+class PlainArray {
+ public:
+  std::optional<Buffer> read(PyObject* object) {
+    PyArrayObject* array = reinterpret_cast<PyArrayObject*>(object);
+    if (!PyArray_CheckExact(object) || PyArray_NDIM(array) > kMostRank || !PyArray_ISNOTSWAPPED(array)) return {};
+    const int type = PyArray_TYPE(array), rank = PyArray_NDIM(array);
+    if (type != NPY_FLOAT && type != NPY_DOUBLE && type != NPY_BOOL) return {};
+    for (int axis = 0; axis < rank; ++axis) shape_[axis] = PyArray_DIM(array, axis), strides_[axis] = PyArray_STRIDE(array, axis);
+    const Element element = type == NPY_FLOAT ? Element::kFloat32 : type == NPY_DOUBLE ? Element::kFloat64 : Element::kBool;
+    return Buffer{PyArray_DATA(array), element, rank, shape_, strides_};
+  }
+
+ private:
+  static constexpr int kMostRank = 8;
+  int64_t shape_[kMostRank], strides_[kMostRank];
+};
+
 // run(kernel, operands, options, results, host) takes three dicts by name, and returns `results`.
 // An operand that is None is left out, and a result that is None is replaced by a new array.
 // run_if_ordinary returns None, and does nothing, for what the checks in Python have to see.
@@ -64,10 +85,16 @@ Owned run(PyObject* const* arguments) {
   for_each_entry(options, [&](PyObject* name, PyObject* value) {
     request.set_option(text_of(name), integer_of(value));
   });
+  PlainArray plain[kMostOperands + 1];
+  int count = 0;
+  bool are_plain = true;
   for_each_entry(operands, [&](PyObject* name, PyObject* array) {
-    if (array != Py_None) request.add_operand(text_of(name), next++->hold(array, false, true));
+    const std::optional<Buffer> buffer = plain[count].read(array);
+    are_plain &= buffer.has_value();
+    if (array == Py_None || (OnlyOrdinary && !are_plain)) return;
+    request.add_operand(text_of(name), buffer ? *buffer : next++->hold(array, false, true)), ++count;
   });
-  if (OnlyOrdinary && !request.is_ordinary()) return Owned(Py_NewRef(Py_None));
+  if (OnlyOrdinary && !(are_plain && request.is_ordinary())) return Owned(Py_NewRef(Py_None));
   const bool small = request.work() < kSmallWork;
   for_each_entry(results, [&](PyObject* name, PyObject* array) {
     Owned fresh;

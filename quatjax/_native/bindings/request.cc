@@ -33,10 +33,8 @@ bool is_of_kind(Element element, Kind kind) {
 }
 
 template <class T>
-bool are_ordinary_weights(const Buffer& buffer) {
-  int64_t count = 1;
-  for (int axis = 0; axis < buffer.rank; ++axis) count *= buffer.shape[axis];
-  const T* weights = static_cast<const T*>(buffer.data);
+bool are_ordinary_weights(const void* data, int64_t count) {
+  const T* weights = static_cast<const T*>(data);
   bool are_ordinary = true;
   for (int64_t i = 0; i < count; ++i) are_ordinary &= (weights[i] == 0) | ((weights[i] > T(1e-6)) & (weights[i] < T(1e6)));
   return are_ordinary;
@@ -84,7 +82,9 @@ int64_t Shape::size() const {
 
 Request::Request(std::string_view kernel) {
   for (const Signature* signature : kSignatures) {
-    if (signature->name == kernel) signature_ = signature;
+    if (signature->name != kernel) continue;
+    signature_ = signature;
+    break;
   }
   if (!signature_) throw std::invalid_argument("there is no kernel " + std::string(kernel));
   call_.signature = signature_;
@@ -213,8 +213,11 @@ bool Request::is_ordinary() const {
   const int place = place_of("weights", signature_->operands);
   if (place < 0 || !form_of(place)) return true;
   const Buffer& weights = operands_[place];
-  if (!is_dense(weights)) return false;
-  return weights.element == Element::kFloat32 ? are_ordinary_weights<float>(weights) : are_ordinary_weights<double>(weights);
+  // Beside many weights the checks in Python take no time, and may leave them to the kernel.
+  int64_t count = 1;
+  for (int axis = 0; axis < weights.rank; ++axis) count *= weights.shape[axis];
+  if (count > 1 << 14 || !is_dense(weights)) return false;
+  return (weights.element == Element::kFloat32 ? are_ordinary_weights<float> : are_ordinary_weights<double>)(weights.data, count);
 }
 
 void Request::require_complete() const {

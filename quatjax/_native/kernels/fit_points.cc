@@ -48,7 +48,8 @@ class FitPoints {
     // With AVX-512 the sums in double are as fast.
     const bool in_runs = !kAvx512 && !kFloat64 && D == 3 && takes_runs(call);
     LazyFloatRuns runs;
-    const int64_t block = std::clamp<int64_t>((1 << 17) / (length * D * sizeof(T)), 1, F::kCount);
+    const int64_t in_cache = shared && shared->suits_double_lanes() ? F::kCount : (1 << 17) / (length * D * sizeof(T));
+    const int64_t block = std::clamp<int64_t>(in_cache, 1, F::kCount);
     const int64_t least = shared ? 2 * block : block;
     const int64_t grain = least * std::max<int64_t>(1, kGrain / ((length + 16) * least));
     const int64_t piece = split ? call.items : grain;
@@ -60,7 +61,7 @@ class FitPoints {
         front.first_ = begin, front.count_ = end - begin;
         return front.fit();
       }
-      FitPoints back = front;
+      FitPoints back(call, front.shared_, front.threads_);
       bool were_close = in_runs && FloatRuns::looks_close(call.operands[kMobile].item<float>(begin),
                                                           call.operands[kTarget].item<float>(0), length);
       for (int64_t first = begin; first < begin + half; first += block) {
@@ -104,7 +105,7 @@ class FitPoints {
   }
 
   static void do_both(FitPoints& front, FitPoints& back) {
-    if (front.shared_) front.shared_->sum(front.block(), back.block());
+    if (front.shared_ && !front.in_double_lanes()) front.shared_->sum(front.block(), back.block());
     for (FitPoints* fitter : {&front, &back}) {
       if (fitter->count_) fitter->fit();
     }
@@ -165,6 +166,7 @@ class FitPoints {
     if (wanted_ & 1 << kMeanSquare) store(kMeanSquare, &square);
   }
 
+  bool in_double_lanes() const { return kFloat64 && shared_ && shared_->suits_double_lanes(); }
   bool constant_target() const { return shared_ && shared_->constant(); }
 
   Block block() {
@@ -222,6 +224,13 @@ class FitPoints {
   // With a shared target the first sums are already there.
   void reduce(bool needs_sums) {
     bool in_lanes = shared_ && shared_->in_lanes();
+    if constexpr (kFloat64 && D == 3) {
+      if (in_double_lanes()) {
+        double_lanes_.sum(shared_->converted(), call_.operands[kMobile], first_, count_, pivots_, lanes_);
+        scatter(pivots_, [&](int lane) -> auto& { return origins_[lane].x; });
+        in_lanes = true;
+      }
+    }
     if constexpr (!kFloat64) {
       if (needs_sums && count_ == F::kCount) {
         in_lanes = ShortItems<D>::sum(call_, first_, center_, origins_, lanes_);
@@ -280,7 +289,7 @@ class FitPoints {
 
   // `is_mirrored` tells where the covariance is that of the mirror image.
   QJ_INLINE void solve_hand(Hand& hand, const F& is_mirrored, bool mirrors_any, bool with_rotation,
-                            bool with_residuals) const {
+                            bool with_residuals) {
     if (D != 3 || with_rotation) {
       solve(covariance_, hand.best, call_.results[kGap], tie());
     } else if constexpr (D == 3) {
@@ -336,7 +345,20 @@ class FitPoints {
     store_distances(mean_square_);
   }
 
-  void sum_residuals(const Solution<F, D>& best, const F& scale, F& squares) const {
+  void sum_residuals(const Solution<F, D>& best, const F& scale, F& squares) {
+    if constexpr (kFloat64 && D == 3) {
+      if (in_double_lanes()) {
+        // A lane that was summed again has another origin by now.
+        F matrix[D][D], from_pivots[D];
+        gather(from_pivots, [&](int lane) { return origins_[lane].x; });
+        for (int i = 0; i < D; ++i) {
+          from_pivots[i] = (from_pivots[i] - pivots_[i]) + mean_x_[i];
+          for (int j = 0; j < D; ++j) matrix[i][j] = scale * best.rotation[i][j];
+        }
+        squares = double_lanes_.residuals(shared_->converted(), matrix, from_pivots, mean_y_);
+        return;
+      }
+    }
     for (int lane = 0; lane < count_; ++lane) {
       double matrix[D][D];
       Double4 shift = {};
@@ -438,6 +460,8 @@ class FitPoints {
   Origins origins_[F::kCount] = {};
   PointSums<D> sums_[F::kCount] = {};
   LaneSums<D> lanes_ = {};
+  DoubleLanes double_lanes_;
+  F pivots_[D];
   F poison_;  // 0 for an item that is finite throughout, else NaN
   F inverse_weight_, mean_x_[D], mean_y_[D], squares_x_, squares_y_, raw_y_;
   F covariance_[D][D], residuals_, mean_square_;

@@ -1,15 +1,14 @@
 // Runs any generated kernel: it shares out the items, and takes a block of them through all of its
 // steps while they are in cache. An item's results depend neither on its batch nor on the threads.
-#include <cstdlib>
 #include "kernels/program_pass.h"
 
 namespace quatjax {
 namespace {
 
 // Up to this many points, each item of a block has a lane of its own in a pass.
-const int64_t kShortItem = getenv("QS") ? atoi(getenv("QS")) : 32;
+constexpr int64_t kShortItem = 128;
 // A block of long items has about so many points.
-const int64_t kPointsInBlock = getenv("QP") ? atoi(getenv("QP")) : 4096;
+constexpr int64_t kPointsInBlock = 4096;
 
 template <class T>
 class Block {
@@ -18,7 +17,7 @@ class Block {
 
  public:
   static void run(const Call& call, const Program& program) {
-    const Plan plan(call, program);
+    const Plan plan(call);
     const bool split = !call.starts && splits_items(call.threads, call.items, call.length('N'));
     const int64_t blocks = std::max<int64_t>(1, kGrain / 4 / ((call.length('N') + 4) * plan.items));
     call.threads.for_each_apart(call.items, split ? call.items : blocks * plan.items, [&](int64_t begin, int64_t end) {
@@ -34,12 +33,12 @@ class Block {
     bool is_across;
     int64_t items, cached_vectors;
 
-    Plan(const Call& call, const Program& program) {
+    explicit Plan(const Call& call) {
       for (int i = 0; i < kMostResults; ++i) wanted |= uint32_t(call.results[i] != nullptr) << i;
       const int64_t length = call.length('N');
       is_across = !call.starts && length <= kShortItem;
-      // The solver wants two vectors at once. Without points, more of them spread the cost of a step.
-      items = (program.rows ? 2 : 8) * kWidth;
+      // The solver wants two vectors at once. With few points, more of them spread the cost of a step.
+      items = 2 * kWidth * std::clamp<int64_t>(32 / (length + 4), 1, 4);
       if (!is_across) items = std::clamp<int64_t>(kPointsInBlock / length, 1, items);
       items = std::min(items, call.items);
       cached_vectors = is_across ? length * vectors_for(items) : vectors_for(length) * items;
@@ -66,6 +65,7 @@ class Block {
     pass_.forget_rows();
     plan_prefetch(first + count, upcoming);
     run_steps(program_.steps, program_.step_count, nullptr);
+    is_first_block_ = false;
   }
 
   // The hardware follows a very long item by itself.
@@ -76,12 +76,6 @@ class Block {
       const int64_t apart = operand.stride();
       const bool is_stream = operand && operand.evenly_apart(apart) && apart > 8 && apart <= 4 * operand.layout.bytes();
       if (is_stream) pass_.prefetcher().add(operand.item<char>(first), count * apart);
-    }
-    for (const Step* step = program_.steps; step < program_.steps + program_.step_count; ++step) {
-      if (step->action != Action::kStore || !call_.results[step->subject] || step->inputs.count < 3) continue;
-      const bool for_points = call_.signature->results[step->subject].axes.substr(0, 1) == "N";
-      const int64_t bytes = step->inputs.count * sizeof(T) * (for_points ? call_.length('N') : 1);
-      pass_.prefetcher().add(static_cast<char*>(call_.results[step->subject]) + first * bytes, count * bytes);
     }
   }
 
@@ -161,10 +155,12 @@ class Block {
   }
 
   void run_pass(const Step* pass, const T* settled) {
+    const bool is_shared = is_same_for_all(pass);
+    if (is_shared && !is_first_block_) return;
     // Rows that later passes read must be there for every item.
-    if (pass_.choose(pass, plan_.wanted)) settled = nullptr;
+    if (pass_.choose(pass, plan_.wanted, !is_shared)) settled = nullptr;
     const int64_t length = call_.length('N'), stride = plan_.is_across ? kWidth : 1;
-    for (int64_t i = 0; i < count_; i += stride) {
+    for (int64_t i = 0; i < (is_shared ? 1 : count_); i += stride) {
       const int64_t items = std::min(stride, count_ - i), points = call_.points_in(first_ + i);
       if (settled && !std::count(settled + i, settled + i + items, 0)) continue;
       const int64_t cache_offset = plan_.is_across ? i / kWidth * length : i * vectors_for(length);
@@ -177,6 +173,20 @@ class Block {
         pass_in_pieces(pass, strip);
       }
     }
+    for (const Step* step = pass + 1; is_shared && step <= pass + pass->body; ++step) {
+      for (uint32_t i = 0; step->reduces() && i < step->outputs.count; ++i) {
+        const int place = program_.places_of(step->outputs)[i];
+        std::fill_n(slot(place), slot_size_, *values_in(place) - V{});
+      }
+    }
+  }
+
+  // Whether its totals depend only on what the batch shares, as the largest weight often does.
+  bool is_same_for_all(const Step* pass) const {
+    return !call_.starts && std::all_of(pass + 1, pass + 1 + pass->body, [&](const Step& step) {
+      if (step.action == Action::kLoad) return call_.operands[step.subject].shared();
+      return step.action != Action::kStore && !step.parameters.count;
+    });
   }
 
   void pass_across(const Strip& strip, int64_t vector) {
@@ -207,14 +217,14 @@ class Block {
     std::vector<T> totals(pieces * slots);
     (threads_ ? *threads_ : Threads{}).for_each_apart(pieces, 1, [&](int64_t begin, int64_t end) {
       const auto apart = std::make_unique<Pass<T>>(call_, program_, 0);
-      apart->choose(pass, plan_.wanted);
+      apart->choose(pass, plan_.wanted, false);
       for (int64_t piece = begin; piece < end; ++piece) {
         const Strip part = {false, strip.item, 1, piece * kGrain, std::min(strip.end, (piece + 1) * kGrain), 0};
         pass_along(*apart, part, [&](int place) -> T& { return totals[piece * slots + place]; });
       }
     });
     for (const Step* step = pass + 1; step <= pass + pass->body; ++step) {
-      if (step->action != Action::kSum && step->action != Action::kLargest) continue;
+      if (!step->reduces()) continue;
       const uint16_t* places = program_.places_of(step->outputs);
       int64_t best = 0;
       for (int64_t piece = 1; piece < pieces; ++piece) {
@@ -236,6 +246,7 @@ class Block {
   std::vector<Aligned> slots_;
   Pass<T> pass_;
   int64_t first_ = 0, count_ = 0, vectors_ = 0;
+  bool is_first_block_ = true;
 };
 
 bool suits(const Program& program, const Call& call) {
@@ -243,7 +254,6 @@ bool suits(const Program& program, const Call& call) {
   bool suits = (call.forms & conditions.decided) == conditions.forms;
   suits &= !conditions.dimension || conditions.dimension == call.length('D');
   for (int i = 0; i < kMostOptions; ++i) suits &= conditions.options[i] < 0 || conditions.options[i] == call.options[i];
-  for (int i = 0; suits && i < kMostResults; ++i) suits &= !call.results[i] || program.gives >> i & 1;
   return suits;
 }
 

@@ -39,6 +39,8 @@ struct Step {
   uint32_t serves;   // a bit for each result that needs it
   uint64_t sources;  // a bit for each step of its pass whose rows it reads
   Span parameters, inputs, outputs;
+
+  bool reduces() const { return action == Action::kSum || action == Action::kLargest; }
 };
 
 // The calls that a program is for.
@@ -50,7 +52,6 @@ struct Conditions {
 
 struct Program {
   Conditions conditions;
-  uint32_t gives;  // a bit for each result
   const Step* steps;
   const uint16_t* places;
   int step_count, slots, rows;

@@ -52,7 +52,7 @@ class Pass {
   }
 
   // Chooses the steps that the wanted results need. Returns whether any of them fills the cache.
-  bool choose(const Step* pass, uint32_t wanted) {
+  bool choose(const Step* pass, uint32_t wanted, bool is_for_all_items) {
     uint64_t needed = 0;
     bool fills_cache = false;
     chosen_ = std::end(steps_);
@@ -60,8 +60,9 @@ class Pass {
       const Step* step = pass + 1 + i;
       if (!(step->serves & wanted || needed >> i & 1)) continue;
       if (caches_ && step->is_cached) {
-        if (std::exchange(rows_[*program_.places_of(step->outputs)].is_known, true)) continue;
-        fills_cache = true;
+        bool& is_known = rows_[*program_.places_of(step->outputs)].is_known;
+        if (is_known) continue;
+        fills_cache = is_known = is_for_all_items;
       }
       needed |= step->sources, *--chosen_ = step;
     }
@@ -79,7 +80,7 @@ class Pass {
     }
     run_tiles(strip);
     for (const Step* const* step = chosen_; step < std::end(steps_); ++step) {
-      if (reduces(**step)) take(**step, totals), totals += (*step)->outputs.count;
+      if ((*step)->reduces()) take(**step, totals), totals += (*step)->outputs.count;
     }
   }
 
@@ -95,8 +96,6 @@ class Pass {
     int64_t point, points, vectors, cache_offset;
     bool is_first;
   };
-
-  static bool reduces(const Step& step) { return step.action == Action::kSum || step.action == Action::kLargest; }
 
   __attribute__((noinline)) void run_tiles(const Strip& strip) {
     const int64_t per_vector = strip.is_across ? 1 : kWidth;
@@ -125,13 +124,13 @@ class Pass {
     for (const Step* const* next = chosen_; next < std::end(steps_); ++next) {
       const Step& step = **next;
       V** const outputs = list_rows(step.inputs, tile, rows);
-      if (!reduces(step)) list_rows(step.outputs, tile, outputs);
+      if (!step.reduces()) list_rows(step.outputs, tile, outputs);
       prefetcher_.take_turn();
       if (step.action == Action::kLoad) {
         load(step, strip, tile, rows);
       } else if (step.action == Action::kStore) {
         store(step, strip, tile, rows);
-      } else if (reduces(step)) {
+      } else if (step.reduces()) {
         reduce(step, tile, parameters, rows, totals), totals += step.outputs.count;
       } else if (step.guard < 0 || holds_anywhere(row_at(step.guard, tile), tile.vectors)) {
         stage<T>(step.subject)(parameters, rows, tile.vectors, nullptr);

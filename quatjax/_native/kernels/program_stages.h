@@ -35,6 +35,8 @@ QJ_INLINE StageFunction<T> stage(int number) {
   using Bits = decltype(V{} < V{});
 #define QJ_STAGE(name) static void name(const V* parameters, V* const* rows, int64_t count, V* totals)
 #define QJ_ALL(number) (T(number) - V{})
+// A power of two, from the exponent's bits.
+#define QJ_ROUGH_RECIPROCAL(v) (V)(~(Bits)(v) & (Bits)QJ_ALL(INFINITY))
 #define QJ_ABS(v) (V)((Bits)(v) & ~(Bits)(-V{}))
 
 }  // namespace quatjax

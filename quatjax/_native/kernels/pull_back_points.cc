@@ -90,12 +90,13 @@ class PullBack {
   // returns false. It also takes the sums of `sum_cotangents`, and with them the mobile squares.
   QJ_INLINE bool find_moments_in_lanes() {
     const int64_t length = pair_.length;
-    if (!moved_bar_ || pair_.weights || pair_.mask || length < Triples::kCount || !call_.options[kCenter]) {
+    const bool turns = moved_bar_ || call_.operands[kRotationBar];
+    if (!turns || pair_.weights || pair_.mask || length < Triples::kCount || !call_.options[kCenter]) {
       return false;
     }
     from_ = pair_.pivots(), weight_ = length, inverse_weight_ = 1.0 / length;
     const TripleSums of_y = sum_triples(pair_.mobile, from_.x, pair_.target, from_.y, length);
-    of_bar_ = sum_triples(moved_bar_, Double4{}, pair_.mobile, from_.x, length);
+    of_bar_ = sum_triples(moved_bar_ ? moved_bar_ : pair_.target, Double4{}, pair_.mobile, from_.x, length);
     mean_x_ = of_bar_.b * inverse_weight_, mean_y_ = of_y.b * inverse_weight_;
     square_x_ = mean_x_[3] - sum_first<3>(mean_x_ * mean_x_), square_y_ = mean_y_[3] - sum_first<3>(mean_y_ * mean_y_);
     FOR(i) FOR(j) e_[i][j] = of_y.ab[j][i] * inverse_weight_ - mean_x_[i] * mean_y_[j];
@@ -112,7 +113,7 @@ class PullBack {
     total = Double4{};
     FOR(i) total[i] = call_.options[kCenter] ? number(kTranslationBar, i) : 0;
     FOR(i) by_x[i] = -total[i] * from_.x;
-    if (in_lanes_) {
+    if (in_lanes_ && moved_bar_) {
       FOR(i) total[i] += of_bar_.ab[i % 3][3];
       FOR(i) by_x[i] += Double4{of_bar_.ab[0][i], of_bar_.ab[1][i], of_bar_.ab[2][i], 0};
     } else if (moved_bar_) {
@@ -198,7 +199,7 @@ class PullBack {
           Triples bar = shift;
           if (stretch != 0) bar.add(Triples::load(own + at) - own_origin, float(stretch) - Floats{});
           bar.add_product(by_other, Triples::load(other + at) - other_origin);
-          if (IsMobile) bar.add_product(by_bar, Triples::load(moved_bar + at));
+          if (moved_bar) bar.add_product(by_bar, Triples::load(moved_bar + at));
           prefetch(out + at), prefetch(out + at, 64);
           bar.store(out + at);
         }

@@ -7,6 +7,7 @@
 
 #include "kernels/avx512/eight_items.h"
 #include "kernels/avx512/eight_points.h"
+#include "kernels/double_lanes.h"
 #include "kernels/point_sums.h"
 #include "kernels/residuals_by_four.h"
 #include "kernels/short_items.h"
@@ -52,6 +53,9 @@ class SharedTarget {
   bool in_lanes() const { return sizeof(T) == 4 && in_lanes_; }
   Double4 origin() const { return origin_; }
   const PointSums<D>& sums() const { return sums_; }
+  const ConvertedTarget& converted() const { return target_; }
+  // Whether the loops of double_lanes.h serve instead of those here.
+  bool suits_double_lanes() const { return centred_ && target_.length <= DoubleLanes::kLongest; }
   const CentredTarget* centred() const { return centred_ ? &*centred_ : nullptr; }
 
   // The items from `first` on, their origins and their sums.
