@@ -59,7 +59,7 @@ def _one_file(system: System, path: Path, size: float, goal: float) -> list[str]
             seconds, _, theirs = peer(system, path)
             times[name].append(seconds)
             check(name, theirs, _expected(system, False, len(values)), 2e-2)
-    medians = {name: statistics.median(own) for name, own in times.items()}
+    medians = {name: statistics.median(seconds) for name, seconds in times.items()}
     fastest = min(peers, key=medians.__getitem__)
     job = f"`quatjax rmsd`, {size / 1e9:g} GB {path.suffix[1:].upper()}, {system.name}"
     alone = statistics.median(_quatjax(system, path, one_core=True)[0] for _ in range(3))

@@ -94,12 +94,12 @@ def timed(*jobs: Job, repeats: int = 7) -> list[float]:
     """
     times: list[list[float]] = [[] for _ in jobs]
     for done in range(0, repeats, 4):
-        for job, own in zip(jobs, times):
+        for job, seconds in zip(jobs, times):
             warm = time.perf_counter() + _WARM_UP
             while once(job) and time.perf_counter() < warm:
                 pass
-            own += [once(job)[0] for _ in range(min(4, repeats - done))]
-    return [statistics.median(own) for own in times]
+            seconds += [once(job)[0] for _ in range(min(4, repeats - done))]
+    return [statistics.median(seconds) for seconds in times]
 
 
 def check(name: str, result: Any, expected: Any, tolerance: float) -> float:

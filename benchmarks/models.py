@@ -104,8 +104,8 @@ def _scores(folder: Path, paths: list[Path], alphas: np.ndarray) -> list[list[st
     theirs = np.array([re.findall(pattern, "".join(printed)) for pattern in patterns], float)
 
     def check_scores(ours: np.ndarray) -> None:
-        for own, other, slack in zip(ours, theirs, (0.002, 0.01)):
-            check("a score", np.minimum(own - other, 0), 0, slack)
+        for score, other, slack in zip(ours, theirs, (0.002, 0.01)):
+            check("a score", np.minimum(score - other, 0), 0, slack)
 
     def both() -> np.ndarray:
         scores = qj.scores.tm_score(alphas, alphas[0]), qj.scores.gdt(alphas, alphas[0])

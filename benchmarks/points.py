@@ -121,7 +121,7 @@ def _one_size(frames: int, atoms: int) -> tuple[list[list[str]], list[str], list
     return rows, limits, [name, *(f"{error:.0e}" for error in errors)]
 
 
-def _own_targets(frames: int, atoms: int) -> tuple[list[str], list[str]]:
+def _item_targets(frames: int, atoms: int) -> tuple[list[str], list[str]]:
     x, y = trajectory(frames, atoms)
     targets, some = turned_copies(y, frames, seed=2), sample(frames)
     exact = exact_rmsd(x[some], targets[some])
@@ -148,20 +148,20 @@ def _into_a_buffer(frames: int, atoms: int) -> list[str]:
 
 def tables() -> Iterator[Table]:
     races, limits, errors = zip(*(_one_size(*lengths) for lengths in SIZES))
-    own_targets = [_own_targets(*lengths) for lengths in SIZES[:2]]
+    item_targets = [_item_targets(*lengths) for lengths in SIZES[:2]]
     yield Table(
         "Points in 3D",
         "Frames × atoms in float32, each frame a noisy, randomly turned copy of one target. The "
         "input is a plain NumPy array, but already on the device for pure JAX and its peer. "
         f"MDAnalysis is a Python loop, timed on {_LOOPED_FRAMES} frames and scaled up.",
         RACE_HEADER,
-        [row for rows in zip(*races) for row in rows] + [row for row, _ in own_targets],
+        [row for rows in zip(*races) for row in rows] + [row for row, _ in item_targets],
     )
     yield Table(
         "More results than an RMSD",
         "Each job's time is given as a multiple of another's.",
         MULTIPLE_HEADER,
-        [own_targets[0][1], *(_into_a_buffer(*lengths) for lengths in SIZES[1:])],
+        [item_targets[0][1], *(_into_a_buffer(*lengths) for lengths in SIZES[1:])],
         on_page=True,
     )
     yield Table(

@@ -116,7 +116,9 @@ def _hardware() -> str:
 def _against_the_fastest(races: Sequence[Race]) -> list[Race]:
     closest: dict[str, Race] = {}
     for race in races:
-        closest[race.job] = min(race, closest.get(race.job, race), key=lambda own: own.speed_up)
+        closest[race.job] = min(
+            race, closest.get(race.job, race), key=lambda candidate: candidate.speed_up
+        )
     return list(closest.values())
 
 
@@ -147,12 +149,12 @@ def write() -> None:
     sections, all_races = [_OPENING.format(hardware=_hardware())], []
     for user, (names, limits) in _GROUPS.items():
         kept = [json.loads((_KEPT / f"{name}.json").read_text()) for name in names]
-        races = _against_the_fastest([Race(*race) for own in kept for race in own["races"]])
+        races = _against_the_fastest([Race(*race) for run in kept for race in run["races"]])
         all_races += races
         sections.append(
             Table(user, limits, RACE_HEADER[:-1], [x.row()[:-1] for x in races]).markdown()
         )
-        tables = (Table(*table) for own in kept for table in own["tables"])
+        tables = (Table(*table) for run in kept for table in run["tables"])
         sections += [f"#{_without_goals(table).markdown()}" for table in tables if table.on_page]
     _chart(ROOT / "docs" / "performance.png", all_races)
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in _PACKAGES)

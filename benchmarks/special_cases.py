@@ -14,15 +14,15 @@ def _slowdowns(frames: int, atoms: int) -> list[str]:
     rng = np.random.default_rng(0)
     x, y = trajectory(frames, atoms)
     weights, mask = rng.integers(1, 4, atoms), rng.random(atoms) < 0.8
-    own_weights = np.broadcast_to(weights, (frames, atoms)).astype(np.float32, order="C")
-    own_masks = rng.random((frames, atoms)) < 0.8
+    item_weights = np.broadcast_to(weights, (frames, atoms)).astype(np.float32, order="C")
+    item_masks = rng.random((frames, atoms)) < 0.8
     line = y * np.array([1, 0, 0], np.float32)
     # Whitened, a set has three equal moments, and its mirror image a triple root.
     round_set = (np.linalg.svd(y - y.mean(0), full_matrices=False)[0] * atoms**0.5).astype(
         np.float32
     )
     lines, mirrored = turned_copies(line, frames, 0), turned_copies(-round_set, frames, 0)
-    repeated, kept = np.repeat(np.arange(atoms), weights), own_masks[-1]
+    repeated, kept = np.repeat(np.arange(atoms), weights), item_masks[-1]
     cases = [
         (functools.partial(qj.rmsd, x, y), x[-1], y),
         (
@@ -31,8 +31,8 @@ def _slowdowns(frames: int, atoms: int) -> list[str]:
             y[repeated],
         ),
         (functools.partial(qj.rmsd, x, y, mask=mask), x[-1, mask], y[mask]),
-        (functools.partial(qj.rmsd, x, y, weights=own_weights), x[-1, repeated], y[repeated]),
-        (functools.partial(qj.rmsd, x, y, mask=own_masks), x[-1, kept], y[kept]),
+        (functools.partial(qj.rmsd, x, y, weights=item_weights), x[-1, repeated], y[repeated]),
+        (functools.partial(qj.rmsd, x, y, mask=item_masks), x[-1, kept], y[kept]),
         (functools.partial(qj.rmsd, lines, line), lines[-1], line),
         (functools.partial(qj.rmsd, mirrored, round_set), mirrored[-1], round_set),
     ]

@@ -90,8 +90,8 @@ def tables() -> Iterator[Table]:
     rows = [[x.name, ms(x.seconds), f"{figure(x.seconds / x.plainest)}×"] for x in cells[:_SHOWN]]
     header = "mode, form, layout and library", "ms", "multiple"
     method = (
-        f"`rmsd` of {size(_ITEMS, _LENGTH)} pairs in float32, in {len(cells)} combinations. Each is "
-        "a multiple of the same mode's time for contiguous points or quaternions in NumPy."
+        f"`rmsd` of {size(_ITEMS, _LENGTH)} pairs in float32, in {len(cells)} combinations. "
+        "Each is a multiple of the same mode's time for contiguous points or quaternions in NumPy."
     )
     yield Table("The ten slowest forms", method, header, rows)
     yield Table("The slowest form of input", method, header, rows[:1], on_page=True)

@@ -53,7 +53,7 @@ def _ragged() -> tuple[list[str], list[str]]:
     lengths = torch.randint(5, 201, (_ITEMS, 1))
     counts = torch.arange(200) < lengths
     ids, mean_length = counts.nonzero()[:, 0].contiguous(), round(lengths.float().mean().item())
-    x, y = (torch.tensor(own) * counts[..., None] for own in gradients.pairs(_ITEMS, 200))
+    x, y = (torch.tensor(array) * counts[..., None] for array in gradients.pairs(_ITEMS, 200))
     even_x, even_y = map(torch.tensor, gradients.pairs(_ITEMS, mean_length))
     packed, weights = y[counts], counts.float()
 
@@ -100,8 +100,10 @@ def tables() -> Iterator[Table]:
     ragged, beside = _ragged()
     method = "Value and gradient in float32, on CPU tensors."
     yield Table("Frames and ragged batches", method, RACE_HEADER, [_frames_race(), ragged])
-    native, pure = (harness.in_new_process(first_frames_gradient, own) for own in (False, True))
-    ours, theirs = (harness.in_new_process(first_compiled_call, own) for own in (True, False))
+    native, pure = (
+        harness.in_new_process(first_frames_gradient, choice) for choice in (False, True)
+    )
+    ours, theirs = (harness.in_new_process(first_compiled_call, choice) for choice in (True, False))
     rows = [
         beside,
         multiple('the first "qfa" gradient in JAX', native, "one through `eigh`", pure, 1),

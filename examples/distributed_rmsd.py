@@ -22,7 +22,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import quatjax as qj
 
 
-def own_share(frames: np.ndarray) -> jax.Array:
+def local_share(frames: np.ndarray) -> jax.Array:
     """One array across all devices. The last frame is repeated until the shares are equal."""
     rows = NamedSharding(Mesh(np.array(jax.devices()), ("frames",)), PartitionSpec("frames"))
     padded = len(frames) + -len(frames) % jax.device_count()
@@ -69,7 +69,7 @@ def main() -> None:
     )
 
     frames = np.load(arguments.trajectory, mmap_mode="r")
-    rmsd = jax.jit(qj.rmsd)(own_share(frames), np.array(frames[0]))
+    rmsd = jax.jit(qj.rmsd)(local_share(frames), np.array(frames[0]))
     # Only the results travel, and this fails unless every process has delivered its own.
     gathered = multihost_utils.process_allgather(rmsd, tiled=True)[: len(frames)]
     if jax.process_index() == 0:

@@ -42,10 +42,10 @@ def fragments(points: Tensor, frames: Tensor, count: int) -> Fragments:
     ids, places = (torch.arange(LONGEST) < lengths).nonzero().T
     time = torch.randint(len(points), (count,))[ids]
     residue = torch.randint(1, points.shape[1] - LONGEST, (count,))[ids] + places
-    own, last = (time, residue), (time, residue - 1)
-    step = torch.cat([frames[own], (points[own] - points[last])[..., None] / 3.8], -1)
+    this, last = (time, residue), (time, residue - 1)
+    step = torch.cat([frames[this], (points[this] - points[last])[..., None] / 3.8], -1)
     return Fragments(
-        (frames[last].mT @ step).flatten(1), points[own], frames[own], ids, places, count
+        (frames[last].mT @ step).flatten(1), points[this], frames[this], ids, places, count
     )
 
 

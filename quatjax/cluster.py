@@ -75,9 +75,9 @@ def _clusters(
 ) -> Clusters:
     labels, centers = np.full(len(frames), -1), np.empty(0, np.int64)
     rmsd = np.full(len(frames), np.nan, frames.array.dtype)
-    if len(own := frames.finite):
+    if len(finite := frames.finite):
         labels, centers = method(frames, *rest)
-        rmsd[own] = frames.pairs(own, frames, centers[labels[own]])
+        rmsd[finite] = frames.pairs(finite, frames, centers[labels[finite]])
         rmsd[centers] = 0
     return Clusters(*(_like(given, x) for x in (labels, centers, rmsd)))
 

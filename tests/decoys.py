@@ -59,7 +59,7 @@ def by_tmscore(mobile, target):
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, name) for name in ("model.pdb", "native.pdb")]
         for path, xyz in zip(paths, (mobile, target)):
-            files.pdb(path, [(" CA", *own[1:]) for own in files.alpha_carbons(len(xyz))], xyz)
+            files.pdb(path, [(" CA", *atom[1:]) for atom in files.alpha_carbons(len(xyz))], xyz)
         printed = subprocess.check_output(["TMscore", *paths], text=True)
     return [
         float(re.search(rf"^{x} *= *(\S+)", printed, re.M)[1])

@@ -75,10 +75,10 @@ def test_trajectory_tools(backend, kind):
     sharded = jax.device_put(frames, rows(kind))
     results = run(tools, sharded, Y)
     assert_same(results, tools(frames, Y))
-    own = qj.pairwise_rmsd(sharded)
-    assert_same(own, qj.pairwise_rmsd(frames))
+    table = qj.pairwise_rmsd(sharded)
+    assert_same(table, qj.pairwise_rmsd(frames))
     assert (
-        own.addressable_shards[0].data.shape
+        table.addressable_shards[0].data.shape
         == results[0].addressable_shards[0].data.shape
         == (2, 8)
     )

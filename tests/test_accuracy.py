@@ -76,12 +76,12 @@ def test_shared_target(rng, dtype, weighted):
         assert_rmsd(rmsd, fit.gap, reference, np.finfo(dtype).eps)
 
 
-@pytest.mark.parametrize("own", ["weights", "mask", "both"])
+@pytest.mark.parametrize("per_item", ["weights", "mask", "both"])
 @pytest.mark.exhaustive(route="jax")
-def test_shared_target_with_weights_for_each_item(rng, dtype, own):
+def test_shared_target_with_weights_for_each_item(rng, dtype, per_item):
     shape = 70, 13
-    weights = (10 ** rng.uniform(-6, 2, shape)).astype(dtype) if own != "mask" else None
-    mask = (rng.random(shape) < 0.7) | (np.arange(13) == 5) if own != "weights" else None
+    weights = (10 ** rng.uniform(-6, 2, shape)).astype(dtype) if per_item != "mask" else None
+    mask = (rng.random(shape) < 0.7) | (np.arange(13) == 5) if per_item != "weights" else None
     kept = np.ones(shape, bool) if mask is None else mask
     kept[:, 0] = mask is None
     for frame, target in zip(*hard_pairs(rng, 13, 3, dtype, most=20)):

@@ -64,14 +64,14 @@ def assert_all(frames, table, cutoffs, **options):
         assert_array_equal(qj.cluster.prune(frames, cutoff, **options), brute_prune(table, cutoff))
     assert_clusters(qj.cluster.k_centers(frames, 5, **options), brute_k_centers(table, 5), table)
     others = np.where(np.eye(len(table)), np.inf, table)
-    for k, references, own in (
+    for k, references, exact in (
         (1, None, others),
         (6, None, others),
         (3, frames[::2], table[:, ::2]),
     ):
         rmsd, index = qj.cluster.nearest(frames, references, k, **options)
-        assert_array_equal(index, own.argsort(1, "stable")[:, :k])
-        assert_allclose(rmsd, np.sort(own, 1)[:, :k], atol=1e-5)
+        assert_array_equal(index, exact.argsort(1, "stable")[:, :k])
+        assert_allclose(rmsd, np.sort(exact, 1)[:, :k], atol=1e-5)
 
 
 @pytest.fixture

@@ -159,9 +159,9 @@ def test_superpose_into_out(rng):
                 atol=1e-5,
             )
             for view in (lambda x: x, lambda x: x[::-1], lambda x: np.empty_like(x, order="F")):
-                own = frames.copy()
-                out = view(own)
-                assert qn.superpose(own, own[1], out=out, **options) is out
+                buffer = frames.copy()
+                out = view(buffer)
+                assert qn.superpose(buffer, buffer[1], out=out, **options) is out
                 assert_array_equal(out, expected)
     with pytest.raises(ValueError, match=r"out has shape \(70000, 3\); expected \(2, 70000, 3\)"):
         qn.superpose(frames, frames[0], out=frames[0])
@@ -251,8 +251,8 @@ def test_other_threads_run_during_a_call(rng):
 
 def test_thread_count(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(6))
-    for own, openmp, expected in (("", "", 6), ("", "2,1", 2), ("", "64", 6), ("9", "2", 9)):
-        monkeypatch.setenv("QUATJAX_NUM_THREADS", own)
+    for wish, openmp, expected in (("", "", 6), ("", "2,1", 2), ("", "64", 6), ("9", "2", 9)):
+        monkeypatch.setenv("QUATJAX_NUM_THREADS", wish)
         monkeypatch.setenv("OMP_NUM_THREADS", openmp)
         assert thread_count() == expected
     monkeypatch.setenv("QUATJAX_NUM_THREADS", "all")

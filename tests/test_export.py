@@ -99,7 +99,7 @@ def test_modes(mode, options):
 def test_methods_and_quaternions():
     def results(fit, arguments):
         methods = fit.apply(X), fit.apply_frames(P), fit.apply_frames(X[:, None, :3]), fit.inverse()
-        return methods, [getattr(qj.quaternion, name)(*own) for name, own in arguments.items()]
+        return methods, [getattr(qj.quaternion, name)(*given) for name, given in arguments.items()]
 
     assert not faults(results, qj.align(X, Y), QUATERNION_ARGUMENTS)
 

@@ -71,10 +71,10 @@ def test_geodesic_mean_reaches_working_precision(backend, dtype, rng, length):
     frames[-1, 0] = [1e-3, 1, 0, 0]
     mean = jax.device_get(qj.mean_rotation(frames, measure="geodesic"))
     assert mean.valid.all()
-    for i, own in enumerate(frames):
-        assert np.abs(arcs(own, mean.quaternion[i]).mean(0)).max() <= 16 * np.finfo(dtype).eps
-        start = rotation(own).mean().as_quat(scalar_first=True)
-        assert mean.rmsd[i] <= cost(own, start, None, 2) ** 0.5 + 16 * np.finfo(dtype).eps
+    for i, item in enumerate(frames):
+        assert np.abs(arcs(item, mean.quaternion[i]).mean(0)).max() <= 16 * np.finfo(dtype).eps
+        start = rotation(item).mean().as_quat(scalar_first=True)
+        assert mean.rmsd[i] <= cost(item, start, None, 2) ** 0.5 + 16 * np.finfo(dtype).eps
 
 
 @pytest.mark.parametrize(("measure", "power"), [("geodesic", 2), ("median", 1)])
@@ -84,10 +84,10 @@ def test_against_a_general_minimiser(backend, dtype, rng, measure, power):
     frames, weights = scattered(rng, [1e-3, 0.1, 0.1, 0.25], 13, dtype), rng.uniform(0.5, 2, 13)
     mean = jax.device_get(qj.mean_rotation(frames, measure=measure, weights=weights))
     assert mean.valid.all()
-    for i, own in enumerate(frames):
+    for i, item in enumerate(frames):
         found = minimize(
-            lambda q, own=own: cost(own, q, weights, power) + (q @ q - 1) ** 2,
-            own[0].astype(float),
+            lambda q, item=item: cost(item, q, weights, power) + (q @ q - 1) ** 2,
+            item[0].astype(float),
             method="Nelder-Mead",
             options={"xatol": 1e-8, "fatol": 1e-15, "maxiter": 5000, "maxfev": 5000},
         )
@@ -101,8 +101,8 @@ def test_median_is_stationary_on_or_off_the_data(dtype, rng, length):
     frames = scattered(rng, [0, *np.geomspace(1e-4, 2, 500)], length, dtype)
     median, eps = jax.device_get(qj.mean_rotation(frames, measure="median")), np.finfo(dtype).eps
     assert median.valid.all()
-    for own, quaternion in zip(frames, median.quaternion):
-        arc = arcs(own, quaternion)
+    for item, quaternion in zip(frames, median.quaternion):
+        arc = arcs(item, quaternion)
         angle = np.linalg.norm(arc, axis=-1, keepdims=True)
         off = angle[:, 0] > 32 * eps
         pull = np.linalg.norm((arc[off] / angle[off]).sum(0))

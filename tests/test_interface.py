@@ -131,11 +131,11 @@ def test_threads_may_overwrite_their_input_at_once(route, rng):
     expected = np.asarray(qj.rmsd(x, y))
 
     def work(thread):
-        own = np.empty_like(x)
+        buffer = np.empty_like(x)
         for shift in range(thread, 40, 4):
-            own[:] = np.roll(x, shift, 0)
-            rmsd = qj.rmsd(own, np.roll(y, shift, 0))
-            own[:] = np.nan
+            buffer[:] = np.roll(x, shift, 0)
+            rmsd = qj.rmsd(buffer, np.roll(y, shift, 0))
+            buffer[:] = np.nan
             np.testing.assert_allclose(rmsd, np.roll(expected, shift), rtol=1e-5)
 
     with concurrent.futures.ThreadPoolExecutor(4) as pool:

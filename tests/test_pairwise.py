@@ -53,8 +53,8 @@ def test_degenerate_and_bad_frames(route, rng):
 
 def test_under_vmap(backend, rng):
     frames = rng.normal(size=(2, 6, 5, 3)).astype(np.float32)
-    for table, own in zip(jax.vmap(qj.pairwise_rmsd)(frames), frames):
-        assert_table(table, own, own)
+    for table, run in zip(jax.vmap(qj.pairwise_rmsd)(frames), frames):
+        assert_table(table, run, run)
 
 
 @pytest.mark.parametrize("length", [256, 3000])

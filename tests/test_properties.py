@@ -30,10 +30,12 @@ class Case(NamedTuple):
         return qn.align(self.mobile, self.target, self.mode, weights=self.weights, **options)
 
     def assert_same(self, fit, *names):
-        own = self.fit()
-        tolerance = 300 * np.finfo(self.mobile.dtype).eps / own.gap.min()
+        original = self.fit()
+        tolerance = 300 * np.finfo(self.mobile.dtype).eps / original.gap.min()
         for name in names or ("rmsd", "rotation", "translation", "gap", "valid"):
-            assert_allclose(getattr(fit, name), getattr(own, name), atol=tolerance, err_msg=name)
+            assert_allclose(
+                getattr(fit, name), getattr(original, name), atol=tolerance, err_msg=name
+            )
 
 
 @st.composite

@@ -21,9 +21,9 @@ def packed(rng, groups, shuffle):
     items = [pair for mobile, target in groups for pair in zip(mobile, target)]
     padding = (np.full_like(items[0][0][:1], np.nan),) * 2
     sets = [padding, *items, padding]
-    ids = np.repeat(np.arange(-1, len(items) + 1), [len(own) for own, _ in sets])
+    ids = np.repeat(np.arange(-1, len(items) + 1), [len(points) for points, _ in sets])
     order = rng.permutation(len(ids)) if shuffle else np.arange(len(ids))
-    mobile, target = (np.concatenate(own)[order] for own in zip(*sets))
+    mobile, target = (np.concatenate(points)[order] for points in zip(*sets))
     return mobile, target, ids[order], len(items), np.argsort(order)
 
 
@@ -36,10 +36,10 @@ def check_contract(align, rng, dtype, dimension, shuffle, weighted):
     ragged = {"segment_ids": ids, "num_segments": count, "weights": weights}
     fit, item, point = align(mobile, target, f"{dimension}d", **ragged, **options), 0, 1
     for x, y in groups:
-        own = (
+        of_item = (
             weights[back][point : point + x[..., 0].size].reshape(len(x), -1) if weighted else None
         )
-        assert_contract(fit[item : item + len(x)], x, y, own, **options)
+        assert_contract(fit[item : item + len(x)], x, y, of_item, **options)
         item, point = item + len(x), point + x[..., 0].size
 
 
@@ -78,10 +78,14 @@ def test_padding_empty_items_and_apply(route, rng):
     in_place = qj.rmsd(x, y, weights=w, fit=False, **ragged)
     assert np.isnan(in_place[2])
     for item in (0, 1, 3):
-        own = ids == item
-        alone = {"weights": w[own], "mask": ragged["mask"][own]}
-        assert_allclose(moved[own], qj.numpy.superpose(x[own], y[own], **alone), atol=1e-5)
-        assert_allclose(in_place[item], qj.numpy.rmsd(x[own], y[own], fit=False, **alone), 1e-5)
+        members = ids == item
+        alone = {"weights": w[members], "mask": ragged["mask"][members]}
+        assert_allclose(
+            moved[members], qj.numpy.superpose(x[members], y[members], **alone), atol=1e-5
+        )
+        assert_allclose(
+            in_place[item], qj.numpy.rmsd(x[members], y[members], fit=False, **alone), 1e-5
+        )
     assert qj.rmsd(x, y, segment_ids=ids).shape == (10,)
     assert_array_equal(qj.superpose(x, y, segment_ids=-abs(ids) - 1), x)
 
@@ -96,12 +100,12 @@ def test_each_item_has_its_own_scale_of_weights(route, rng):
 def test_leading_axes_and_out(rng):
     x, y, _, ragged = small(rng)
     frames = np.stack([x, 2 * x])
-    expected = [qj.numpy.superpose(own, y, **ragged) for own in frames]
+    expected = [qj.numpy.superpose(frame, y, **ragged) for frame in frames]
     assert_allclose(qj.numpy.superpose(frames, y, **ragged), expected)
     for reflection in (False, True):
-        own = frames.copy()
-        qj.numpy.superpose(own, y, out=own, reflection=reflection, **ragged)
-        assert_allclose(own, qj.numpy.superpose(frames, y, reflection=reflection, **ragged))
+        buffer = frames.copy()
+        qj.numpy.superpose(buffer, y, out=buffer, reflection=reflection, **ragged)
+        assert_allclose(buffer, qj.numpy.superpose(frames, y, reflection=reflection, **ragged))
 
 
 def loss(module, x, y, w, ragged):
@@ -125,8 +129,8 @@ def test_jit_grad_and_vmap_agree_with_pytorch(backend, x64, rng, monkeypatch):
 
     ids = np.stack([ragged["segment_ids"]] * 2)
     found = jax.jit(jax.vmap(jax.grad(traced, (0, 1, 2)), (None, None, None, 0)))(x, y, w, ids)
-    for own, right in zip(found, expected):
-        assert_allclose(own[1], right, atol=1e-10, equal_nan=False)
+    for result, right in zip(found, expected):
+        assert_allclose(result[1], right, atol=1e-10, equal_nan=False)
 
 
 def test_refusals_and_the_warning_for_far_items():

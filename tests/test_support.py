@@ -76,7 +76,7 @@ def test_the_table(rng, monkeypatch, name, mode, option, cells):
     assert (find(qj.torch, name) is None) == (in_torch == "–") == (on_a_gpu == "–")
     if in_torch == "–":
         return
-    x, y = jax.tree.map(lambda own: torch.tensor(own, requires_grad=True), (x, y))
+    x, y = jax.tree.map(lambda array: torch.tensor(array, requires_grad=True), (x, y))
     leaf = jax.tree.leaves(x)[0]
     result = call(qj.torch, name, mode, option, x, y)
     (gradient,) = torch.autograd.grad((result**3).sum(), leaf, create_graph=True)

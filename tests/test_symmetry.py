@@ -142,7 +142,7 @@ def test_unrelated_points_with_unequal_weights(rng, fit):
     mobile, target = np.float32(rng.normal(size=(2, 6, 18, 3)) + 50)
     weights, mask = np.float32(rng.uniform(0.1, 2, (6, 18))), rng.random((6, 18)) < 0.8
     expected = [
-        brute(*own[:2], symmetry, fit, own[2]) for own in zip(mobile, target, weights * mask)
+        brute(*item[:2], symmetry, fit, item[2]) for item in zip(mobile, target, weights * mask)
     ]
     target[~mask] = np.nan
     found = qs.rmsd(mobile, target, symmetry, fit=fit, weights=weights, mask=mask)
@@ -192,8 +192,8 @@ def test_in_jax(rng, smiles, fit):
     found = jax.value_and_grad(lambda x: rmsd(x, target[0], symmetry).sum())(mobile)
     rows = np.arange(3)[:, None]
     right = jax.value_and_grad(lambda x: qj.rmsd(x[rows, order], target[0], fit=fit).sum())(mobile)
-    for own, expected in zip(found, right):
-        assert_allclose(own, expected, atol=1e-5)
+    for result, expected in zip(found, right):
+        assert_allclose(result, expected, atol=1e-5)
 
 
 def test_tables_of_two_sets_and_in_jax(rng):

@@ -97,8 +97,8 @@ def test_ties_padding_and_bad_items_as_in_jax(either_route, rng):
     expected = jax.grad(lambda *given: loss(qj, *given, direction), (0, 1, 2))(
         mobile, target, weights
     )
-    for own, right in zip(found, expected):
-        assert_allclose(own, right, atol=2e-5, equal_nan=False)
+    for result, right in zip(found, expected):
+        assert_allclose(result, right, atol=2e-5, equal_nan=False)
     fit, right = (
         qt.align(*arguments[:2], mask=torch.tensor(mask)),
         qj.numpy.align(mobile, target, mask=mask),
@@ -208,7 +208,9 @@ def test_other_devices_take_at_most_500_operations():
             computed.append(not operation.is_view)
             return operation(*arguments, **keywords or {})
 
-    x, y = (torch.empty(64, 214, 3, device="meta", requires_grad=own) for own in (True, False))
+    x, y = (
+        torch.empty(64, 214, 3, device="meta", requires_grad=needed) for needed in (True, False)
+    )
     with Count():
         (qt.superpose(x, y) - y).square().mean().backward()
     assert 0 < sum(computed) <= 500
@@ -216,7 +218,7 @@ def test_other_devices_take_at_most_500_operations():
 
 @pytest.mark.parametrize("half", [torch.bfloat16, torch.float16])
 def test_half_precision_and_autocast(either_route, rng, half):
-    x, y = (torch.tensor(own).to(half).requires_grad_() for own in problem(rng, "3d", 3, 20))
+    x, y = (torch.tensor(array).to(half).requires_grad_() for array in problem(rng, "3d", 3, 20))
     expected = qt.superpose(x.float(), y.float())
     with torch.autocast("cpu", half):
         moved, rmsd = qt.superpose(x, y), qt.rmsd(x, y)

@@ -41,8 +41,8 @@ def joined(*arguments):
 def test_gradcheck_and_values_as_in_numpy(either_route, rng, mode, options):
     arrays = flat(rng, mode)
     found = results(qt, mode, options, *tensors(*arrays))
-    for own, right in zip(found, results(qj.numpy, mode, options, *arrays)):
-        assert_allclose(own.detach(), right, atol=1e-9)
+    for result, right in zip(found, results(qj.numpy, mode, options, *arrays)):
+        assert_allclose(result.detach(), right, atol=1e-9)
     for check in (torch.autograd.gradcheck, torch.autograd.gradgradcheck):
         assert check(lambda *given: joined(mode, options, *given), tensors(*arrays), fast_mode=True)
 
@@ -56,9 +56,9 @@ def test_gradients_as_in_jax(rng, mode, options):
 
     arrays = flat(rng, mode, np.float32)
     given = tensors(*arrays)
-    expected = jax.jit(jax.grad(lambda own: loss(qj, *own)))(arrays)
-    for own, right in zip(torch.autograd.grad(loss(qt, *given), given), expected):
-        assert_allclose(own, right, atol=2e-4 * np.abs(right).max())
+    expected = jax.jit(jax.grad(lambda inputs: loss(qj, *inputs)))(arrays)
+    for result, right in zip(torch.autograd.grad(loss(qt, *given), given), expected):
+        assert_allclose(result, right, atol=2e-4 * np.abs(right).max())
 
 
 @FRAME_MODES
@@ -125,7 +125,9 @@ def test_symmetry(rng, arms, fit):
     found = qt.symmetry.rmsd(*given, symmetry, fit=fit)
     paired = qt.rmsd(given[0].take_along_dim(order[..., None], 1), given[1], fit=fit)
     assert_allclose(found.detach(), qj.symmetry.rmsd(x, y, symmetry, fit=fit), 1e-6)
-    torch.testing.assert_close(*(torch.autograd.grad(own.sum(), given) for own in (found, paired)))
+    torch.testing.assert_close(
+        *(torch.autograd.grad(result.sum(), given) for result in (found, paired))
+    )
 
 
 WITHOUT_JAX = """

@@ -42,7 +42,7 @@ def test_compiled_once_for_all_lengths_and_without_waiting(rng):
     torch.compiler.reset()
     compiled = torch.compile(total, fullgraph=True, dynamic=True, backend="aot_eager")
     for length, count in ((40, 5), (57, 7)):
-        x, y = tensors(*(own[0] for own in problem(rng, "3d", 1, length)))
+        x, y = tensors(*(batch[0] for batch in problem(rng, "3d", 1, length)))
         given = x, y, torch.arange(length) % count, count
         with torch.compiler.set_stance("default" if length == 40 else "fail_on_recompile"):
             found = torch.autograd.grad(compiled(*given), x)

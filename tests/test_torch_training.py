@@ -62,8 +62,8 @@ RECORDERS = {
     "export": lambda f, given: through_a_file(
         torch.export.save, torch.export.load, torch.export.export(f, given)
     ).module(),
-    "checkpoint": lambda f, _: lambda *own: checkpoint(f, *own, use_reentrant=False),
-    "reentrant": lambda f, _: lambda *own: checkpoint(f, *own, use_reentrant=True),
+    "checkpoint": lambda f, _: lambda *given: checkpoint(f, *given, use_reentrant=False),
+    "reentrant": lambda f, _: lambda *given: checkpoint(f, *given, use_reentrant=True),
 }
 
 

@@ -33,8 +33,8 @@ Mapping = tuple[tuple[tuple[int, ...], tuple[int, ...]], ...]
 
 def paired_points(molecules: Sequence[Copies], mapping: Mapping) -> tuple[np.ndarray, np.ndarray]:
     parts = [
-        np.stack([own.mobile[list(ours)], own.target[list(theirs)]]).reshape(2, -1, 3)
-        for own, (ours, theirs) in zip(molecules, mapping)
+        np.stack([molecule.mobile[list(ours)], molecule.target[list(theirs)]]).reshape(2, -1, 3)
+        for molecule, (ours, theirs) in zip(molecules, mapping)
     ]
     pair = np.concatenate(parts, 1)
     mobile, target = pair[:, np.isfinite(pair).all((0, 2))]
@@ -65,10 +65,10 @@ def assigned(molecules: Sequence[Copies], rotation: np.ndarray, shift: np.ndarra
 
 def candidates(backend: Backend, molecules: Sequence[Copies]) -> list[Mapping]:
     """Distinct mappings, among which the best is chosen by whatever score is wanted."""
-    if all(len(own.mobile) == len(own.target) == 1 for own in molecules):
+    if all(len(molecule.mobile) == len(molecule.target) == 1 for molecule in molecules):
         return [(((0,), (0,)),) * len(molecules)]
     found: dict[Mapping, None] = {}
-    largest = sorted(molecules, key=lambda own: -own.mobile.shape[1])
+    largest = sorted(molecules, key=lambda molecule: -molecule.mobile.shape[1])
     for mobile, target in largest[:_MOST_ANCHORS]:
         # The side with fewer chains gives the anchors, so that each is sure to have a partner.
         count = min(len(mobile), len(target))

@@ -52,10 +52,10 @@ class Stream:
 
     def checked_against(self, name: str, structure: Array) -> np.ndarray:
         """A copy of the structure. The weights and the mask are checked and copied with it."""
-        own, self.weights, self.mask = trajectories.reference(
+        checked, self.weights, self.mask = trajectories.reference(
             name, structure, self.weights, self.mask
         )
-        return own
+        return checked
 
 
 def rmsd(stream: Stream, target: np.ndarray) -> np.ndarray:

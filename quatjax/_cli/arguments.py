@@ -152,19 +152,21 @@ def build_parser() -> argparse.ArgumentParser:
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
-        own = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        own.set_defaults(**_DEFAULTS)
-        return own
+        subparser = subparsers.add_parser(
+            name, help=summary, description=summary, allow_abbrev=False
+        )
+        subparser.set_defaults(**_DEFAULTS)
+        return subparser
 
     for name, (summary, destination) in _COMMANDS.items():
-        own = command(name, summary)
-        _add_input(own)
-        _add_atoms(own, name)
+        subparser = command(name, summary)
+        _add_input(subparser)
+        _add_atoms(subparser, name)
         if name == "cluster":
-            _add_clustering(own)
+            _add_clustering(subparser)
         elif name != "pairwise":
-            _add_reference(own, name)
-        _add_output(own, name, destination)
+            _add_reference(subparser, name)
+        _add_output(subparser, name, destination)
     _add_comparison(command("compare", "Score models against a structure, by TM-score and GDT."))
     report = command("gpu-report", "Check and time quatjax on this machine's GPU.")
     report.add_argument("--cpu", action="store_true", help="run the same checks on the CPU")

@@ -148,7 +148,7 @@ def run(arguments: argparse.Namespace, scratch: Scratch, drafts: output.Drafts) 
         names = [
             row.path.name + f", model {row.model}" * (row.path in several) for row, _ in scored
         ]
-        values = np.array([(own.tm_score, own.gdt_ts) for _, own in scored]).reshape(-1, 2)
+        values = np.array([(result.tm_score, result.gdt_ts) for _, result in scored]).reshape(-1, 2)
         charts.scores(
             drafts.plot, names, values[:, 0], values[:, 1], f"against {arguments.ref.name}"
         )

@@ -115,14 +115,16 @@ def _hard_pairs(length: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 def _share_of_the_bounds(library: _Library, length: int) -> float:
     """The largest error over its bound in docs/contract.md, against an SVD in float64."""
-    pair = [np.array(own, np.float32) for own in zip(*_hard_pairs(length))]
+    pair = [np.array(array, np.float32) for array in zip(*_hard_pairs(length))]
     fit = library.align(*map(library.to_device, pair))
     turn, rmsd, gap = (
-        np.array(library.to_host(own), float) for own in (fit.rotation, fit.rmsd, fit.gap)
+        np.array(library.to_host(array), float) for array in (fit.rotation, fit.rmsd, fit.gap)
     )
-    x, y = (own - own[:, :1] for own in np.array(pair, float))
+    x, y = (array - array[:, :1] for array in np.array(pair, float))
     x, y = x - x.mean(1)[:, None], y - y.mean(1)[:, None]
-    least, found = (((own - y) ** 2).sum(-1).mean(-1) for own in (_by_svd(np, x, y), x @ turn.mT))
+    least, found = (
+        ((array - y) ** 2).sum(-1).mean(-1) for array in (_by_svd(np, x, y), x @ turn.mT)
+    )
     square = np.maximum((x * x + y * y).sum(-1).mean(-1), 1e-300)
     errors = [
         2 * np.abs(turn @ turn.mT - np.eye(3)).max((1, 2)),
@@ -146,10 +148,10 @@ def _race(library: _Library, items: int, length: int) -> bool:
     rng = np.random.default_rng(0)
     target = rng.standard_normal((items, length, 3), np.float32)
     mobile = np.roll(target, 1, -1) + 0.1 * rng.standard_normal(target.shape, np.float32)
-    given = [library.to_device(own) for own in (mobile, target)]
+    given = [library.to_device(array) for array in (mobile, target)]
     steps = [
-        functools.partial(library.gradient_of(own), *given)
-        for own in (library.superpose, library.peer[1])
+        functools.partial(library.gradient_of(superpose), *given)
+        for superpose in (library.superpose, library.peer[1])
     ]
     few = np.float64(mobile[:100]), np.float64(target[:100])
     exact = 2 * (few[0] - _by_svd(np, *few[::-1]))

@@ -51,9 +51,9 @@ class Scorer:
             np.array(len(np.unique(native.topology.residue[native.atoms])), float)
         )
         partners = {
-            (own, their): native.partners(their, self._model, own)
+            (our_chain, their): native.partners(their, self._model, our_chain)
             for molecule in self._molecules
-            for own in molecule.model
+            for our_chain in molecule.model
             for their in molecule.native
         }
         # The model's atoms that have to be read.
@@ -61,8 +61,8 @@ class Scorer:
         if not len(self.atoms):
             raise Refusal("it has none of the atoms to score")
         self._partners = {
-            pair: np.where(own < 0, -1, np.searchsorted(self.atoms, own))
-            for pair, own in partners.items()
+            pair: np.where(found < 0, -1, np.searchsorted(self.atoms, found))
+            for pair, found in partners.items()
         }
 
     def _order(self, pairs: Pairs) -> np.ndarray:
@@ -77,17 +77,19 @@ class Scorer:
         """For each molecule, its chains' atoms on both sides, in the order of its first chain."""
         native, copies = self._native, []
         for model, chains in self._molecules:
-            theirs = np.array([native.partners(chains[0], native, own) for own in chains])
+            theirs = np.array([native.partners(chains[0], native, chain) for chain in chains])
             places = np.minimum(np.searchsorted(native.atoms, theirs), len(native.atoms) - 1)
-            ours = np.array([self._partners[own, chains[0]] for own in model])
+            ours = np.array([self._partners[chain, chains[0]] for chain in model])
             copies.append((ours, np.where(native.atoms[places] == theirs, places, -1)))
         return copies
 
     def _pairs(self, mapping: Mapping) -> Pairs:
-        each = (zip(*own) for own in mapping)
+        each = (zip(*pairing) for pairing in mapping)
         return tuple(
             sorted(
-                (x.model[i], x.native[j]) for x, own in zip(self._molecules, each) for i, j in own
+                (x.model[i], x.native[j])
+                for x, pairing in zip(self._molecules, each)
+                for i, j in pairing
             )
         )
 
@@ -97,11 +99,11 @@ class Scorer:
         pairs: list[tuple[int, int]] = []
         for model, chains in self._molecules:
             ours, theirs = sorted(model), sorted(chains)
-            for own in model:
-                namesakes = [x for x in theirs if self._native.label(x) == self._model.label(own)]
+            for chain in model:
+                namesakes = [x for x in theirs if self._native.label(x) == self._model.label(chain)]
                 if namesakes:
-                    pairs.append((own, namesakes[0]))
-                    ours.remove(own)
+                    pairs.append((chain, namesakes[0]))
+                    ours.remove(chain)
                     theirs.remove(namesakes[0])
             pairs += zip(ours, theirs)
         return tuple(sorted(pairs))
@@ -149,7 +151,7 @@ class Scorer:
         for row, pairs in enumerate(mappings):
             residues = len(set(native.topology.residue[native.atoms[mask[row]]].tolist()))
             labels = " ".join(
-                f"{self._model.label(own)}:{native.label(their)}" for own, their in pairs
+                f"{self._model.label(chain)}:{native.label(their)}" for chain, their in pairs
             )
             gdt_ts, gdt_ha = shares[row, 1:].mean(), shares[row, :-1].mean()
             yield Scores(residues, rmsd[row], tm_score[row], gdt_ts, gdt_ha, labels)

@@ -36,8 +36,10 @@ class Selection(NamedTuple):
 def bond_graph(
     files: Files, atoms: np.ndarray, arguments: argparse.Namespace, whole_chains: bool = False
 ) -> BondGraph:
-    def positions(own: np.ndarray) -> np.ndarray:
-        return ChosenAtoms(files, own, own, not arguments.no_whole).read(np.zeros(1, np.int64))[0]
+    def positions(chosen: np.ndarray) -> np.ndarray:
+        return ChosenAtoms(files, chosen, chosen, not arguments.no_whole).read(
+            np.zeros(1, np.int64)
+        )[0]
 
     return BondGraph(files.need_topology("--symmetry"), atoms, positions, whole_chains)
 
@@ -48,11 +50,11 @@ def _is_not_sdf(topology: Topology) -> bool:
 
 def _in_order_of_chains(ours: Side, theirs: Side) -> np.ndarray:
     """Their atoms, with the chains in our order if both sides have the same labels."""
-    own, other = (side.topology.chain[side.atoms].tolist() for side in (ours, theirs))
-    if sorted(own) != sorted(other):
+    our_chains, other = (side.topology.chain[side.atoms].tolist() for side in (ours, theirs))
+    if sorted(our_chains) != sorted(other):
         return theirs.atoms
-    order = np.empty(len(own), np.int64)
-    order[np.argsort(own, kind="stable")] = np.argsort(other, kind="stable")
+    order = np.empty(len(our_chains), np.int64)
+    order[np.argsort(our_chains, kind="stable")] = np.argsort(other, kind="stable")
     return theirs.atoms[order]
 
 
@@ -63,9 +65,12 @@ class Matching:
         self, ours: Files, theirs: Files, arguments: argparse.Namespace, groups: IndexGroups | None
     ) -> None:
         self._ours, self._theirs, self._arguments, self._groups = ours, theirs, arguments, groups
-        self._own, self._other = ours.need_topology("matching"), theirs.need_topology("matching")
+        self._our_topology, self._other = (
+            ours.need_topology("matching"),
+            theirs.need_topology("matching"),
+        )
         self._match = arguments.match
-        self._have_names = _is_not_sdf(self._own) and _is_not_sdf(self._other)
+        self._have_names = _is_not_sdf(self._our_topology) and _is_not_sdf(self._other)
         self.method = {None: "by name", "order": "in order", "common": "by sequence"}[self._match]
         # The most that the two agree in, where they were paired by their bonds.
         self.detail = Detail.CHARGES
@@ -73,7 +78,7 @@ class Matching:
             raise Refusal("--match common pairs atoms by their names, which an SDF file lacks")
 
     def _shared(self, atoms: np.ndarray) -> np.ndarray:
-        return common_atoms(Side(self._own, atoms), self._other)
+        return common_atoms(Side(self._our_topology, atoms), self._other)
 
     def _common(self, option: str, atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         partners = self._shared(atoms)
@@ -89,8 +94,8 @@ class Matching:
     def _by_bonds(self, option: str, atoms: np.ndarray, partners: np.ndarray) -> np.ndarray | None:
         """For ligands, whose atoms' names are often no more than their numbers."""
         ours, theirs, arguments = self._ours, self._theirs, self._arguments
-        poses = [own.chemistry is not None for own in (self._own, self._other)]
-        is_ligand = not self._own.is_polymer[atoms].any()
+        poses = [topology.chemistry is not None for topology in (self._our_topology, self._other)]
+        is_ligand = not self._our_topology.is_polymer[atoms].any()
         if self._have_names and not (is_ligand and (arguments.symmetry or any(poses))):
             return None
         graphs = bond_graph(ours, atoms, arguments), bond_graph(theirs, partners, arguments)
@@ -114,23 +119,32 @@ class Matching:
         return partners[order]
 
     def _refuse_other_elements(self, atoms: np.ndarray, partners: np.ndarray) -> None:
-        own, other = self._own, self._other
-        if (atom := first_other_element(Side(own, atoms), Side(other, partners))) is not None:
+        our_topology, other = self._our_topology, self._other
+        if (
+            atom := first_other_element(Side(our_topology, atoms), Side(other, partners))
+        ) is not None:
             raise Refusal(
                 f"the reference {self._theirs.origin} lists its atoms in another order than "
                 f"{self._ours.origin}: {other.describe_atom(partners[atom])} stands for "
-                f"{own.describe_atom(atoms[atom])}; --symmetry pairs them by their bonds"
+                f"{our_topology.describe_atom(atoms[atom])}; --symmetry pairs them by their bonds"
             )
 
     def pair(self, option: str, text: str, atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Our atoms that have a partner, and their partners."""
-        ours, theirs, own, other = self._ours, self._theirs, self._own, self._other
+        ours, theirs, our_topology, other = (
+            self._ours,
+            self._theirs,
+            self._our_topology,
+            self._other,
+        )
         if self._match == "common":
             return self._common(option, atoms)
         is_group = self._groups is not None and text.strip() in self._groups.names
-        if _is_not_sdf(own) and not _is_not_sdf(other):
+        if _is_not_sdf(our_topology) and not _is_not_sdf(other):
             # An SDF file has nothing to select by, and holds just the one molecule.
-            partners = np.flatnonzero((other.element != "H") | (own.element[atoms] == "H").any())
+            partners = np.flatnonzero(
+                (other.element != "H") | (our_topology.element[atoms] == "H").any()
+            )
         elif (is_group and ours.atom_count != theirs.atom_count) or uses_positions(text):
             # A group's numbers mean nothing in another system, and other atoms are near there.
             partners = self._shared(atoms)
@@ -141,9 +155,9 @@ class Matching:
             partners = theirs.select(option, text, self._groups, warn=False)
         first = None
         if self._match is None:
-            if own.has_names and other.has_names and len(partners) == len(atoms):
-                partners = _in_order_of_chains(Side(own, atoms), Side(other, partners))
-                partners, first = pair_by_name(Side(own, atoms), Side(other, partners))
+            if our_topology.has_names and other.has_names and len(partners) == len(atoms):
+                partners = _in_order_of_chains(Side(our_topology, atoms), Side(other, partners))
+                partners, first = pair_by_name(Side(our_topology, atoms), Side(other, partners))
             if (bonded := self._by_bonds(option, atoms, partners)) is not None:
                 return atoms, bonded
         if len(partners) != len(atoms):
@@ -151,11 +165,12 @@ class Matching:
                 f"{option} gives {len(atoms)} atoms in {ours.origin}, but {len(partners)} in the "
                 f"reference {theirs.origin}; --match common uses those that both have"
             )
-        if self._match is None and not (own.has_names and other.has_names):
+        if self._match is None and not (our_topology.has_names and other.has_names):
             self._refuse_other_elements(atoms, partners)
         if first is not None:
             notify(
-                f"the atoms of {option} differ, first at {own.describe_atom(atoms[first])}, which "
+                f"the atoms of {option} differ, first at "
+                f"{our_topology.describe_atom(atoms[first])}, which "
                 f"is {other.describe_atom(partners[first])} in the reference {theirs.origin}; "
                 "those are paired in order (--match order silences this; see also --match common)"
             )

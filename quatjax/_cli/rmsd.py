@@ -12,7 +12,9 @@ def run(job: Job, drafts: output.Drafts) -> None:
     references, measure = job.atoms.references(), measuring.measure(job)
 
     def least(frames: np.ndarray) -> np.ndarray:
-        return functools.reduce(np.minimum, (measure.rmsd(frames, own) for own in references))
+        return functools.reduce(
+            np.minimum, (measure.rmsd(frames, reference) for reference in references)
+        )
 
     values = np.concatenate(list(map(least, job.chunks_with_progress())))
     output.write_columns(drafts.table, job.columns(rmsd_angstrom=values))

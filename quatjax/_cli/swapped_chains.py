@@ -25,9 +25,12 @@ def _identical_chains(topology: Topology, atoms: np.ndarray) -> list[np.ndarray]
         return []
     molecules = collections.defaultdict(list)
     for chain in np.unique(chains[topology.is_polymer[atoms]]):
-        own = np.flatnonzero((chains == chain) & topology.is_polymer[atoms])
-        labels = topology.name[atoms[own]].tobytes(), topology.residue_name[atoms[own]].tobytes()
-        molecules[labels].append(own)
+        members = np.flatnonzero((chains == chain) & topology.is_polymer[atoms])
+        labels = (
+            topology.name[atoms[members]].tobytes(),
+            topology.residue_name[atoms[members]].tobytes(),
+        )
+        molecules[labels].append(members)
     has_copies = any(len(copies) > 1 for copies in molecules.values())
     return list(map(np.array, molecules.values())) if has_copies else []
 
@@ -35,12 +38,12 @@ def _identical_chains(topology: Topology, atoms: np.ndarray) -> list[np.ndarray]
 def _by_label_and_best(
     frame: np.ndarray, target: np.ndarray, places: list[np.ndarray], fit: bool
 ) -> tuple[float, float]:
-    molecules = [Copies(frame[own], target[own]) for own in places]
+    molecules = [Copies(frame[members], target[members]) for members in places]
     mappings = [chain_mapping.assigned(molecules, np.eye(3), np.zeros(3))]
     if fit:
         mappings += chain_mapping.candidates(choose.backend_for(), molecules)
     best = min(qn.rmsd(*chain_mapping.paired_points(molecules, x), fit=fit) for x in mappings)
-    atoms = np.concatenate([own.ravel() for own in places])
+    atoms = np.concatenate([members.ravel() for members in places])
     return float(qn.rmsd(frame[atoms], target[atoms], fit=fit)), float(best)
 
 

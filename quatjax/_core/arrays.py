@@ -152,7 +152,9 @@ def map_arrays(function: Callable[..., Array], tree: Tree, *others: Array) -> Tr
         else:
             mapped = type(tree)(*branches) if hasattr(tree, "_fields") else tuple(branches)
     elif isinstance(tree, dict):
-        mapped = {k: map_arrays(function, x, *(own[k] for own in others)) for k, x in tree.items()}
+        mapped = {
+            k: map_arrays(function, x, *(other[k] for other in others)) for k, x in tree.items()
+        }
     else:
         mapped = function(tree, *others)
     return mapped

@@ -56,7 +56,7 @@ def flattened(matrix: Matrix) -> Vector:
 def concatenated(*vectors: Vector) -> Vector:
     if not any(isinstance(vector, Stacked) for vector in vectors):
         return [entry for vector in vectors for entry in vector]
-    parts = [whole(own) if len(own) > 1 else own[0][..., None] for own in vectors]
+    parts = [whole(vector) if len(vector) > 1 else vector[0][..., None] for vector in vectors]
     xp = namespace(*parts)
     batch = xp.broadcast_arrays(*(part[..., 0] for part in parts))[0].shape
     return Stacked(xp.concatenate([xp.broadcast_to(x, (*batch, x.shape[-1])) for x in parts], -1))
@@ -240,12 +240,12 @@ def rows_at_largest(keys: Vector, *matrices: Matrix) -> tuple[Array, list[Vector
     if isinstance(keys, Stacked):
         largest, place = keys.array.max(-1)
         take, place = namespace(place).take_along_axis, place[..., None, None]
-        return largest, [Stacked(take(whole(own), place, -2)[..., 0, :]) for own in matrices]
+        return largest, [Stacked(take(whole(matrix), place, -2)[..., 0, :]) for matrix in matrices]
     # Fenced, so that every entry sees the same winner.
     keys = fence(keys)
-    largest, rows = keys[0], [own[0] for own in matrices]
+    largest, rows = keys[0], [matrix[0] for matrix in matrices]
     for i, key in enumerate(keys[1:], 1):
-        rows = [select(largest < key, own[i], row) for own, row in zip(matrices, rows)]
+        rows = [select(largest < key, matrix[i], row) for matrix, row in zip(matrices, rows)]
         largest = maximum(largest, key)
     return largest, rows
 

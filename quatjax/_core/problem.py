@@ -94,8 +94,8 @@ class Problem(NamedTuple):
         """`frame_ranks` count the axes of one item's frames."""
         per_item = int(self.segments is not None)
         item_ranks = Problem(Pair(2, 2), frame_ranks, 1, 1, Blend(0, 0), per_item, Segments(1, 1))
-        rank = max(leaves(map_arrays(lambda x, own: x.ndim - own, self, item_ranks)))
-        return map_arrays(lambda x, own: with_rank(x, rank + own), self, item_ranks)
+        rank = max(leaves(map_arrays(lambda x, item_rank: x.ndim - item_rank, self, item_ranks)))
+        return map_arrays(lambda x, item_rank: with_rank(x, rank + item_rank), self, item_ranks)
 
     def in_callers_weights(self, weighted_sum: Array, item_rank: int = 0) -> Array:
         if self.root_of_weight_unit is None:

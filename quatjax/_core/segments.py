@@ -37,13 +37,13 @@ class Segmented(Grouping):
     def _take(self, array: Array, indices: Array, item_rank: int) -> Array:
         indices = indices[(..., *[None] * item_rank)]
         rank = max(array.ndim, indices.ndim)
-        own = with_rank(array, rank), with_rank(indices, rank)
-        return self._xp.take_along_axis(*own, -1 - item_rank)
+        aligned = with_rank(array, rank), with_rank(indices, rank)
+        return self._xp.take_along_axis(*aligned, -1 - item_rank)
 
     def _scatter(self, values: Array, indices: Array, count: int, largest: bool = False) -> Array:
         rank = max(values.ndim, indices.ndim)
-        own = with_rank(values, rank), with_rank(indices, rank)
-        return self._library.scatter(*own, count, largest)
+        aligned = with_rank(values, rank), with_rank(indices, rank)
+        return self._library.scatter(*aligned, count, largest)
 
     @functools.cached_property
     def _levels(self) -> list[tuple[Array, int]]:
@@ -54,7 +54,10 @@ class Segmented(Grouping):
         runs = [(self._slots + rank // run, self._count + 1 + length // run) for run in _RUNS]
         runs.append((self._slots, self._count + 1))
         later = itertools.pairwise(runs)
-        return [runs[0], *((self._scatter(to, *own, True), count) for own, (to, count) in later)]
+        return [
+            runs[0],
+            *((self._scatter(to, *earlier, True), count) for earlier, (to, count) in later),
+        ]
 
     def spread(self, per_item: Array, item_rank: int = 0) -> Array:
         axis = -1 - item_rank

@@ -32,9 +32,11 @@ class _View(Reader):
 
 
 class Reordered(_View):
-    def __init__(self, reader: Reader, topology: Topology, own: Topology, found: Partners) -> None:
+    def __init__(
+        self, reader: Reader, topology: Topology, given: Topology, found: Partners
+    ) -> None:
         super().__init__(reader, topology)
-        self.own_topology, self.partners = own, found
+        self.given_topology, self.partners = given, found
 
     def read(self, frames: np.ndarray, atoms: np.ndarray) -> Frames:
         """An absent atom lies on a neighbour, so that a molecule can be made whole through it."""
@@ -61,7 +63,7 @@ class _ByGeometry(_View):
 def _graph(reader: Reader, frame: np.ndarray) -> BondGraph:
     assert reader.topology is not None
     atoms = np.arange(reader.atom_count)
-    return BondGraph(reader.topology, atoms, lambda own: reader.read(frame, own).xyz[0])
+    return BondGraph(reader.topology, atoms, lambda chosen: reader.read(frame, chosen).xyz[0])
 
 
 class Origin(NamedTuple):
@@ -83,7 +85,7 @@ class AtomOrder:
         if not self.topology.has_all_bonds:
             return None
         atoms = np.arange(len(self.topology))
-        return BondGraph(self.topology, atoms, lambda own: np.empty((0, 3)))
+        return BondGraph(self.topology, atoms, lambda chosen: np.empty((0, 3)))
 
     def by_bonds(self, reader: Reader, frame: np.ndarray) -> np.ndarray:
         assert self._graph is not None and reader.topology is not None
@@ -103,24 +105,24 @@ class AtomOrder:
                 f"{where} and {self._origin.path} are not one molecule: {error}"
             ) from None
 
-    def _can_use_bonds(self, own: Topology) -> bool:
-        are_known = (own.element != "").all() and (self.topology.element != "").all()
+    def _can_use_bonds(self, given: Topology) -> bool:
+        are_known = (given.element != "").all() and (self.topology.element != "").all()
         return bool(are_known) and self._graph is not None
 
-    def _without_names(self, reader: Reader, own: Topology) -> Reader:
-        if len(own) != len(self.topology):
+    def _without_names(self, reader: Reader, given: Topology) -> Reader:
+        if len(given) != len(self.topology):
             return reader
-        is_small = len(own) <= _SMALL_MOLECULE
-        atom = first_other_element(all_of(self.topology), all_of(own))
-        if (self._may_use_bonds and (is_small or atom is not None)) and self._can_use_bonds(own):
+        is_small = len(given) <= _SMALL_MOLECULE
+        atom = first_other_element(all_of(self.topology), all_of(given))
+        if (self._may_use_bonds and (is_small or atom is not None)) and self._can_use_bonds(given):
             return _ByGeometry(reader, self)
         if atom is not None:
             raise Refusal(
                 f"frame {reader.first_frame} of {reader.path} lists its atoms in another order "
-                f"than {self._origin.path}: atom {atom} is {own.name[atom]}, not "
+                f"than {self._origin.path}: atom {atom} is {given.name[atom]}, not "
                 f"{self.topology.name[atom]}; {self._flag} pairs them by their bonds"
             )
-        if is_small and self._can_use_bonds(own):
+        if is_small and self._can_use_bonds(given):
             self._notice_other_bonds(reader)
         return reader
 
@@ -140,11 +142,11 @@ class AtomOrder:
             f"in another order than {self._origin.path}; {self._flag} pairs them by those"
         )
 
-    def _is_a_ligand(self, own: Topology) -> bool:
+    def _is_a_ligand(self, given: Topology) -> bool:
         """Its atoms' names are often no more than their numbers, or their elements."""
-        both = own, self.topology
+        both = given, self.topology
         is_alone = all(len(x.residue_starts) == 2 and not x.is_polymer[0] for x in both)
-        return is_alone and len(own) == len(self.topology)
+        return is_alone and len(given) == len(self.topology)
 
     def ordered(self, reader: Reader) -> Reader:
         first = self._origin.reader
@@ -152,23 +154,23 @@ class AtomOrder:
         if has_first_labels or not reader.has_topology():
             return reader
         if reader.labels is None or reader.labels not in self._known:
-            own = reader.topology
-            assert own is not None
-            if own is self.topology and (own.has_names or own.chemistry):
+            given = reader.topology
+            assert given is not None
+            if given is self.topology and (given.has_names or given.chemistry):
                 return reader
-            if not (own.has_names and self.topology.has_names):
-                return self._without_names(reader, own)
-            if self._is_a_ligand(own):
-                has_repeats = len(set(own.name.tolist())) < len(own)
-                if has_repeats or (self._may_use_bonds and self._can_use_bonds(own)):
-                    return self._without_names(reader, own)
-            self._known[reader.labels] = own, partners_by_name(self.topology, own)
-        own, found = self._known[reader.labels]
-        if np.array_equal(found.atoms, np.arange(len(own))) and not found.guessed.any():
+            if not (given.has_names and self.topology.has_names):
+                return self._without_names(reader, given)
+            if self._is_a_ligand(given):
+                has_repeats = len(set(given.name.tolist())) < len(given)
+                if has_repeats or (self._may_use_bonds and self._can_use_bonds(given)):
+                    return self._without_names(reader, given)
+            self._known[reader.labels] = given, partners_by_name(self.topology, given)
+        given, found = self._known[reader.labels]
+        if np.array_equal(found.atoms, np.arange(len(given))) and not found.guessed.any():
             return reader
         if (found.atoms < 0).all():
             raise Refusal(
                 f"{reader.path} has none of the atoms of {self._origin.path}: it starts with "
-                f"{own.describe_atom(0)}, not {self.topology.describe_atom(0)}"
+                f"{given.describe_atom(0)}, not {self.topology.describe_atom(0)}"
             )
-        return Reordered(reader, self.topology, own, found)
+        return Reordered(reader, self.topology, given, found)

@@ -79,11 +79,11 @@ class BondGraph:
         if (topology.element[atoms] == "").any():
             raise Refusal(f"the bonds of {residues} are unknown; give --top a topology with bonds")
         notify(f"the bonds of {residues} are not in the file, and are inferred from distances")
-        own = place[np.sort(atoms[~is_alone])]
+        chosen = place[np.sort(atoms[~is_alone])]
         inferred = _by_distance(
-            topology.element[atoms[own]], self._positions(atoms[own]), loose[own]
+            topology.element[atoms[chosen]], self._positions(atoms[chosen]), loose[chosen]
         )
-        return np.concatenate([known, own[inferred]])
+        return np.concatenate([known, chosen[inferred]])
 
     @functools.cached_property
     def _in_trace(self) -> np.ndarray:
@@ -93,10 +93,10 @@ class BondGraph:
         return is_alone & topology.is_polymer[self._atoms]
 
     def _trace_links(self) -> np.ndarray:
-        own = np.flatnonzero(self._in_trace)
-        own = own[np.argsort(self._atoms[own])]
-        follows = np.diff(self._topology.chain_index[self._atoms[own]]) == 0
-        return np.stack([own[:-1], own[1:]], 1)[follows]
+        trace = np.flatnonzero(self._in_trace)
+        trace = trace[np.argsort(self._atoms[trace])]
+        follows = np.diff(self._topology.chain_index[self._atoms[trace]]) == 0
+        return np.stack([trace[:-1], trace[1:]], 1)[follows]
 
     def _symbols(self) -> list[str]:
         """An atom of a trace is known by its place in the chain, so that only whole chains swap."""

@@ -45,9 +45,9 @@ def _chain_residues(ours: Side, theirs: Topology) -> Iterator[tuple[int, int]]:
             continue
         for candidates in (others, spare):
             if partner := _best_partner(chain, candidates):
-                other, (own, their) = candidates.pop(partner[0]), partner[1]
-                yield from zip(chain.residues[own].tolist(), other.residues[their].tolist())
-                waiting += _unpaired_ends(chain, own)
+                other, (matched, their) = candidates.pop(partner[0]), partner[1]
+                yield from zip(chain.residues[matched].tolist(), other.residues[their].tolist())
+                waiting += _unpaired_ends(chain, matched)
                 spare += _unpaired_ends(other, their)
                 break
 

@@ -26,7 +26,7 @@ def name_tables() -> NameTables:
     folder = folder_of("mdtraj")
     lists = runpy.run_path(str(folder / "core" / "residue_names.py"))
     entries = ElementTree.parse(folder / "formats" / "pdb" / "data" / "pdbNames.xml").getroot()
-    own_atoms = {
+    atoms_by_residue = {
         entry.attrib["name"]: {
             x: atom.attrib["name"] for atom in entry for x in atom.attrib.values()
         }
@@ -37,8 +37,8 @@ def name_tables() -> NameTables:
     for entry in entries:
         name = entry.attrib["name"]
         residues |= {alias: name for key, alias in entry.items() if key != "type"}
-        family = own_atoms.get(entry.get("type", ""), {})
-        atoms[name] = family | own_atoms.get("All", {}) | own_atoms[name]
+        family = atoms_by_residue.get(entry.get("type", ""), {})
+        atoms[name] = family | atoms_by_residue.get("All", {}) | atoms_by_residue[name]
     names = "WATER_RESIDUES", "PROTEIN_RESIDUES", "NUCLEIC_RESIDUES"
     water, protein, nucleic = (lists[f"_{name}"] for name in names)
     codes = lists["_AMINO_ACID_CODES"], lists["_NUCLEIC_ACID_CODES"]

@@ -35,39 +35,43 @@ def _by_number(ours: Topology, theirs: Topology) -> np.ndarray:
         if (set(getattr(ours, name).tolist()) & set(getattr(theirs, name).tolist())) - {""}
     ]
 
-    def keys(own: Topology) -> list[Hashable]:
-        columns = (getattr(own, name) for name in ("number", "insertion", *shared[:1]))
-        return list(zip(*(column[own.residue_starts[:-1]].tolist() for column in columns)))
+    def keys(topology: Topology) -> list[Hashable]:
+        columns = (getattr(topology, name) for name in ("number", "insertion", *shared[:1]))
+        return list(zip(*(column[topology.residue_starts[:-1]].tolist() for column in columns)))
 
     return _places(keys(ours), keys(theirs))
 
 
 def _residue_partners(ours: Topology, theirs: Topology) -> np.ndarray | None:
     """None if neither their numbers nor their order pairs the residues."""
-    own, other = (Side(x, x.residue_starts[:-1]).residue_names() for x in (ours, theirs))
+    our_names, other = (Side(x, x.residue_starts[:-1]).residue_names() for x in (ours, theirs))
     numbered = _by_number(ours, theirs)
-    agrees = (own == other[numbered])[numbered >= 0]
-    if len(own) == len(other) and (own == other).all():
-        return numbered if len(agrees) == len(own) and agrees.all() else np.arange(len(own))
-    if 2 * len(agrees) >= min(len(own), len(other)) and agrees.mean() >= _LEAST_AGREEMENT:
+    agrees = (our_names == other[numbered])[numbered >= 0]
+    if len(our_names) == len(other) and (our_names == other).all():
+        return (
+            numbered
+            if len(agrees) == len(our_names) and agrees.all()
+            else np.arange(len(our_names))
+        )
+    if 2 * len(agrees) >= min(len(our_names), len(other)) and agrees.mean() >= _LEAST_AGREEMENT:
         return numbered
-    in_order = len(own) == len(other) and (own == other).mean() >= _LEAST_AGREEMENT
-    return np.arange(len(own)) if in_order or len(own) == len(other) == 1 else None
+    in_order = len(our_names) == len(other) and (our_names == other).mean() >= _LEAST_AGREEMENT
+    return np.arange(len(our_names)) if in_order or len(our_names) == len(other) == 1 else None
 
 
 def _is_hydrogen(name: str) -> bool:
     return name.lstrip("0123456789").startswith("H")
 
 
-def _within_residue(own: list[list[str]], other: list[list[str]]) -> tuple[np.ndarray, bool]:
+def _within_residue(our_names: list[list[str]], other: list[list[str]]) -> tuple[np.ndarray, bool]:
     """From both sides' own names and standard ones. The flag says that order had to decide."""
-    count = len(own[0])
-    for ours, theirs in zip(own, other):
+    count = len(our_names[0])
+    for ours, theirs in zip(our_names, other):
         if ours == theirs:
             return np.arange(count), False
         if set(ours) == set(theirs) and len(set(ours)) == count == len(theirs):
             return _places(ours, theirs), False
-    ours, theirs = own[1], other[1]
+    ours, theirs = our_names[1], other[1]
     if count == len(theirs):
         differing = [(a, b) for a, b in zip(ours, theirs) if a != b]
         # Force fields count hydrogens in their own ways.
@@ -84,7 +88,7 @@ def _residues(topology: Topology) -> Iterator[tuple[slice, list[list[str]]]]:
     _, standard = all_of(topology).labels()
     names, starts = (topology.name.tolist(), standard.tolist()), topology.residue_starts.tolist()
     for atoms in map(slice, starts, starts[1:]):
-        yield atoms, [own[atoms] for own in names]
+        yield atoms, [column[atoms] for column in names]
 
 
 def _list_alike(ours: Topology, theirs: Topology) -> bool:
@@ -103,12 +107,12 @@ def partners_by_name(ours: Topology, theirs: Topology) -> Partners:
         atoms = common_atoms(all_of(ours), theirs)
     else:
         others = list(_residues(theirs))
-        for (own, names), partner in zip(_residues(ours), residues.tolist()):
+        for (our_atoms, names), partner in zip(_residues(ours), residues.tolist()):
             if partner >= 0:
                 other, their_names = others[partner]
                 places, in_order = _within_residue(names, their_names)
-                atoms[own] = np.where(places < 0, -1, other.start + places)
-                guessed[own] = in_order and np.array(names[1]) != their_names[1]
-    own_kind, other_kind = (all_of(x).residue_names() for x in (ours, theirs))
-    is_named = (own_kind != "") & (other_kind[atoms] != "") & (atoms >= 0)
-    return Partners(atoms, guessed | (is_named & (own_kind != other_kind[atoms])))
+                atoms[our_atoms] = np.where(places < 0, -1, other.start + places)
+                guessed[our_atoms] = in_order and np.array(names[1]) != their_names[1]
+    our_kind, other_kind = (all_of(x).residue_names() for x in (ours, theirs))
+    is_named = (our_kind != "") & (other_kind[atoms] != "") & (atoms >= 0)
+    return Partners(atoms, guessed | (is_named & (our_kind != other_kind[atoms])))

@@ -24,8 +24,8 @@ class IndexGroups:
         with refusing(f"the group {name} in {self.path} is not a list of atoms"):
             first, *others = (
                 np.unique(np.array(members.split(), np.int64)) - 1
-                for own, members in zip(self.names, self._members)
-                if own == name
+                for listed, members in zip(self.names, self._members)
+                if listed == name
             )
         if any(not np.array_equal(first, other) for other in others):
             notify(f"{self.path} has several groups called {name}; using the first")

@@ -91,8 +91,8 @@ class Joiner:
 
         # The assembly with most of the fitted atoms stays where it is.
         weights = np.where(topology.kind[fitted] == "water", 0.01, 1)
-        own = fitted[assembly[fitted] == np.bincount(assembly[fitted], weights).argmax()]
-        root = own[sizes[molecule[own]].argmax()]
+        members = fitted[assembly[fitted] == np.bincount(assembly[fitted], weights).argmax()]
+        root = members[sizes[molecule[members]].argmax()]
         roots = _first_of_each(assembly, np.append(root, wanted))
         links = _thinned(_tree(links, roots), frame, wanted, contacts)
 

@@ -111,4 +111,4 @@ def reader_of(
     if not models:
         raise ValueError("it has no atoms")
     alike = itertools.groupby(models, lambda model: model.labels)
-    return in_parts([_Models(source, text, roles, list(own), describe) for _, own in alike])
+    return in_parts([_Models(source, text, roles, list(group), describe) for _, group in alike])

@@ -67,9 +67,9 @@ def _within_residues(
         far = far[(place[far] >= back) & (lengths[far] > _LONGEST_COVALENT_BOND)]
         if not len(far):
             break
-        own, other = atoms[far], atoms[far] - back
-        length = frame.distances(own, other)
-        nearer = (length < lengths[far]) & (bonded[own] != bonded[other])
+        later, other = atoms[far], atoms[far] - back
+        length = frame.distances(later, other)
+        nearer = (length < lengths[far]) & (bonded[later] != bonded[other])
         parents[far[nearer]], lengths[far[nearer]] = other[nearer], length[nearer]
     return np.stack([atoms, parents], 1)
 
@@ -79,12 +79,12 @@ def _covalent_bond(topology: Topology, frame: Frame, residue: int) -> list[tuple
     first, middle, stop = topology.residue_starts[residue : residue + 3]
     atoms = np.arange(max(first, middle - _LOOK_BACK), min(stop, middle + _LOOK_BACK))
     heavy = atoms[~np.strings.startswith(np.strings.lstrip(topology.name[atoms], "123"), "H")]
-    own, following = heavy[heavy < middle], heavy[heavy >= middle]
-    lengths = frame.distances(own[:, None], following)
+    leading, following = heavy[heavy < middle], heavy[heavy >= middle]
+    lengths = frame.distances(leading[:, None], following)
     if not lengths.size or lengths.min() > _LONGEST_COVALENT_BOND:
         return []
     row, column = np.unravel_index(lengths.argmin(), lengths.shape)
-    return [(own[row], following[column])]
+    return [(leading[row], following[column])]
 
 
 def _between_residues(topology: Topology, frame: Frame) -> np.ndarray:
@@ -92,18 +92,18 @@ def _between_residues(topology: Topology, frame: Frame) -> np.ndarray:
     starts, sizes = topology.residue_starts[:-1], np.diff(topology.residue_starts)
     kind = topology.kind[starts]
     may_bind = (kind != "water") & (kind != "ion")
-    own = np.flatnonzero(
+    linked = np.flatnonzero(
         may_bind[:-1] & may_bind[1:] & (np.diff(topology.chain_index[starts]) == 0)
     )
-    steps = np.stack([starts[own], starts[own + 1]], 1)
+    steps = np.stack([starts[linked], starts[linked + 1]], 1)
     is_polymer = topology.is_polymer[steps].all(1)
-    are_beads = (sizes[own] == 1) & (sizes[own + 1] == 1)
-    is_end = np.isin(own, topology.residue[topology.standard_name == "OXT"])
-    limit = np.where(kind[own] == "nucleic", _LONGEST_NUCLEOTIDE_STEP, _LONGEST_RESIDUE_STEP)
+    are_beads = (sizes[linked] == 1) & (sizes[linked + 1] == 1)
+    is_end = np.isin(linked, topology.residue[topology.standard_name == "OXT"])
+    limit = np.where(kind[linked] == "nucleic", _LONGEST_NUCLEOTIDE_STEP, _LONGEST_RESIDUE_STEP)
     joined = (is_polymer | are_beads) & ~is_end & (frame.distances(*steps.T) <= limit)
     bonds = [
         bond
-        for residue in own[~joined & ~are_beads]
+        for residue in linked[~joined & ~are_beads]
         for bond in _covalent_bond(topology, frame, residue)
     ]
     return np.concatenate([steps[joined], np.array(bonds, np.int64).reshape(-1, 2)])

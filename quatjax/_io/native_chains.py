@@ -56,21 +56,21 @@ class ReferenceStructure(Structure):
             )
         self.molecules: list[list[int]] = []
         for index in sorted(range(len(self.chains)), key=lambda i: -len(self.places[i])):
-            own = self.chains[index]
+            chain = self.chains[index]
             for copies in self.molecules:
-                if (match := correspondence(own, self.chains[copies[0]])) and match[1] >= _COPIES:
+                if (match := correspondence(chain, self.chains[copies[0]])) and match[1] >= _COPIES:
                     copies.append(index)
                     break
             else:
                 self.molecules.append([index])
 
-    def partners(self, own: int, other: Structure, theirs: int) -> np.ndarray:
+    def partners(self, our_chain: int, other: Structure, theirs: int) -> np.ndarray:
         """For each scored atom of our chain, its partner in their chain, or -1."""
-        ours, their = self.chains[own], other.chains[theirs]
+        ours, their = self.chains[our_chain], other.chains[theirs]
         match = correspondence(ours, their)
         places = match[0] if match else np.empty((2, 0), np.int64)
         partner = dict(zip(ours.residues[places[0]].tolist(), their.residues[places[1]].tolist()))
-        keys = map(self.keys.__getitem__, self.atoms[self.places[own]].tolist())
+        keys = map(self.keys.__getitem__, self.atoms[self.places[our_chain]].tolist())
         found = [other.atom_at.get((partner.get(residue, -1), name), -1) for residue, name in keys]
         return np.array(found, np.int64)
 
@@ -89,4 +89,4 @@ class ReferenceStructure(Structure):
                 chains[found[0]].append(index)
                 least = min(least, found[1])
         scored = [[i for i in copies if len(self.places[i])] for copies in self.molecules]
-        return [Molecule(own, scored[molecule]) for molecule, own in chains.items()], least
+        return [Molecule(members, scored[molecule]) for molecule, members in chains.items()], least

@@ -15,8 +15,8 @@ class Side(NamedTuple):
     atoms: np.ndarray
 
     def atom_names(self) -> np.ndarray:
-        own = self.topology.residue_name[self.atoms], self.topology.name[self.atoms]
-        return for_each_row(names.comparable_atom, *own)
+        columns = self.topology.residue_name[self.atoms], self.topology.name[self.atoms]
+        return for_each_row(names.comparable_atom, *columns)
 
     def residue_names(self) -> np.ndarray:
         topology, atoms = self
@@ -46,10 +46,10 @@ def pair_by_name(ours: Side, theirs: Side) -> tuple[np.ndarray, int | None]:
     if differs.any():
         for start, stop in set(ours.residues()) & set(theirs.residues()):
             if differs[start:stop].any() and residue[start] == their_residue[start]:
-                own, other = name[start:stop].tolist(), their_name[start:stop].tolist()
+                our_names, other = name[start:stop].tolist(), their_name[start:stop].tolist()
                 place = dict(zip(other, range(start, stop)))
-                if len(place) == len(own) and place.keys() == set(own):
-                    order[start:stop] = [place[atom] for atom in own]
+                if len(place) == len(our_names) and place.keys() == set(our_names):
+                    order[start:stop] = [place[atom] for atom in our_names]
     different = np.flatnonzero((name != their_name[order]) | (residue != their_residue))
     return theirs.atoms[order], int(different[0]) if len(different) else None
 
@@ -60,11 +60,15 @@ def all_of(topology: Topology) -> Side:
 
 def first_other_element(ours: Side, theirs: Side) -> int | None:
     """For equal counts. A file with one symbol for all atoms says nothing about them."""
-    own, other = (side.topology.name[side.atoms] for side in (ours, theirs))
-    if (own == own[0]).all() or (other == other[0]).all() or (own == other).all():
+    our_labels, other = (side.topology.name[side.atoms] for side in (ours, theirs))
+    if (
+        (our_labels == our_labels[0]).all()
+        or (other == other[0]).all()
+        or (our_labels == other).all()
+    ):
         return None
     are_types = not ours.topology.has_names and not theirs.topology.has_names
-    differs = own != other
-    own, other = (side.topology.element[side.atoms] for side in (ours, theirs))
-    differs &= np.where((own == "") | (other == ""), are_types, own != other)
+    differs = our_labels != other
+    our_labels, other = (side.topology.element[side.atoms] for side in (ours, theirs))
+    differs &= np.where((our_labels == "") | (other == ""), are_types, our_labels != other)
     return int(differs.argmax()) if differs.any() else None

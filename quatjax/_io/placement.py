@@ -79,8 +79,8 @@ class Placement:
             alike.setdefault(key, []).append(row)
         for rows in alike.values():
             head = np.arange(len(self.is_chain))
-            for own, parent in self.molecule[self.contacts[holds[rows[0]]]].tolist():
-                head[own] = head[parent]
+            for child, parent in self.molecule[self.contacts[holds[rows[0]]]].tolist():
+                head[child] = head[parent]
             if (head != self.root).any():
                 frames = periodic[rows]
                 xyz[frames] = self._placed(xyz[frames], cells[frames], head)
@@ -108,9 +108,9 @@ class Placement:
             goals = middle + boxes.shortest_images(centres[:, turn] - middle, cells)
             solutes = ~is_water[turn]
             if solutes.any():
-                own = goals[:, solutes]
-                _prefer_touching(own, _TOUCH + radii[:, turn][:, solutes], anchors, cells)
-                goals[:, solutes] = own
+                of_solutes = goals[:, solutes]
+                _prefer_touching(of_solutes, _TOUCH + radii[:, turn][:, solutes], anchors, cells)
+                goals[:, solutes] = of_solutes
             # Whole box vectors, so that a body in the right image keeps its digits.
             shifts = np.zeros_like(centres)
             shifts[:, turn] = np.rint((goals - centres[:, turn]) @ np.linalg.inv(cells)) @ cells

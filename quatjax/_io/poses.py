@@ -19,7 +19,7 @@ class Poses(NamedTuple):
     xyz: np.ndarray  # (frames, atoms, 3)
 
     def graph(self, atoms: np.ndarray) -> BondGraph:
-        return BondGraph(self.topology, atoms, lambda own: self.xyz[0, own])
+        return BondGraph(self.topology, atoms, lambda chosen: self.xyz[0, chosen])
 
 
 def _partners(groups: Sequence[Poses], heavy: bool) -> tuple[dict[Topology, np.ndarray], Detail]:
@@ -73,8 +73,8 @@ def in_one_order(groups: Sequence[Poses]) -> tuple[Topology, list[np.ndarray]]:
     topology = _of_atoms(
         first,
         partners[first],
-        min(detail, *(own.detail for own in told)),
-        reordered or any(own.reordered for own in told),
+        min(detail, *(note.detail for note in told)),
+        reordered or any(note.reordered for note in told),
     )
     return topology, [poses.xyz[:, partners[poses.topology]] for poses in groups]
 
@@ -84,7 +84,7 @@ def reader_of(
 ) -> Reader:
     """Poses that list their atoms alike should share their topology."""
     names = [f"frame 0 of {path}", *(f"its frame {i}" for i in range(1, len(poses)))]
-    groups = [Poses(name, own, xyz[None]) for name, (own, xyz) in zip(names, poses)]
+    groups = [Poses(name, structure, xyz[None]) for name, (structure, xyz) in zip(names, poses)]
     topology, parts = in_one_order(groups)
     return InMemory(path, frames_of(np.concatenate(parts)), None, topology, annotations)
 

@@ -63,8 +63,14 @@ def runs_in(text: bytes, roles: bytes) -> list[Run]:
             groups.append([])
         groups[-1].append(run)
     return [
-        Run(own[0].start, own[-1].stop, len(own), b"".join(x.labels for x in own), own[0].model)
-        for own in groups
+        Run(
+            group[0].start,
+            group[-1].stop,
+            len(group),
+            b"".join(x.labels for x in group),
+            group[0].model,
+        )
+        for group in groups
     ]
 
 

@@ -80,9 +80,9 @@ def aligned(ours: str, theirs: str) -> tuple[np.ndarray, float]:
         else _aligner().align(ours, theirs)[0].indices
     )
     places = places[:, (places >= 0).all(0)]
-    own, other = np.array(list(ours))[places[0]], np.array(list(theirs))[places[1]]
-    real = (own != _SKIPPED) & (other != _SKIPPED)
-    return places[:, real], float((own == other)[real].mean()) if real.any() else 0.0
+    our_letters, other = np.array(list(ours))[places[0]], np.array(list(theirs))[places[1]]
+    real = (our_letters != _SKIPPED) & (other != _SKIPPED)
+    return places[:, real], float((our_letters == other)[real].mean()) if real.any() else 0.0
 
 
 def correspondence(ours: Chain, theirs: Chain) -> tuple[np.ndarray, float] | None:

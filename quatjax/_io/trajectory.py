@@ -127,22 +127,22 @@ class Files:
     @functools.cached_property
     def _reordered(self) -> list[Reordered]:
         """The first reader of each kind that lists other atoms, or in another order."""
-        own = (x for x in reversed(self.readers) if isinstance(x, Reordered))
-        return list({id(reader.partners): reader for reader in own}.values())[::-1]
+        reordered = (x for x in reversed(self.readers) if isinstance(x, Reordered))
+        return list({id(reader.partners): reader for reader in reordered}.values())[::-1]
 
     def _notice_further_atoms(self, option: str, text: str) -> None:
         for reader in self._reordered:
-            own = reader.own_topology
-            further = np.setdiff1d(np.arange(len(own)), reader.partners.atoms)
+            given = reader.given_topology
+            further = np.setdiff1d(np.arange(len(given)), reader.partners.atoms)
             try:
-                further = np.intersect1d(further, selection.select(own, text, option, False))
+                further = np.intersect1d(further, selection.select(given, text, option, False))
             except Refusal:
                 continue
             if len(further):
                 return notify(
                     f"frame {reader.first_frame} of {reader.path} has "
                     f"{counted(len(further), 'atom')} of {option} that {self.origin} lacks, first "
-                    f"{own.describe_atom(further[0])}; those are left out"
+                    f"{given.describe_atom(further[0])}; those are left out"
                 )
 
     def in_every_frame(self) -> np.ndarray:
@@ -168,7 +168,7 @@ class Files:
             if len(doubtful := atoms[guessed[atoms]]):
                 notify(
                     f"{where} has other names than {self.origin}: first, its "
-                    f"{reader.own_topology.describe_atom(partners[doubtful[0]])} is taken for "
+                    f"{reader.given_topology.describe_atom(partners[doubtful[0]])} is taken for "
                     f"{self.topology.describe_atom(doubtful[0])}"
                 )
 
@@ -182,8 +182,8 @@ class Files:
 
     def annotations(self, frames: np.ndarray) -> Iterator[tuple[str, str]]:
         for part, frame in zip(*self._places(frames)):
-            own = self.readers[part].annotations
-            yield own[frame] if own else ("", "")
+            notes = self.readers[part].annotations
+            yield notes[frame] if notes else ("", "")
 
     def read(self, frames: np.ndarray, atoms: np.ndarray) -> Frames:
         """`frames` are counted through all the files, and `atoms` ascend."""

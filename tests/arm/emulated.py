@@ -52,13 +52,13 @@ def build():
 class EmulatedBuild:
     """What a built module offers. Whatever does no arithmetic is left to this machine's."""
 
-    def __init__(self, own):
-        self._own, self.calls = own, 0
+    def __init__(self, host_build):
+        self._host_build, self.calls = host_build, 0
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         self.process = subprocess.Popen(["qemu-aarch64", SERVER], **pipes)
 
     def __getattr__(self, name):
-        return getattr(self._own, name)
+        return getattr(self._host_build, name)
 
     def _ask(self, words, arrays):
         if any(np.asarray(x).dtype not in TYPES for x in arrays.values()):

@@ -26,8 +26,10 @@ def protein():
 
 def write(name, labels, *models):
     """Each model is its atoms and their positions."""
-    records = ("".join(files.pdb_lines([labels[k] for k in own], xyz[own])) for own, xyz in models)
-    lines = [f"MODEL {number:8}\n{own}ENDMDL\n" for number, own in enumerate(records, 1)]
+    records = (
+        "".join(files.pdb_lines([labels[k] for k in chosen], xyz[chosen])) for chosen, xyz in models
+    )
+    lines = [f"MODEL {number:8}\n{text}ENDMDL\n" for number, text in enumerate(records, 1)]
     if name.endswith(".gro"):
         for i, (atoms, xyz) in enumerate(models):
             files.gro(name, [labels[k] for k in atoms], xyz[atoms], title="no time")
@@ -72,7 +74,7 @@ def test_models_may_differ_in_atoms_that_are_not_chosen(rmsd, run, refused, prot
     kept = [i for i, (name, *_, number) in enumerate(labels) if number != 2 or name == "CA"]
     alphas = [i for i, label in enumerate(labels) if label[0] == "CA"]
     write("a.pdb", labels, (np.arange(len(labels)), first))
-    write("b.pdb", [(*own[:3], own[3] + 100) for own in labels], (kept, second))
+    write("b.pdb", [(*label[:3], label[3] + 100) for label in labels], (kept, second))
     expected = Reference(second[alphas], first[alphas]).rmsd
     assert_allclose(rmsd("a.pdb", "b.pdb", "--select", "name CA")[2], [0, expected], atol=1e-3)
     refused("rmsd a.pdb b.pdb", "frame 0 of b.pdb has no N in ARG 2 of chain A")
@@ -87,12 +89,12 @@ def test_missing_residues_other_numbers_and_a_mutation(rmsd, protein):
     labels, (xyz, _) = protein
     write("a.pdb", labels, (np.arange(len(labels)), xyz))
     later = [i for i, label in enumerate(labels) if label[3] > 3]
-    write("b.pdb", [(*own[:3], own[3] - 3) for own in labels], (later, xyz))
+    write("b.pdb", [(*label[:3], label[3] - 3) for label in labels], (later, xyz))
     assert (
         rmsd("b.pdb", "a.pdb", "--select", "name CA and resnum 1:20", notice="3 atoms")[2].max()
         < 1e-3
     )
-    mutated = [(name, "TRP" if n == 9 else own, chain, n) for name, own, chain, n in labels]
+    mutated = [(name, "TRP" if n == 9 else residue, chain, n) for name, residue, chain, n in labels]
     write("b.pdb", mutated, (by_name(labels), xyz))
     notice = "CA in TRP 9 of chain A is taken for CA in PRO 9"
     assert rmsd("a.pdb", "b.pdb", "--select", "name CA", notice=notice)[2].max() < 1e-3

@@ -62,8 +62,8 @@ def test_identical_chains_are_mapped(run, rng, copies):
         "native.pdb",
         [
             *(
-                (x, names[own], range(40), placed[i, own])
-                for i, (x, own) in enumerate(zip(letters, parts))
+                (x, names[part], range(40), placed[i, part])
+                for i, (x, part) in enumerate(zip(letters, parts))
             ),
             other,
         ],

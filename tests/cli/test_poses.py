@@ -19,7 +19,7 @@ DOCKING = "--ref", "crystal.sdf", "--symmetry", "--no-fit"
 
 
 def one_by_one(molecule):
-    return [Chem.Mol(molecule, confId=own.GetId()) for own in molecule.GetConformers()]
+    return [Chem.Mol(molecule, confId=conformer.GetId()) for conformer in molecule.GetConformers()]
 
 
 def write_sdf(name, molecules, **options):

@@ -24,19 +24,19 @@ _LAUNCH_SECONDS, _ISSUES = 3e-6, 4 * A100["core_count"] * A100["clock_rate_ghz"]
 class Case(NamedTuple):
     function: Callable
     mode: str = "3d"
-    own_targets: bool = False
+    item_targets: bool = False
     weighted: bool = False
-    own_weights: bool = False
+    item_weights: bool = False
 
     def arguments(self, items, length):
         rng = np.random.default_rng(0)
         mobile, target = problem(rng, self.mode, items, length)
-        if not self.own_targets:
+        if not self.item_targets:
             target = jax.tree.map(lambda x: x[0], target)
             # The items are noisy copies of the one target.
             noise = jax.tree.map(lambda x: 0.1 * rng.standard_normal(x.shape, np.float32), mobile)
             mobile = jax.tree.map(np.add, target, noise)
-        shape = (items, length) if self.own_weights else length
+        shape = (items, length) if self.item_weights else length
         extra = rng.random(shape, np.float32), rng.random(shape) < 0.8
         return mobile, target, *extra[: 2 * self.weighted]
 
@@ -51,10 +51,10 @@ class Case(NamedTuple):
 def of(
     function,
     mode="3d",
-    own_targets=False,
+    item_targets=False,
     weighted=False,
     gradient=False,
-    own_weights=False,
+    item_weights=False,
     **options,
 ):
     def run(mobile, target, *weighting):
@@ -65,7 +65,7 @@ def of(
     def value_and_gradient(*arguments):
         return jax.value_and_grad(lambda *given: run(*given).mean())(*arguments)
 
-    return Case(value_and_gradient if gradient else run, mode, own_targets, weighted, own_weights)
+    return Case(value_and_gradient if gradient else run, mode, item_targets, weighted, item_weights)
 
 
 def _bytes(tree):
@@ -87,12 +87,12 @@ class Costs:
         items, length, computations = self._items, self._length, self._program.computations
         inside = [x for name in line.attribute("calls") for x in computations[name]]
         worked_on = [
-            own for x in inside if x.operation not in ("parameter", "bitcast") for own in x.types
+            kind for x in inside if x.operation not in ("parameter", "bitcast") for kind in x.types
         ]
         return all(
             any(
-                own.size >= items * length and (length in own.shape or own.size % length == 0)
-                for own in types
+                kind.size >= items * length and (length in kind.shape or kind.size % length == 0)
+                for kind in types
             )
             for types in (operands, worked_on or operands)
         )
@@ -148,7 +148,7 @@ def main():
     """Prints the table of docs/hardware.md."""
     rows = [
         *(("`rmsd`", of(qj.rmsd), size) for size in (*SIZES, (149, 3341), (8, 64))),
-        ("`align`, a target for each item", of(qj.align, own_targets=True), SIZES[1]),
+        ("`align`, a target for each item", of(qj.align, item_targets=True), SIZES[1]),
         ("`rmsd`, weights and a mask", of(qj.rmsd, weighted=True), SIZES[1]),
         ("`superpose`", of(qj.superpose), SIZES[1]),
         ("`rmsd` and its gradient", of(qj.rmsd, gradient=True), SIZES[1]),

@@ -47,15 +47,15 @@ def test_every_geometry(rng, dimension, length, options):
 @pytest.mark.parametrize(
     ("dimension", "length", "weighting"),
     [
-        (3, 214, "own"),
+        (3, 214, "item"),
         *(exhaustive(3, n, kind) for n in (3, 10, 1000, 5000) for kind in ("none", "shared")),
-        *(exhaustive(d, 214, kind) for d in (2, 4) for kind in ("none", "shared", "own")),
-        exhaustive(3, 4096, "own"),
+        *(exhaustive(d, 214, kind) for d in (2, 4) for kind in ("none", "shared", "item")),
+        exhaustive(3, 4096, "item"),
     ],
 )
 def test_one_target_with_weights_and_masks(rng, dimension, length, weighting):
     mobiles, targets = hard_pairs(rng, length, dimension, np.float32, 120)
-    shape = (len(mobiles), length) if weighting == "own" else length
+    shape = (len(mobiles), length) if weighting == "item" else length
     weights = np.float32(rng.uniform(0.1, 2, shape) * 1e-30)
     mask = (rng.random(shape) < 0.7) | (np.arange(length) < 2)
     given = {} if weighting == "none" else {"weights": weights, "mask": mask}
@@ -80,8 +80,8 @@ def test_bad_and_empty_items(rng, length):
     for given in ({}, {"mask": mask}):
         fit = on_a100(lambda x, y, w: qj.align(x, y, **w), mobile, target, given)
         expected = qj.numpy.align(mobile, target, **given)
-        for own, right in zip(jax.tree.leaves(fit), jax.tree.leaves(expected)):
-            assert_allclose(own, right, atol=1e-4)
+        for result, right in zip(jax.tree.leaves(fit), jax.tree.leaves(expected)):
+            assert_allclose(result, right, atol=1e-4)
 
 
 def usual_first(modes):
@@ -122,8 +122,8 @@ def test_gradients(rng, mode, options):
 
     gradient = jax.grad(loss, (0, 1, 2))
     found, expected = (run(gradient, *arguments, weights) for run in (on_a100, in_float64))
-    for own, right in zip(*map(jax.tree.leaves, (found, expected))):
-        assert_allclose(own, right, atol=1e-4 * np.abs(right).max())
+    for result, right in zip(*map(jax.tree.leaves, (found, expected))):
+        assert_allclose(result, right, atol=1e-4 * np.abs(right).max())
 
 
 @pytest.mark.exhaustive

@@ -12,14 +12,14 @@ SHORT, USUAL, LONG = costs.SIZES
 
 
 @pytest.mark.parametrize("size", [exhaustive(SHORT), USUAL, exhaustive(LONG)], ids=str)
-@pytest.mark.parametrize("own_targets", [exhaustive(False), True])
+@pytest.mark.parametrize("item_targets", [exhaustive(False), True])
 @pytest.mark.parametrize("function", [exhaustive(qj.rmsd), qj.align])
-def test_points(function, own_targets, size):
-    found = costs.Costs(costs.of(function, own_targets=own_targets), *size)
+def test_points(function, item_targets, size):
+    found = costs.Costs(costs.of(function, item_targets=item_targets), *size)
     assert found.kernels <= 8 and found.passes <= 2
     # Of short sets, the results alone are two thirds of the input's size. With a target for each,
     # XLA also stores every point's offset between two kernels.
-    most = (4.6 if own_targets else 2.4) if (function, size) == (qj.align, SHORT) else 2.2
+    most = (4.6 if item_targets else 2.4) if (function, size) == (qj.align, SHORT) else 2.2
     assert found.traffic().moved <= most
 
 

@@ -29,8 +29,8 @@ def test_exact_arithmetic_sums_and_indices(rng):
             x.astype(n.dtype),
         )
 
-    for own, expected in zip(on_a100(lambda *a: results(jnp, *a), x, n), results(np, x, n)):
-        assert_array_equal(own, expected)
+    for result, expected in zip(on_a100(lambda *a: results(jnp, *a), x, n), results(np, x, n)):
+        assert_array_equal(result, expected)
 
 
 def test_loops_and_branches():
@@ -51,8 +51,8 @@ def test_functions_and_a_matrix_product(rng):
         return xp.arctan2(x, y), xp.sin(3 * x), xp.sqrt(abs(x)) / y, xp.matmul(x, y.T, **exact)
 
     found = on_a100(lambda x, y: results(jnp, x, y, precision="highest"), x, y)
-    for own, expected in zip(found, results(np, x.astype(float), y.astype(float))):
-        assert_allclose(own, expected, rtol=1e-6, atol=1e-5)
+    for result, expected in zip(found, results(np, x.astype(float), y.astype(float))):
+        assert_allclose(result, expected, rtol=1e-6, atol=1e-5)
 
 
 def test_approximations_are_at_their_worst(rng):

@@ -62,7 +62,9 @@ def test_a_million_points(rng):
 @pytest.mark.parametrize("weighted", [False, True])
 def test_the_contract_in_segments(rng, weighted):
     def align(x, y, mode, segment_ids, weights, **options):
-        ids, weights = (own if own is None else torch.tensor(own) for own in (segment_ids, weights))
+        ids, weights = (
+            array if array is None else torch.tensor(array) for array in (segment_ids, weights)
+        )
         return in_numpy(qt.align(*tensors(x, y), segment_ids=ids, weights=weights, **options))
 
     with emulated():
@@ -106,12 +108,12 @@ def sample(rng, dtype=np.float32):
 
 def with_gradients(call, given, twice=False):
     results = call(*given)
-    loss = sum(own.sin().sum() for own in results)
+    loss = sum(array.sin().sum() for array in results)
     gradients = torch.autograd.grad(loss, given[:-1], allow_unused=True, create_graph=twice)
-    gradients = [own for own in gradients if own is not None]
+    gradients = [array for array in gradients if array is not None]
     if twice:
         return with_gradients(lambda *_: gradients, given)
-    return [own.detach().double() for own in (*results, *gradients)]
+    return [array.detach().double() for array in (*results, *gradients)]
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -124,9 +126,9 @@ def test_values_and_gradients_as_in_float64(device, name):
             with_gradients(CALLS[name], sample(np.random.default_rng(0), dtype), twice)
             for dtype in (np.float32, np.float64)
         )
-        for own, right in zip(found, expected, strict=True):
+        for array, right in zip(found, expected, strict=True):
             assert_close(
-                own,
+                array,
                 right,
                 rtol=0,
                 atol=(2e-3 if twice else 1e-4) * max(1, right.abs().max().item()),
@@ -136,20 +138,22 @@ def test_values_and_gradients_as_in_float64(device, name):
 @exhaustive
 def test_bad_items_padding_and_ties(device, rng):
     x, y, w, ragged = small(rng, np.float32)
-    given = {k: own if np.isscalar(own) else torch.tensor(own) for k, own in ragged.items()}
+    given = {k: array if np.isscalar(array) else torch.tensor(array) for k, array in ragged.items()}
     for name in ("rmsd", "superpose"):
         found = getattr(qt, name)(*tensors(x, y), weights=torch.tensor(w), **given)
         assert_allclose(
             found.detach(), getattr(qj.numpy, name)(x, y, weights=w, **ragged), atol=1e-5
         )
     x, y = (
-        own / np.abs(own).max((1, 2), keepdims=True).clip(1e-30)
-        for own in hard_pairs(rng, 20, 3, np.float32)
+        array / np.abs(array).max((1, 2), keepdims=True).clip(1e-30)
+        for array in hard_pairs(rng, 20, 3, np.float32)
     )
     x[0, 3], y[1, 0] = np.nan, np.inf
     moved = qt.superpose(*(given := tensors(x, y)))
     assert moved[:2].isnan().all() and moved[2:].isfinite().all()
-    assert all(own.isfinite().all() for own in torch.autograd.grad(moved[2:].square().sum(), given))
+    assert all(
+        array.isfinite().all() for array in torch.autograd.grad(moved[2:].square().sum(), given)
+    )
 
 
 class Launches(TorchDispatchMode):
@@ -183,7 +187,7 @@ def test_one_launch_each_way_in_half_precision(rng, half):
 @exhaustive
 def test_offsets_beyond_32_bits(rng):
     """Only the pages that are touched take memory."""
-    x, y = (torch.tensor(own).half() for own in problem(rng, "3d", 3, 3))
+    x, y = (torch.tensor(array).half() for array in problem(rng, "3d", 3, 3))
     room = torch.empty(2**31 + 16, dtype=torch.float16)
     for strides in ((2**30, 3, 1), (3, 2**30, 1)):
         with as_a_gpu(interpret):

@@ -100,8 +100,10 @@ def test_dcd_layouts(either_build, chain, options, free):
 )
 def test_real_dcd(path):
     xyz, boxes = everything(path)
-    for step, own, box in zip(MDAnalysis.coordinates.DCD.DCDReader(path), xyz, boxes, strict=True):
-        assert_array_equal(own, step.positions)
+    for step, positions, box in zip(
+        MDAnalysis.coordinates.DCD.DCDReader(path), xyz, boxes, strict=True
+    ):
+        assert_array_equal(positions, step.positions)
         if step.dimensions is not None:
             assert_allclose(triclinic_box(*box), step.dimensions, rtol=1e-5)
 

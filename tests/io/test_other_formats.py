@@ -42,9 +42,9 @@ def test_like_mdanalysis(top, path):
     with open_trajectory(path, top, whole=False) as run:
         assert_allclose(run[:], [step.positions.copy() for step in theirs.trajectory], atol=1e-4)
         columns = {"name": "names", "residue": "resnames", "number": "resids"}
-        for own, name in columns.items():
+        for column, name in columns.items():
             if hasattr(theirs.atoms, name):
-                assert_array_equal(run.atoms[own], getattr(theirs.atoms, name))
+                assert_array_equal(run.atoms[column], getattr(theirs.atoms, name))
         if hasattr(theirs.atoms, "masses"):
             assert_allclose(run.atoms.mass, theirs.atoms.masses, rtol=1e-6)
 
@@ -128,7 +128,7 @@ def test_unfinished_text(chain, name):
         files.gro(path, files.alpha_carbons(12), chain, 50)
     elif name == "xyz":
         rows = ("".join(f"C {x:.3f} {y:.3f} {z:.3f}\n" for x, y, z in xyz) for xyz in chain)
-        path.write_text("".join(f"12\n\n{own}" for own in rows))
+        path.write_text("".join(f"12\n\n{row}" for row in rows))
     else:
         parts = (part for xyz in chain for part in np.split(xyz.ravel(), [10, 20, 30]))
         path.write_text("title\n" + "".join("%8.3f" * len(x) % tuple(x) + "\n" for x in parts))

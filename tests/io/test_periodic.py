@@ -72,7 +72,7 @@ def test_loose_molecules_go_to_the_image_nearest_the_protein(either_build, rng, 
     places = np.take_along_axis(places, (places**2).sum(-1).argmin(-1)[..., None, None], 2)[:, :, 0]
     # At first all lie beside their neighbours in the file.
     places[0] = BLOB[-1] + np.arange(1, 5)[:, None] * [3.5, 0, 0]
-    frames = np.array([np.concatenate([BLOB, RING + own[0], own[1:]]) for own in places])
+    frames = np.array([np.concatenate([BLOB, RING + place[0], place[1:]]) for place in places])
     assert_same_but_shifted(recovered(atoms, frames, box, rng, top="top.gro"), frames)
 
 

@@ -35,7 +35,11 @@ def loaded(path):
 
 def system(*residues, **facts):
     """Each residue is its name followed by its atoms' names."""
-    rows = [(atom, own[0], i) for i, own in enumerate(map(str.split, residues)) for atom in own[1:]]
+    rows = [
+        (atom, words[0], i)
+        for i, words in enumerate(map(str.split, residues))
+        for atom in words[1:]
+    ]
     return Topology(*zip(*rows), **facts)
 
 

@@ -219,5 +219,5 @@ def test_pickles_of_format_version_2():
         assert qj.symmetry.rmsd(flipped, pose, each["bonds"], fit=False) == 0
         assert (each["bonds"].count, each["swaps"].count) == (12, 4)
         assert type(each["clusters"]) is qj.cluster.Clusters
-        assert [own.tolist() for own in each["clusters"][:2]] == [[1, 0, 0, 0], [2, 0]]
+        assert [array.tolist() for array in each["clusters"][:2]] == [[1, 0, 0, 0], [2, 0]]
         assert_allclose(each["clusters"][2], [0, 1, 0, 1], atol=1e-5)

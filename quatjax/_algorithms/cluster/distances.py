@@ -128,25 +128,25 @@ class Frames:
         return self.array[indices[0] : indices[-1] + 1] if is_a_run else self.array.take(indices, 0)
 
     def _pairs(
-        self, own: np.ndarray, other: "Frames", theirs: Array, dtype: np.dtype
+        self, ours: np.ndarray, other: "Frames", theirs: Array, dtype: np.dtype
     ) -> np.ndarray:
-        values = np.empty(len(own))
-        for start in range(0, len(own), self.step):
+        values = np.empty(len(ours))
+        for start in range(0, len(ours), self.step):
             part = slice(start, start + self.step)
             targets = other._take(theirs[part] if np.ndim(theirs) else np.array([theirs]))
-            mobile = self._take(own[part]).astype(dtype, copy=False)
+            mobile = self._take(ours[part]).astype(dtype, copy=False)
             values[part] = self.metric.pairs(mobile, targets.astype(dtype, copy=False))
         return values
 
-    def pairs(self, own: np.ndarray, other: "Frames", theirs: Array) -> np.ndarray:
-        """`theirs` is one index, or one for each of `own`."""
-        return self._pairs(own, other, theirs, np.result_type(self.array, other.array))
+    def pairs(self, ours: np.ndarray, other: "Frames", theirs: Array) -> np.ndarray:
+        """`theirs` is one index, or one for each of `ours`."""
+        return self._pairs(ours, other, theirs, np.result_type(self.array, other.array))
 
-    def exact(self, own: np.ndarray, other: "Frames", theirs: Array) -> np.ndarray:
-        return self._pairs(own, other, theirs, FLOAT64)
+    def exact(self, ours: np.ndarray, other: "Frames", theirs: Array) -> np.ndarray:
+        return self._pairs(ours, other, theirs, FLOAT64)
 
-    def table(self, own: np.ndarray, other: "Frames", theirs: np.ndarray) -> np.ndarray:
-        return self.metric.table(self._take(own), other._take(theirs))
+    def table(self, ours: np.ndarray, other: "Frames", theirs: np.ndarray) -> np.ndarray:
+        return self.metric.table(self._take(ours), other._take(theirs))
 
     def near(self, rows: np.ndarray, columns: np.ndarray, cutoff: float, ties: bool) -> np.ndarray:
         """Which pairs of a tile are below `cutoff`, or with `ties` at it."""

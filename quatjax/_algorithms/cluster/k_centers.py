@@ -17,15 +17,15 @@ class _Assignment:
 
     def _settle(self, places: np.ndarray) -> np.ndarray:
         """Makes those distances exact, and gives the allowance for a tie in each."""
-        own, center = self.index[places], self.centers[self.label[places]]
+        indices, center = self.index[places], self.centers[self.label[places]]
         rough = self.low[places] < self.high[places]
-        exact = self.frames.exact(own[rough], self.frames, center[rough])
+        exact = self.frames.exact(indices[rough], self.frames, center[rough])
         self.low[places[rough]] = self.high[places[rough]] = exact
-        return self.frames.tie[own] + self.frames.tie[center]
+        return self.frames.tie[indices] + self.frames.tie[center]
 
-    def _bounds(self, own: np.ndarray, center: int) -> tuple[np.ndarray, np.ndarray]:
-        error = self.frames.error[own] + self.frames.error[center]
-        return interval(self.frames.pairs(own, self.frames, center), error)
+    def _bounds(self, indices: np.ndarray, center: int) -> tuple[np.ndarray, np.ndarray]:
+        error = self.frames.error[indices] + self.frames.error[center]
+        return interval(self.frames.pairs(indices, self.frames, center), error)
 
     def add(self, center: int) -> None:
         # A frame stays with a centre that is over twice as far from the new one as from the frame.

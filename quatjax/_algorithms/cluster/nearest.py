@@ -38,19 +38,19 @@ class _Block:
         low = interval(table[place, column], error[place, 0])[0]
         self.candidates.append((place, columns[column], low))
         # Duplicates are all candidates, and would fill the memory.
-        if sum(len(own[0]) for own in self.candidates) > _MOST_CANDIDATES + self.least.size:
+        if sum(len(found[0]) for found in self.candidates) > _MOST_CANDIDATES + self.least.size:
             self.candidates = [self.settled()[:3]]
 
     def _distances(self, place: np.ndarray, column: np.ndarray) -> np.ndarray:
         """Exact wherever rounding could change their order for a query."""
-        queries, references, own = self.queries, self.references, self.rows[place]
-        values = queries.pairs(own, references, column)
-        error = queries.error_of_pairs[own] + references.error_of_pairs[column].max(initial=0)
+        queries, references, rows = self.queries, self.references, self.rows[place]
+        values = queries.pairs(rows, references, column)
+        error = queries.error_of_pairs[rows] + references.error_of_pairs[column].max(initial=0)
         low, high = interval(values, error + 4 * np.finfo(queries.array.dtype).eps * values**2)
         order = np.lexsort((values, place))
         overlap = (np.diff(place[order]) == 0) & (low[order[1:]] <= high[order[:-1]])
         doubtful = np.union1d(order[1:][overlap], order[:-1][overlap])
-        values[doubtful] = queries.exact(own[doubtful], references, column[doubtful])
+        values[doubtful] = queries.exact(rows[doubtful], references, column[doubtful])
         return values
 
     def settled(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

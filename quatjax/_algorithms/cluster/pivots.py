@@ -43,9 +43,9 @@ class Places(NamedTuple):
             if len(part) <= size:
                 order.append(part)
                 continue
-            own = self.low[:, part]
+            bounds = self.low[:, part]
             middle = size * -(-len(part) // (2 * size))
-            part = part[np.argpartition(own[own.var(1).argmax()], middle)]
+            part = part[np.argpartition(bounds[bounds.var(1).argmax()], middle)]
             waiting += [part[middle:], part[:middle]]
         return self.of(np.concatenate(order))
 
@@ -56,7 +56,7 @@ def places(frames: Frames, other: Frames, pivots: np.ndarray) -> Places:
     starts = range(0, len(frames.finite), frames.width)
     for start in progress(starts, len(starts), "tiles"):
         part = slice(start, start + frames.width)
-        own = frames.finite[part]
-        error = other.error[pivots, None] + frames.error[own]
-        low[:, part], high[:, part] = interval(frames.table(own, other, pivots).T, error)
+        indices = frames.finite[part]
+        error = other.error[pivots, None] + frames.error[indices]
+        low[:, part], high[:, part] = interval(frames.table(indices, other, pivots).T, error)
     return Places(frames.finite, low, high)

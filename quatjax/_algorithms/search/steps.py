@@ -140,9 +140,9 @@ def _narrow_down(
     sample, best = points.first(plans.SAMPLE) if goal.triples else points, _nothing(backend, points)
     for survivors, steps in itertools.groupby(plans.plan(goal), lambda step: step.survivors):
         motions = _keep_best(backend, sample, motions, survivors, goal)
-        own = sample if survivors > plans.FEWEST_SURVIVORS else points
-        motions, found = _refit(backend, own, list(steps), stretch, goal, motions)
-        best = _better(best, found) if own is points else best
+        used = sample if survivors > plans.FEWEST_SURVIVORS else points
+        motions, found = _refit(backend, used, list(steps), stretch, goal, motions)
+        best = _better(best, found) if used is points else best
     return best
 
 
@@ -169,7 +169,7 @@ def _agreeing_triples(
 
     def distances(first: Array, second: Array) -> list[Array]:
         offsets = ((x[first] - x[second]) / points.radius for x in (points.mobile, points.target))
-        return [sqrt((own * own).sum(-1)) for own in offsets]
+        return [sqrt((offset * offset).sum(-1)) for offset in offsets]
 
     def scale_of(first: Array, second: Array) -> Array:
         in_mobile, in_target = distances(first, second)

@@ -177,8 +177,8 @@ class _Search:
         while self.waiting:
             self.waiting += self._in_batches(self._step(self.waiting.pop()))
         orders = self.outer[self.best_outer]
-        for (atoms, own), choice in zip(self.groups, self.best_choice.T):
-            orders[:, atoms] = np.take_along_axis(orders[:, atoms], own[choice], 1)
+        for (atoms, permutations), choice in zip(self.groups, self.best_choice.T):
+            orders[:, atoms] = np.take_along_axis(orders[:, atoms], permutations[choice], 1)
         return orders
 
 

@@ -43,7 +43,7 @@ def graph_of(labels: Iterable[Hashable], bonds: Iterable[Bond]) -> Graph:
     for i, j, kind in bonds:
         neighbours[i].add((j, kind))
         neighbours[j].add((i, kind))
-    return Graph(labels, tuple(tuple(sorted(own)) for own in neighbours))
+    return Graph(labels, tuple(tuple(sorted(bonded)) for bonded in neighbours))
 
 
 def _numbered(labels: Iterable[Hashable]) -> tuple[int, ...]:
@@ -57,8 +57,8 @@ def _refined(graph: Graph) -> Graph:
     while True:
         counts = collections.Counter(labels)
         finer = _numbered(
-            label if counts[label] == 1 else (label, *sorted([(labels[j], k) for j, k in own]))
-            for label, own in zip(labels, graph.neighbours)
+            label if counts[label] == 1 else (label, *sorted([(labels[j], k) for j, k in bonded]))
+            for label, bonded in zip(labels, graph.neighbours)
         )
         if finer == labels:
             return graph._replace(labels=labels)
@@ -88,7 +88,9 @@ def as_seen_from_first(graph: Graph, count: int) -> Graph:
 def _for_rustworkx(graph: Graph) -> "PyGraph":
     theirs = require("rustworkx").PyGraph()
     theirs.add_nodes_from(graph.labels)
-    bonds = [(i, j, kind) for i, own in enumerate(graph.neighbours) for j, kind in own if i < j]
+    bonds = [
+        (i, j, kind) for i, bonded in enumerate(graph.neighbours) for j, kind in bonded if i < j
+    ]
     theirs.add_edges_from(bonds)
     return theirs
 
@@ -103,7 +105,7 @@ def isomorphism(target: Graph, mobile: Graph) -> list[int] | None:
     size = len(target.labels)
     if target == mobile:
         return list(range(size))
-    shifted = tuple(tuple((j + size, kind) for j, kind in own) for own in mobile.neighbours)
+    shifted = tuple(tuple((j + size, kind) for j, kind in bonded) for bonded in mobile.neighbours)
     # Labels that are refined together spare the matcher nearly all of its backtracking.
     labels = _refined(Graph(target.labels + mobile.labels, target.neighbours + shifted)).labels
     if collections.Counter(labels[:size]) != collections.Counter(labels[size:]):
@@ -135,7 +137,7 @@ def _part(component: Graph, copies: int, known: dict[Hashable, Node]) -> Node:
         return Exchange(copies, symmetries(component, known))
     counts = collections.Counter(component.labels)
     label = min(counts, key=counts.__getitem__)
-    first, *others = (i for i, own in enumerate(component.labels) if own == label)
+    first, *others = (i for i, other_label in enumerate(component.labels) if other_label == label)
     held = component.holding(first)
     turns = (isomorphism(held, component.holding(atom)) for atom in (first, *others))
     return Choice(np.array([turn for turn in turns if turn]), symmetries(held, known))

@@ -43,14 +43,14 @@ class _Search:
     def independent(
         self, node: Independent, slots: np.ndarray, atoms: np.ndarray
     ) -> tuple[Array, Array]:
-        moving = [own.ravel() for own, _ in node.parts]
+        moving = [places.ravel() for places, _ in node.parts]
         staying = np.setdiff1d(np.arange(node.size), np.concatenate([[], *moving]))
         total = self.cost(slots[..., staying], atoms[..., staying])
         orders = [self.xp.broadcast_to(atoms[..., staying], (*total.shape, len(staying)))]
-        for own, part in node.parts:
-            costs, order = self.best(part, slots[..., own], atoms[..., own])
+        for places, part in node.parts:
+            costs, order = self.best(part, slots[..., places], atoms[..., places])
             total = total + costs.sum(-1)
-            orders.append(order.reshape(*total.shape, own.size))
+            orders.append(order.reshape(*total.shape, places.size))
         places = np.argsort(np.concatenate([staying, *moving]))
         return total, self.xp.concatenate(orders, axis=-1)[..., places]
 

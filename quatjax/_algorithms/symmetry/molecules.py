@@ -114,8 +114,8 @@ def _formula(graph: graphs.Graph) -> collections.Counter[str]:
 def _surroundings(graph: graphs.Graph) -> collections.Counter[str]:
     symbols = [label[0] for label in graph.labels]  # type: ignore[index]
     return collections.Counter(
-        f"{symbol} bonded to {', '.join(sorted(symbols[j] for j, _ in own)) or 'nothing'}"
-        for symbol, own in zip(symbols, graph.neighbours)
+        f"{symbol} bonded to {', '.join(sorted(symbols[j] for j, _ in bonded)) or 'nothing'}"
+        for symbol, bonded in zip(symbols, graph.neighbours)
     )
 
 
@@ -123,10 +123,10 @@ def difference(mobile: graphs.Graph, target: graphs.Graph, names: tuple[str, str
     """For two graphs without bond orders, whose molecules have no pairing."""
     formulas = _formula(mobile), _formula(target)
     if formulas[0] != formulas[1]:
-        own, other = ("".join(f"{x}{n}" for x, n in sorted(f.items())) for f in formulas)
+        first, other = ("".join(f"{x}{n}" for x, n in sorted(f.items())) for f in formulas)
         in_hydrogens = set((formulas[0] - formulas[1]) + (formulas[1] - formulas[0])) == {"H"}
         hint = "; only their hydrogens differ, so compare the heavy atoms" * in_hydrogens
-        return f"{names[0]} has the atoms {own}, and {names[1]} {other}{hint}"
+        return f"{names[0]} has the atoms {first}, and {names[1]} {other}{hint}"
     if graphs.isomorphism(target, mobile):
         return (
             "they have the same atoms and bonds, but other bond orders, as tautomers or two Kekulé "

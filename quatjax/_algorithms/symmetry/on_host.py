@@ -86,8 +86,10 @@ def searched(
     weights, orders = weights.reshape(-1, size), np.empty(mobile.shape[:2], np.int64)
     step = fitted.items_at_once(pairings) if fit else max(1, _ATOMS_AT_ONCE // pairings.work)
     for part in (slice(start, start + step) for start in range(0, len(orders), step)):
-        own = pairings, mobile[part], target[part], weights[part]
-        orders[part] = fitted.best_orders(backend.host, *own) if fit else in_place.best_orders(*own)
+        batch = pairings, mobile[part], target[part], weights[part]
+        orders[part] = (
+            fitted.best_orders(backend.host, *batch) if fit else in_place.best_orders(*batch)
+        )
     return orders.reshape(shape)
 
 

@@ -68,10 +68,10 @@ class Independent(Node):
             if node.count <= most:
                 groups += [Group(atoms, node.orders) for atoms in instances]
                 continue
-            own, inner_groups = node.split(most)
+            inner_orders, inner_groups = node.split(most)
             for atoms in instances:
-                outer = np.repeat(outer[:, None], len(own), 1)
-                outer[:, :, atoms] = atoms[own]
+                outer = np.repeat(outer[:, None], len(inner_orders), 1)
+                outer[:, :, atoms] = atoms[inner_orders]
                 outer = outer.reshape(-1, self.size)
                 groups += [Group(atoms[group.atoms], group.orders) for group in inner_groups]
         return outer, groups
@@ -134,7 +134,9 @@ class Exchange(Node):
 
     def split(self, most: int) -> tuple[np.ndarray, list[Group]]:
         atoms = np.arange(self.size).reshape(self.copies, -1)
-        parts = [(atoms[:, own].reshape(-1, node.size), node) for own, node in self.inner.parts]
+        parts = [
+            (atoms[:, places].reshape(-1, node.size), node) for places, node in self.inner.parts
+        ]
         choices = atoms[self.permutations].reshape(-1, self.size)
         return Choice(choices, Independent(self.size, parts)).split(most)
 

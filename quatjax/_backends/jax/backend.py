@@ -168,7 +168,7 @@ class JaxBackend(JaxValues):
     def fast_unless_differentiated(
         self, function: Callable[[Backend, Tree], Result], arguments: Tree
     ) -> Result:
-        fast, definition = (functools.partial(function, own) for own in (_VALUES, self))
+        fast, definition = (functools.partial(function, backend) for backend in (_VALUES, self))
         return derivatives.fast_unless_differentiated(fast, definition, arguments)
 
     def call(self, kernel: Kernel[Backend], request: Request) -> Results:

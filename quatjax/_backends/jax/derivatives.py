@@ -64,9 +64,9 @@ def with_derivatives_of(value: Tree, expression: Tree) -> Tree:
 def with_slope(
     function: Callable[[Vector], Array], slope: Callable[[Vector], Vector], at: Vector
 ) -> Array:
-    own = jax.custom_jvp(function)
-    own.defjvp(lambda at, change: (own(*at), linalg.dot(stored(slope(*at)), *change)))
-    return own(at)
+    custom = jax.custom_jvp(function)
+    custom.defjvp(lambda at, change: (custom(*at), linalg.dot(stored(slope(*at)), *change)))
+    return custom(at)
 
 
 def with_rule(
@@ -75,9 +75,9 @@ def with_rule(
     change: Callable[[Tree, Tree], Array],
     arguments: Tree,
 ) -> Array:
-    own = jax.custom_jvp(lambda value, _: value)
-    own.defjvp(lambda at, changes: (own(*at), change(at[1], changes[1])))
-    return own(value, arguments)
+    custom = jax.custom_jvp(lambda value, _: value)
+    custom.defjvp(lambda at, changes: (custom(*at), change(at[1], changes[1])))
+    return custom(value, arguments)
 
 
 _pseudo_inverse = jax.custom_jvp(implicit.pseudo_inverse)

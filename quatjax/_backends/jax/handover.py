@@ -58,10 +58,10 @@ def launch(function: Callable[..., Result], *arguments: object) -> Result:
     # Under vmap and grad there is no result that could be waited for.
     if any(map(compat.is_traced, leaves)):
         narrow = not rounding.jax_keeps_float64()
-        own = jax.tree.map(
+        copies = jax.tree.map(
             lambda x: _copy(x, narrow) if isinstance(x, np.ndarray) else x, arguments
         )
-        return function(*own)
+        return function(*copies)
     result = function(*arguments)
     for leaf in jax.tree.leaves(result):
         if not compat.is_traced(leaf):

@@ -22,7 +22,9 @@ def until_settled(
             is_open = left.sum() > most_left if most_left else left.any()
             return is_open & (carry[1] < loop.most_steps)
 
-        return lax.while_loop(goes_on, lambda own: (step(data, own[0]), own[1] + 1), (state, steps))
+        return lax.while_loop(
+            goes_on, lambda carry: (step(data, carry[0]), carry[1] + 1), (state, steps)
+        )
 
     # Picking items would gather a sharded axis, and jax.export may leave a length open.
     size = state.settled.size
@@ -32,6 +34,6 @@ def until_settled(
     count = int(_STRAGGLERS * size)
     state, steps = run(data, state, jnp.array(0), count)
     (places,) = jnp.nonzero(~state.settled, size=count)
-    own_data, own = jax.tree.map(lambda x: x[places] if len(x) > 1 else x, (data, state))
-    own, _ = run(own_data, own, steps)
-    return jax.tree.map(lambda whole, part: whole.at[places].set(part), state, own)
+    their_data, stragglers = jax.tree.map(lambda x: x[places] if len(x) > 1 else x, (data, state))
+    stragglers, _ = run(their_data, stragglers, steps)
+    return jax.tree.map(lambda whole, part: whole.at[places].set(part), state, stragglers)

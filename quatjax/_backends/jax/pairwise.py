@@ -70,7 +70,7 @@ def _alike(square: Array, other: Array) -> Array:
 
 
 def _mean_of_alike(weighting: Weighting, x: linalg.Vector, typical: linalg.Vector) -> linalg.Vector:
-    alike = _alike(*(weighting.means([linalg.dot(own, own)])[0] for own in (x, typical)))
+    alike = _alike(*(weighting.means([linalg.dot(points, points)])[0] for points in (x, typical)))
     members = jnp.maximum(alike.astype(x[0].dtype).sum(), 1)
     return fence([jnp.where(alike[:, None], c, 0).sum(0, keepdims=True) / members for c in x])
 
@@ -114,7 +114,7 @@ def _from_products(backend: Backend, a: _Side, b: _Side, of_common: Matrix) -> t
 
     # What the turn gains over tr E. rᵀr is symmetric, so the torque comes from small terms alone.
     torque, profile = quaternions.profile(small)[0][1:], quaternions.profile(covariance)
-    stiffness = linalg.shifted([own[1:] for own in profile[1:]], -profile[0][0])
+    stiffness = linalg.shifted([row[1:] for row in profile[1:]], -profile[0][0])
     gain = 2 * w * linalg.dot(torque, axis) + linalg.dot(axis, linalg.matvec(stiffness, axis))
     differences = a.square_difference[:, None] + b.square_difference[None]
     square = differences - 2 * (product[0, 0] + product[1, 1] + product[2, 2]) - 2 * gain
@@ -207,8 +207,8 @@ def table(backend: Backend, operands: Operands, symmetric: bool) -> Array:
         size = jnp.broadcast_shapes(*(x.shape[:1] for x in operands.values()))[0]
 
         def one_table(index: Array) -> Array:
-            own = {name: x[index % x.shape[0]] for name, x in operands.items()}
-            return table(backend, own, symmetric)
+            item = {name: x[index % x.shape[0]] for name, x in operands.items()}
+            return table(backend, item, symmetric)
 
         return lax.map(one_table, jnp.arange(size))
     sets = PairedData(rows, columns[0], operands.get("weights"), operands.get("mask"))

@@ -71,13 +71,17 @@ def _running_means(weights: Array, *sets: Array) -> list[Vector]:
     """Centroids to within their own rounding, in one kernel, and exact for coincident points."""
 
     def merge(first: Vector, second: Vector) -> tuple[Array, ...]:
-        (own, *start), (other, *end) = first, second
+        (weight, *start), (other, *end) = first, second
         between = linalg.add(
-            start, linalg.scaled(linalg.subtract(end, start), other / (own + other))
+            start, linalg.scaled(linalg.subtract(end, start), other / (weight + other))
         )
-        return own + other, *linalg.select(other == 0, start, linalg.select(own == 0, end, between))
+        return weight + other, *linalg.select(
+            other == 0, start, linalg.select(weight == 0, end, between)
+        )
 
-    slots = tuple(jnp.broadcast_arrays(weights, *(x for own in sets for x in linalg.split(own))))
+    slots = tuple(
+        jnp.broadcast_arrays(weights, *(x for points in sets for x in linalg.split(points)))
+    )
     nothing = (np.zeros((), weights.dtype),) * len(slots)
     _, *means = lax.reduce(slots, nothing, merge, (slots[0].ndim - 1,))
     return [

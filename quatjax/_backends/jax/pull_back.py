@@ -83,12 +83,12 @@ def by_kernel(
     if kernel.backward is None or not kernel.can_pull_back(list(cotangents)):
         return by_definition(rank, definition, backward)
 
-    def in_pure_jax(own: Kernel, request: Request, _: bool) -> Results:
+    def in_pure_jax(lowering: Kernel, request: Request, _: bool) -> Results:
         """For a program that is exported, or put on another device."""
         given = {name: request.operands[name] for name in names[0]}
         bars = {name: request.operands[f"{name}_bar"] for name in names[1]}
         found = by_definition(
-            own.batch_rank(request.operands), definition, Backward(given, {}, bars, wanted)
+            lowering.batch_rank(request.operands), definition, Backward(given, {}, bars, wanted)
         )
         return dict(zip(request.wanted, found))
 
@@ -166,7 +166,10 @@ def _batch(
         return lambda known, rest: jax.vmap(function, (known_axes, 0))(tuple(known), rest)
 
     batched = linear._replace(push=mapped(linear.push), pull=mapped(linear.pull))
-    moved = (x if shared else own for x, own, shared in zip(operands, spread, is_shared))
+    moved = (
+        x if shared else batched_operand
+        for x, batched_operand, shared in zip(operands, spread, is_shared)
+    )
     results = _derivative_p.bind(*moved, linear=batched, devices=device_request())
     return results, [0] * len(results)
 

@@ -142,7 +142,7 @@ class FusedGrouping(Grouping):
 
 
 def is_shared(target: Array, mobile: Array) -> bool:
-    return any(own == 1 and other != 1 for own, other in zip(target.shape, mobile.shape))
+    return any(length == 1 and other != 1 for length, other in zip(target.shape, mobile.shape))
 
 
 class FencedWeighting(Weighting):

@@ -116,12 +116,12 @@ def files_in(paths: Iterable[Path]) -> list[Path]:
             files.append(path)
             continue
         inside = [x for x in path.iterdir() if not x.name.startswith(".") and not x.is_dir()]
-        own = sorted((x for x in inside if is_structure_file(x)), key=_natural_key)
-        if not own:
+        found = sorted((x for x in inside if is_structure_file(x)), key=_natural_key)
+        if not found:
             raise Refusal(f"the folder {path} has no .{', .'.join(_IN_FOLDERS)} files")
         if others := [x.name for x in inside if _named_format(x) in _TRAJECTORIES[:-1]]:
             notify(f"a folder gives only its structure files, and so not {listed(sorted(others))}")
-        files += own
+        files += found
     return files
 
 

@@ -52,8 +52,8 @@ def read_frames(source: Source) -> Reader:
     with require("mdtraj.formats").GroTrajectoryFile(source.copy_of(lines), top=known) as file:
         xyz, _, boxes = file.read()
     parts = []
-    for own in map(slice, starts, [*starts[1:], count]):
-        atoms = _labels(lines[own.start * size :][:size]) if own.start else topology
-        frames = frames_of(10 * xyz[own], 10 * boxes[own])
-        parts.append(InMemory(source.path, frames, times[own], atoms))
+    for part in map(slice, starts, [*starts[1:], count]):
+        atoms = _labels(lines[part.start * size :][:size]) if part.start else topology
+        frames = frames_of(10 * xyz[part], 10 * boxes[part])
+        parts.append(InMemory(source.path, frames, times[part], atoms))
     return in_parts(parts)

@@ -32,9 +32,9 @@ def _as_bytes(source: Source) -> Iterator[str]:
 def _each_model(source: Source) -> Iterator[str]:
     """MDAnalysis would take the models for one structure."""
     for is_end, group in itertools.groupby(source.lines(), lambda line: line.startswith("END")):
-        own = list(group)
-        if not is_end and any(line.startswith(("ATOM", "HETATM")) for line in own):
-            yield source.copy_of(own)
+        records = list(group)
+        if not is_end and any(line.startswith(("ATOM", "HETATM")) for line in records):
+            yield source.copy_of(records)
 
 
 def _whole_tinker_frames(source: Source) -> Iterator[str]:
@@ -96,10 +96,10 @@ _FORMATS = {
 }
 
 
-def _topology(own: _Format, path: str) -> Topology | None:
-    if own.parser is None:
+def _topology(file_format: _Format, path: str) -> Topology | None:
+    if file_format.parser is None:
         return None
-    return parsed_topology(path, own.parser, has_names=own.has_names)
+    return parsed_topology(path, file_format.parser, has_names=file_format.has_names)
 
 
 def _opened(source: Source, name: str, path: str) -> "ReaderBase":
@@ -126,24 +126,28 @@ def _opened(source: Source, name: str, path: str) -> "ReaderBase":
 def read_topology(source: Source, name: str) -> Topology | None:
     if name in lammps.FORMATS:
         return lammps.read_frames(source, name).topology
-    own = _FORMATS[name]
-    if own.package:
-        require(own.package)
-    return _topology(own, next(own.copies(source)))
+    file_format = _FORMATS[name]
+    if file_format.package:
+        require(file_format.package)
+    return _topology(file_format, next(file_format.copies(source)))
 
 
 def read_frames(source: Source, name: str) -> Reader:
     if name in lammps.FORMATS:
         return lammps.read_frames(source, name)
-    own, parts = _FORMATS[name], []
-    if own.package:
-        require(own.package)
-    if not own.has_units:
+    file_format, parts = _FORMATS[name], []
+    if file_format.package:
+        require(file_format.package)
+    if not file_format.has_units:
         notify(f"{source.path} states no units; taking its lengths for ångström")
-    for path in own.copies(source):
+    for path in file_format.copies(source):
         file = _opened(source, name, path)
-        times = [step.time for step in file] if own.has_times and file.units["time"] else None
-        part = FrameByFrame(source.path, file, file.n_frames, _topology(own, path), box=own.box)
+        times = (
+            [step.time for step in file] if file_format.has_times and file.units["time"] else None
+        )
+        part = FrameByFrame(
+            source.path, file, file.n_frames, _topology(file_format, path), box=file_format.box
+        )
         part.times = part.times if times is None else np.array(times, float)
         parts.append(part)
     return in_parts(parts)

@@ -104,8 +104,8 @@ class _Contents:
 
 def columns(lines: np.ndarray, start: int, stop: int) -> np.ndarray:
     """Of `(lines, 80)` bytes, as text without blanks at its ends."""
-    own = np.ascontiguousarray(lines[:, start:stop]).view(f"S{stop - start}")[:, 0]
-    return np.strings.strip(own).astype(str)
+    field = np.ascontiguousarray(lines[:, start:stop]).view(f"S{stop - start}")[:, 0]
+    return np.strings.strip(field).astype(str)
 
 
 def _by_gemmi(lines: np.ndarray) -> dict[str, np.ndarray]:
@@ -174,8 +174,10 @@ def _bonds(connections: list[bytes], serials: np.ndarray) -> list[tuple[int, int
     place = {serial: atom for atom, serial in enumerate(serials.tolist())}
     bonds = []
     for line in connections:
-        own, *others = (place.get(line[i : i + 5].decode().strip() or "?") for i in range(6, 31, 5))
-        bonds += [(own, other) for other in others if own is not None and other is not None]
+        atom, *others = (
+            place.get(line[i : i + 5].decode().strip() or "?") for i in range(6, 31, 5)
+        )
+        bonds += [(atom, other) for other in others if atom is not None and other is not None]
     return bonds
 
 

@@ -78,16 +78,16 @@ class _Trr(BinaryReader):
         out = frames_of(np.empty((len(frames), len(atoms), 3), np.float32))
         for layout in np.unique(self._layout[frames]):
             real, box, positions = self._layouts[layout]
-            own = self._layout[frames] == layout
+            alike = self._layout[frames] == layout
             places = [
                 (positions + 3 * real * atoms[:, None] + np.arange(0, 3 * real, 4)).ravel(),
                 box + np.arange(0, 9 * real if box else 0, 4),
             ]
-            words = self.gather(frames[own], self._starts[frames[own]], np.concatenate(places))
+            words = self.gather(frames[alike], self._starts[frames[alike]], np.concatenate(places))
             vectors = 10 * words.view(f">f{real}").reshape(len(words), -1, 3)
-            out.xyz[own] = vectors[:, : len(atoms)]
+            out.xyz[alike] = vectors[:, : len(atoms)]
             if box:
-                out.boxes[own] = vectors[:, len(atoms) :]
+                out.boxes[alike] = vectors[:, len(atoms) :]
         return out
 
 

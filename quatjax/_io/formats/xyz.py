@@ -48,15 +48,15 @@ def read_topology(source: Source) -> Topology:
 
 def _is_cut(last: str, before: str) -> bool:
     """Whether a last line without a newline has fewer columns or decimals than the one before."""
-    own, usual = last.split(), before.split()
+    fields, usual = last.split(), before.split()
     if last.endswith("\n") or len(usual) < 4:
         return False
-    return len(own) < 4 or len(own[3].partition(".")[2]) < len(usual[3].partition(".")[2])
+    return len(fields) < 4 or len(fields[3].partition(".")[2]) < len(usual[3].partition(".")[2])
 
 
 def read_frames(source: Source) -> Reader:
     size = _frame_lines(source)
-    alike = [(names, sum(1 for _ in own)) for names, own in itertools.groupby(_names(source, size))]
+    alike = [(names, sum(1 for _ in run)) for names, run in itertools.groupby(_names(source, size))]
     lines, parts = source.lines(), []
     for names, count in alike:
         copy = source.copy_of(itertools.islice(lines, count * size))

@@ -23,7 +23,9 @@ def _amber_terms(entries: str, by_number: str, by_name: str) -> str:
         else:
             names.append(entry.replace("=", "*"))
     terms = [
-        f"{word} {' '.join(own)}" for word, own in ((by_number, numbers), (by_name, names)) if own
+        f"{word} {' '.join(words_given)}"
+        for word, words_given in ((by_number, numbers), (by_name, names))
+        if words_given
     ]
     return f"({' or '.join(terms)})" if len(terms) > 1 else "".join(terms)
 

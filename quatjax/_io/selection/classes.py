@@ -24,8 +24,8 @@ class Classes:
         return (self._atoms.kind == kind) | (self._polymer == kind)
 
     def _in_protein(self, *names: str) -> np.ndarray:
-        own = np.isin(self._atoms.name, names) | np.isin(self._atoms.standard_name, names)
-        return self._of_kind("protein") & own
+        named = np.isin(self._atoms.name, names) | np.isin(self._atoms.standard_name, names)
+        return self._of_kind("protein") & named
 
     @functools.cached_property
     def _hydrogen(self) -> np.ndarray:
@@ -80,5 +80,7 @@ class Classes:
             return members[name]()
         # GROMACS makes a group of each kind of residue outside the polymers. A bare CA is more
         # likely meant for the C-alpha atoms than for calcium.
-        own = (atoms.residue_name == name) & ~atoms.is_polymer
-        return own if own.any() and not (atoms.is_polymer & (atoms.name == name)).any() else None
+        named = (atoms.residue_name == name) & ~atoms.is_polymer
+        return (
+            named if named.any() and not (atoms.is_polymer & (atoms.name == name)).any() else None
+        )

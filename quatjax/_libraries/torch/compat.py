@@ -51,11 +51,11 @@ def register_container(kind: type, fields: Sequence[str], name: str) -> None:
     """Lets torch.func, torch.export and torch.load see into a dataclass of tensors."""
     _pytree.register_pytree_node(
         kind,
-        lambda own: ([getattr(own, field) for field in fields], None),
+        lambda container: ([getattr(container, field) for field in fields], None),
         lambda values, _: kind(*values),
         serialized_type_name=name,
-        flatten_with_keys_fn=lambda own: (
-            [(_pytree.GetAttrKey(field), getattr(own, field)) for field in fields],
+        flatten_with_keys_fn=lambda container: (
+            [(_pytree.GetAttrKey(field), getattr(container, field)) for field in fields],
             None,
         ),
     )

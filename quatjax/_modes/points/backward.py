@@ -106,15 +106,17 @@ def fit(
     if "rmsd" in bars:
         # The root has no derivative at a fit that is perfect up to rounding.
         radius = sqrt(square_y if options.scale else square_x + square_y)
-        far_x, far_y = (backend.xp.max(abs(own), -1) for own in (centroid_x, centroid_y))
+        far_x, far_y = (backend.xp.max(abs(centroid), -1) for centroid in (centroid_x, centroid_y))
         perfect = values["rmsd"] <= eps(scale) * (16 * radius + scale * far_x + far_y)
         square_bar = square_bar + where(perfect, 0, bars["rmsd"] / (2 * values["rmsd"]))
 
     # The best motion is stationary, so the residuals add to the points' cotangents directly.
     across = e_bar - per_entry(2 * square_bar * scale) * rotation.mT
 
-    def of_points(own: Array, stretch: Array, other: Array, matrix: Array, shift: Array) -> Array:
-        stretched = spread(2 * stretch)[..., None] * own + spread(shift, 1)
+    def of_points(
+        offsets: Array, stretch: Array, other: Array, matrix: Array, shift: Array
+    ) -> Array:
+        stretched = spread(2 * stretch)[..., None] * offsets + spread(shift, 1)
         return fraction[..., None] * (stretched + grouping.transform(other, matrix))
 
     results = {}
@@ -131,9 +133,11 @@ def fit(
         residual = y - grouping.transform(x, per_entry(scale) * rotation.mT)
         along = spread(centroid_x_bar, 1) + spread(square_x_bar)[..., None] * x
         along = (along + grouping.transform(y, e_bar.mT)) * x + spread(centroid_y_bar, 1) * y
-        own = along.sum(-1) + spread(square_bar) * (residual * residual).sum(-1)
-        (mean,) = grouping.weighted_sums([own], fraction)
+        of_point = along.sum(-1) + spread(square_bar) * (residual * residual).sum(-1)
+        (mean,) = grouping.weighted_sums([of_point], fraction)
         trace = (rotation * e.mT).sum((-2, -1))
-        bar = (own - spread(mean)) * spread(linalg.safe_inverse(weight)) + spread(trace * score_bar)
+        bar = (of_point - spread(mean)) * spread(linalg.safe_inverse(weight)) + spread(
+            trace * score_bar
+        )
         results["weights_bar"] = where(mask, bar, 0)
     return results

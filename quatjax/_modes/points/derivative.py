@@ -82,7 +82,9 @@ def _with_derivatives(
     x = _with_points(backend, m, m.mobile, sets.mobile, mask, options.center)
     y = _with_points(backend, m, m.target, sets.target, mask, options.center)
     raw = linalg.split_matrix(grouping.outer_sum(fraction[..., None] * x.points, y.points))
-    centred = [linalg.subtract(row, linalg.scaled(y.mean, own)) for row, own in zip(raw, x.mean)]
+    centred = [
+        linalg.subtract(row, linalg.scaled(y.mean, mean_x)) for row, mean_x in zip(raw, x.mean)
+    ]
     covariance = backend.with_derivatives_of(m.covariance, mirrored(centred, options.mirror))
     return m._replace(mobile=x, target=y, covariance=covariance)
 

@@ -42,8 +42,8 @@ class CommonStructure {
     points_.resize(size());
     for (size_t i = 0; i < samples.size() && !take_mean_of(&samples[i], 1);) ++i;
     if (samples.size() > 2) take_mean_of(samples.data(), samples.size());
-    const Sums own = sum([&](int64_t k) { return Sums::of(points_[k], points_[k]); });
-    for (int i = 0; i < 9; ++i) covariance[i / 3][i % 3] = own.with_common[i % 3][i / 3];
+    const Sums with_itself = sum([&](int64_t k) { return Sums::of(points_[k], points_[k]); });
+    for (int i = 0; i < 9; ++i) covariance[i / 3][i % 3] = with_itself.with_common[i % 3][i / 3];
   }
 
   double covariance[3][3];  // rᵀr
@@ -118,15 +118,15 @@ class CommonStructure {
   void fit(const T* const* frames, int count, Fit* fits) const {
     F covariances[3][3] = {};
     for (int lane = 0; lane < count; ++lane) {
-      Fit& own = fits[lane] = Fit{frames[lane]};
+      Fit& fit = fits[lane] = Fit{frames[lane]};
       // Offsets from one of the frame's own points are exactly 0 if all its points coincide.
-      own.pivot = size() ? load(own.frame, heaviest_) : Double4{};
-      auto offset = [&](int64_t k) { return shares_[k] * (load(own.frame, k) - own.pivot); };
+      fit.pivot = size() ? load(fit.frame, heaviest_) : Double4{};
+      auto offset = [&](int64_t k) { return shares_[k] * (load(fit.frame, k) - fit.pivot); };
       // That point may lie far out, and float64 has no digits to spare.
-      if constexpr (sizeof(T) == 8) own.pivot += sum(offset);
-      own.mean_offset = sum(offset);
-      const Sums sums = sum([&](int64_t k) { return Sums::of(centred(own, k), points_[k]); });
-      own.square = sum_first<3>(sums.square);
+      if constexpr (sizeof(T) == 8) fit.pivot += sum(offset);
+      fit.mean_offset = sum(offset);
+      const Sums sums = sum([&](int64_t k) { return Sums::of(centred(fit, k), points_[k]); });
+      fit.square = sum_first<3>(sums.square);
       for (int i = 0; i < 9; ++i) covariances[i / 3][i % 3][lane] = sums.with_common[i % 3][i / 3];
     }
     Solution<F, 3> best;
@@ -144,10 +144,10 @@ class CommonStructure {
       Fit fits[F::kCount];
       const int filled = std::min(F::kCount, count - first);
       fit(frames + first, filled, fits);
-      for (const Fit* own = fits; own < fits + filled; ++own) {
-        if (!std::isnormal(own->square)) continue;
-        const double inverse = 1 / std::sqrt(own->square);
-        for (int64_t k = 0; k < size(); ++k) total[k] += fitted(*own, k) * inverse;
+      for (const Fit* fit = fits; fit < fits + filled; ++fit) {
+        if (!std::isnormal(fit->square)) continue;
+        const double inverse = 1 / std::sqrt(fit->square);
+        for (int64_t k = 0; k < size(); ++k) total[k] += fitted(*fit, k) * inverse;
       }
     }
     const double radius = std::sqrt(sum_first<3>(sum([&](int64_t k) { return total[k] * total[k]; })));

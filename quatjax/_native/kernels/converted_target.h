@@ -7,8 +7,8 @@
 
 namespace quatjax {
 
-// kOwn: the weights or the mask differ between items. kShifted: the origin is not 0.
-enum SumFlag { kWeighted = 1, kMasked = 2, kOwn = 4, kShifted = 8 };
+// kPerItem: the weights or the mask differ between items. kShifted: the origin is not 0.
+enum SumFlag { kWeighted = 1, kMasked = 2, kPerItem = 4, kShifted = 8 };
 
 // The target, centred and in double. The vectors hold only the points that a shared mask keeps.
 struct ConvertedTarget {

@@ -82,8 +82,8 @@ class FloatRuns {
           continue;
         }
         // Meanwhile half of each stream's next item is fetched.
-        auto ahead = [&](int own) {
-          const float* item = mobile.item<float>(first[lane < count[own] ? own : 0] + lane);
+        auto ahead = [&](int stream) {
+          const float* item = mobile.item<float>(first[lane < count[stream] ? stream : 0] + lane);
           return reinterpret_cast<uintptr_t>(item) + (2 + side) * 6 * length_ + kPrefetchDistance / 2;
         };
         sum(mobile.item<float>(first[side] + lane), {ahead(0), ahead(1)}, sums[side][lane]);

@@ -101,23 +101,23 @@ class Table {
     for (int lane = 0; lane < F::kCount; ++lane) {
       frames[lane] = first + 3 * std::min(begin + lane, end - 1) * call_.length('N');
     }
-    Decomposed<double> own[F::kCount];
-    common_.decompose(frames, F::kCount, [&](int lane) { return column(begin + lane); }, own);
+    Decomposed<double> decomposed[F::kCount];
+    common_.decompose(frames, F::kCount, [&](int lane) { return column(begin + lane); }, decomposed);
     F* lanes = reinterpret_cast<F*>(&blocks_[begin / F::kCount]);
-    for (size_t i = 0; i < sizeof *own / sizeof(double); ++i) {
+    for (size_t i = 0; i < sizeof *decomposed / sizeof(double); ++i) {
       for (int lane = 0; lane < F::kCount; ++lane) {
-        lanes[i][lane] = reinterpret_cast<const double*>(own + lane)[i];
+        lanes[i][lane] = reinterpret_cast<const double*>(decomposed + lane)[i];
       }
     }
   }
 
   Decomposed<double> numbers_of_column(int64_t j) const {
-    Decomposed<double> own;
+    Decomposed<double> decomposed;
     const F* lanes = reinterpret_cast<const F*>(&blocks_[j / F::kCount]);
-    for (size_t i = 0; i < sizeof own / sizeof(double); ++i) {
-      reinterpret_cast<double*>(&own)[i] = lanes[i][j % F::kCount];
+    for (size_t i = 0; i < sizeof decomposed / sizeof(double); ++i) {
+      reinterpret_cast<double*>(&decomposed)[i] = lanes[i][j % F::kCount];
     }
-    return own;
+    return decomposed;
   }
 
   // From kGroup adjacent columns to a group of rows.
@@ -142,15 +142,15 @@ class Table {
     for (int64_t first = 0; first < height; first += F::kCount) {
       const int count = std::min<int64_t>(F::kCount, height - first);
       const T* frames[F::kCount];
-      Decomposed<double> own[F::kCount];
+      Decomposed<double> decomposed[F::kCount];
       for (int i = 0; i < count; ++i) {
         frames[i] = call_.operands[kRows].item<T>(first_row_ + top + first + i);
-        if (symmetric_) own[i] = numbers_of_column(top + first + i);
+        if (symmetric_) decomposed[i] = numbers_of_column(top + first + i);
         if (symmetric_ && i % kGroup == 0) copy_group(column(top + first + i), place(first + i));
       }
-      if (!symmetric_) common_.decompose(frames, count, [&](int i) { return place(first + i); }, own);
+      if (!symmetric_) common_.decompose(frames, count, [&](int i) { return place(first + i); }, decomposed);
       for (int i = 0; i < count; ++i) {
-        Row& row = rows[first + i] = Row{own[i], place(first + i)};
+        Row& row = rows[first + i] = Row{decomposed[i], place(first + i)};
         for (int m = 0; m < 9; ++m) {
           row.whole_with_common[m / 3][m % 3] =
               row.along * common_.covariance[m / 3][m % 3] + row.with_common[m / 3][m % 3];

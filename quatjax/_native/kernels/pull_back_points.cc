@@ -10,18 +10,18 @@
 namespace quatjax {
 namespace {
 
-constexpr const Signature& kOwn = kPullBackPoints;
-static_assert(kOwn.operand("mobile") == kMobile && kOwn.operand("target") == kTarget &&
-              kOwn.operand("weights") == kWeights && kOwn.operand("mask") == kMask);
-constexpr int kRotation = kOwn.operand("rotation"), kScaleFactor = kOwn.operand("scale"),
-              kRmsd = kOwn.operand("rmsd"), kMovedBar = kOwn.operand("moved_bar"),
-              kRotationBar = kOwn.operand("rotation_bar"), kScaleBar = kOwn.operand("scale_bar"),
-              kTranslationBar = kOwn.operand("translation_bar"), kRmsdBar = kOwn.operand("rmsd_bar"),
-              kScoreBar = kOwn.operand("score_bar"), kSquareBar = kOwn.operand("mean_square_bar");
-constexpr int kQuaternion = kOwn.operand("quaternion"), kQuaternionBar = kOwn.operand("quaternion_bar");
-constexpr int kCenter = kOwn.option("center"), kScale = kOwn.option("scale");
-constexpr int kMobileBar = kOwn.result("mobile_bar"), kTargetBar = kOwn.result("target_bar"),
-              kWeightsBar = kOwn.result("weights_bar");
+constexpr const Signature& kThis = kPullBackPoints;
+static_assert(kThis.operand("mobile") == kMobile && kThis.operand("target") == kTarget &&
+              kThis.operand("weights") == kWeights && kThis.operand("mask") == kMask);
+constexpr int kRotation = kThis.operand("rotation"), kScaleFactor = kThis.operand("scale"),
+              kRmsd = kThis.operand("rmsd"), kMovedBar = kThis.operand("moved_bar"),
+              kRotationBar = kThis.operand("rotation_bar"), kScaleBar = kThis.operand("scale_bar"),
+              kTranslationBar = kThis.operand("translation_bar"), kRmsdBar = kThis.operand("rmsd_bar"),
+              kScoreBar = kThis.operand("score_bar"), kSquareBar = kThis.operand("mean_square_bar");
+constexpr int kQuaternion = kThis.operand("quaternion"), kQuaternionBar = kThis.operand("quaternion_bar");
+constexpr int kCenter = kThis.option("center"), kScale = kThis.option("scale");
+constexpr int kMobileBar = kThis.result("mobile_bar"), kTargetBar = kThis.result("target_bar"),
+              kWeightsBar = kThis.result("weights_bar");
 
 #define FOR(i) QJ_UNROLL for (int i = 0; i < D; ++i)
 
@@ -169,7 +169,7 @@ class PullBack {
     }
   }
 
-  // out = f (stretch * own + across * other + constant) + turned * moved_bar, for each point and
+  // out = f (stretch * these + across * other + constant) + turned * moved_bar, for each point and
   // its fraction f of the weight. The best motion is stationary, so the residuals add only to that.
   template <bool IsMobile>
   QJ_INLINE void write_points(T* out) const {
@@ -181,15 +181,15 @@ class PullBack {
     }
     const double stretch =
         2 * (IsMobile ? square_x_bar_ + square_bar_ * scale_ * scale_ : square_bar_) * inverse_weight_;
-    const T *own = IsMobile ? pair_.mobile : pair_.target, *other = IsMobile ? pair_.target : pair_.mobile;
-    const Double4 own_from = IsMobile ? from_.x : from_.y, other_from = IsMobile ? from_.y : from_.x;
+    const T *these = IsMobile ? pair_.mobile : pair_.target, *other = IsMobile ? pair_.target : pair_.mobile;
+    const Double4 these_from = IsMobile ? from_.x : from_.y, other_from = IsMobile ? from_.y : from_.x;
     Double4 constant = (IsMobile ? centroid_x_bar_ : centroid_y_bar_) * inverse_weight_;
     constant -= stretch * (IsMobile ? mean_x_ : mean_y_);
     FOR(j) constant -= across[j] * (IsMobile ? mean_y_ : mean_x_)[j];
     const T* moved_bar = IsMobile ? moved_bar_ : nullptr;
     if constexpr (kHasLanes) {
       if (in_lanes_) {
-        const Triples own_origin = Triples::all(own_from), other_origin = Triples::all(other_from);
+        const Triples these_origin = Triples::all(these_from), other_origin = Triples::all(other_from);
         const Triples shift = Triples::all(constant);
         Triples by_other[3], by_bar[3];
         FOR(j) by_other[j] = Triples::all(across[j]), by_bar[j] = Triples::all(turned[j]);
@@ -197,7 +197,7 @@ class PullBack {
         for (int64_t k = 0; k < length; k += Triples::kCount) {
           const int64_t at = 3 * std::min(k, length - Triples::kCount);
           Triples bar = shift;
-          if (stretch != 0) bar.add(Triples::load(own + at) - own_origin, float(stretch) - Floats{});
+          if (stretch != 0) bar.add(Triples::load(these + at) - these_origin, float(stretch) - Floats{});
           bar.add_product(by_other, Triples::load(other + at) - other_origin);
           if (moved_bar) bar.add_product(by_bar, Triples::load(moved_bar + at));
           prefetch(out + at), prefetch(out + at, 64);
@@ -207,7 +207,7 @@ class PullBack {
       }
     }
     for_each_point([&](int64_t k, auto load, auto is_last) QJ_LAMBDA {
-      const Double4 point = load(own) - own_from;
+      const Double4 point = load(these) - these_from;
       Double4 bar = constant + stretch * point;
       add_product(across, load(other) - other_from, bar);
       if (pair_.weights) bar *= splat(pair_.weights[k]);
@@ -233,9 +233,9 @@ class PullBack {
       const Double4 y = load_exactly<D>(pair_.target + k * D) - from_.y - mean_y_;
       Double4 residual = y, along = centroid_x_bar_ + square_x_bar_ * x;
       FOR(i) FOR(j) residual[i] -= scale_ * r_[i][j] * x[j], along[i] += e_bar_[i][j] * y[j];
-      const double own = sum_first<D>(along * x + centroid_y_bar_ * y + square_bar_ * residual * residual);
+      const double of_point = sum_first<D>(along * x + centroid_y_bar_ * y + square_bar_ * residual * residual);
       const bool counts = weight_ > 0 && (!pair_.mask || pair_.mask[k]);
-      out[k] = counts ? (own - mean) * inverse_weight_ + weight_bar_ : 0;
+      out[k] = counts ? (of_point - mean) * inverse_weight_ + weight_bar_ : 0;
     }
   }
 

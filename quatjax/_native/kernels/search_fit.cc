@@ -70,9 +70,9 @@ class Search {
   static Transform<F> in_lanes(const Candidate* candidates, int count) {
     Transform<F> out;
     for (int lane = 0; lane < F::kCount; ++lane) {
-      const Transform<R>& own = candidates[std::min(lane, count - 1)].motion;
-      QJ_UNROLL for (int i = 0; i < 9; ++i) out.matrix[i / 3][i % 3][lane] = own.matrix[i / 3][i % 3];
-      QJ_UNROLL for (int i = 0; i < 3; ++i) out.shift[i][lane] = own.shift[i];
+      const Transform<R>& motion = candidates[std::min(lane, count - 1)].motion;
+      QJ_UNROLL for (int i = 0; i < 9; ++i) out.matrix[i / 3][i % 3][lane] = motion.matrix[i / 3][i % 3];
+      QJ_UNROLL for (int i = 0; i < 3; ++i) out.shift[i][lane] = motion.shift[i];
     }
     return out;
   }
@@ -180,7 +180,7 @@ class Search {
   void keep_best(size_t count) {
     if (count >= candidates_.size()) return;
     order_.clear();
-    for (const Candidate& own : candidates_) order_.push_back({-own.rank, order_.size()});
+    for (const Candidate& candidate : candidates_) order_.push_back({-candidate.rank, order_.size()});
     std::sort(order_.begin(), order_.end());
     kept_.clear();
     for (size_t i = 0; i < order_.size() && kept_.size() < count; ++i) {

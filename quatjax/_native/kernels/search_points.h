@@ -108,10 +108,10 @@ class SearchPoints {
       const F* const earlier = earlier_.data();
       if (!rule) {
         pass([](int64_t, V, V) {});
-      } else if (const Rule<R> own = *rule; own.smooth) {
+      } else if (const Rule<R> chosen = *rule; chosen.smooth) {
         pass([&](int64_t k, V, V closeness) { weights[k].part[part] = closeness * closeness; });
       } else {
-        const Rule<R> hard = {own.reach, 0, own.edge, own.memory};
+        const Rule<R> hard = {chosen.reach, 0, chosen.edge, chosen.memory};
         pass([&](int64_t k, V square, V closeness) {
           weights[k].part[part] = hard.weight(square, closeness, is_first ? V{} : earlier[k].part[part]);
         });
@@ -146,12 +146,12 @@ class SearchPoints {
   // As many sums at once as there are registers for.
   template <int First, int Count>
   QJ_INLINE void sum_some(int part, int64_t count, F (&sums)[kTerms]) const {
-    V own[Count] = {};
+    V totals[Count] = {};
     for (int64_t k = 0; k < count; ++k) {
       const V weight = weights_[k].part[part];
-      QJ_UNROLL for (int i = 0; i < Count; ++i) own[i] += weight * terms_[k].of[First + i];
+      QJ_UNROLL for (int i = 0; i < Count; ++i) totals[i] += weight * terms_[k].of[First + i];
     }
-    QJ_UNROLL for (int i = 0; i < Count; ++i) sums[First + i].part[part] = own[i];
+    QJ_UNROLL for (int i = 0; i < Count; ++i) sums[First + i].part[part] = totals[i];
   }
 
   std::vector<Terms> terms_;

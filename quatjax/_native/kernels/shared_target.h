@@ -19,10 +19,10 @@ class SharedTarget {
  public:
   SharedTarget(const Call& call, int64_t length)
       : call_(call),
-        own_weights_(!call.operands[kWeights].shared() || !call.operands[kMask].shared()) {
+        per_item_(!call.operands[kWeights].shared() || !call.operands[kMask].shared()) {
     PointPair<T, D> pair(call, 0);
     pair.mobile = pair.target;
-    if (own_weights_) pair.weights = nullptr, pair.mask = nullptr;
+    if (per_item_) pair.weights = nullptr, pair.mask = nullptr;
     const Origins pivots = pair.pivots();
     const PointSums<D> rough = sums_of(pair, pivots);
     origin_ = rough.weight > 0 ? pivots.y + rough.y / rough.weight : pivots.y;
@@ -45,10 +45,10 @@ class SharedTarget {
   }
 
   bool usable() const {
-    return own_weights_ ? kTakesOwnWeights && std::isfinite(far_square_) : sums_.weight > 0;
+    return per_item_ ? kTakesItemWeights && std::isfinite(far_square_) : sums_.weight > 0;
   }
   // Whether `origin` and `sums` hold for every item. They do unless weights or masks differ.
-  bool constant() const { return !own_weights_; }
+  bool constant() const { return !per_item_; }
   // Whether a block's first sums are best taken straight into its `lanes`.
   bool in_lanes() const { return sizeof(T) == 4 && in_lanes_; }
   Double4 origin() const { return origin_; }
@@ -72,9 +72,9 @@ class SharedTarget {
   // leaves the target's sums alone if they are `constant`.
   void sum(const Block& a, const Block& b) const {
     const bool weighted = bool(call_.operands[kWeights]), masked = bool(call_.operands[kMask]);
-    if constexpr (kTakesOwnWeights) {
-      if (own_weights_ && weighted && masked) return sum<kOwn | kWeighted | kMasked>(a, b);
-      if (own_weights_) return masked ? sum<kOwn | kMasked>(a, b) : sum<kOwn | kWeighted>(a, b);
+    if constexpr (kTakesItemWeights) {
+      if (per_item_ && weighted && masked) return sum<kPerItem | kWeighted | kMasked>(a, b);
+      if (per_item_) return masked ? sum<kPerItem | kMasked>(a, b) : sum<kPerItem | kWeighted>(a, b);
     }
     if (weighted) return masked ? sum<kWeighted | kMasked>(a, b) : sum<kWeighted>(a, b);
     masked ? sum<kMasked>(a, b) : sum<0>(a, b);
@@ -83,7 +83,7 @@ class SharedTarget {
  private:
   // Weights or masks that differ between items need a spare lane, and digits to spare too, since
   // each item then has a target centroid of its own.
-  static constexpr bool kTakesOwnWeights = sizeof(T) == 4 && D < 4;
+  static constexpr bool kTakesItemWeights = sizeof(T) == 4 && D < 4;
   static constexpr bool kByEight = kAvx512 && sizeof(T) == 4;
   // Further copies of the loop speed up the common case, and would double the build for the rest.
   static constexpr bool kSpecialised = D == 3 && !kByEight;
@@ -119,7 +119,7 @@ class SharedTarget {
       for (int j = 0; j < D; ++j) target_.points.push_back(y[j]);
       if (pair.weights) target_.weights.push_back(pair.weights[k]);
       if (pair.mask) target_.offsets.push_back(k * D);
-      if (own_weights_) target_.squares.push_back(Double4{1, 1, 1, square});
+      if (per_item_) target_.squares.push_back(Double4{1, 1, 1, square});
       if (pair.counts(k) && square < nearest) nearest = square, target_.pivot = k * D;
       ++target_.kept;
     }
@@ -129,7 +129,7 @@ class SharedTarget {
   QJ_INLINE Item item(const Block& block, int lane) const {
     const int64_t index = block.first + lane;
     Item out = {call_.operands[kMobile].item<T>(index), nullptr, nullptr, block.from[lane].x};
-    if constexpr (Flags & kOwn) {
+    if constexpr (Flags & kPerItem) {
       const PointPair<T, D> pair(call_, index);
       out = {pair.mobile, pair.weights, pair.mask, pair.pivots().x};
       block.from[lane].y = origin_;
@@ -182,7 +182,7 @@ class SharedTarget {
                              part, *block.lanes, origins);
     }
     scatter(origins, [&](int lane) -> auto& { return block.from[lane].x; });
-    for (int lane = 0; Flags & kOwn && lane < block.count; ++lane) block.from[lane].y = origin_;
+    for (int lane = 0; Flags & kPerItem && lane < block.count; ++lane) block.from[lane].y = origin_;
   }
 
   template <int Flags>
@@ -205,7 +205,7 @@ class SharedTarget {
       QJ_UNROLL for (int e = 0; e < 2; ++e) {
         out[e]->x = two.x[e], out[e]->xx = two.xx[e];
         QJ_UNROLL for (int j = 0; j < D; ++j) out[e]->xy[j] = two.xy[e][j];
-        if constexpr (Flags & kOwn) {
+        if constexpr (Flags & kPerItem) {
           QJ_UNROLL for (int j = 0; j < D; ++j) out[e]->y[j] = two.xy[e][j][3];
           out[e]->yy = Double4{two.x[e][3], 0, 0, 0};
           out[e]->weight = Flags & kWeighted && is_negative(items[e]) ? kNaN : two.xx[e][3];
@@ -243,12 +243,12 @@ class SharedTarget {
 
   template <int Flags>
   QJ_INLINE TwoSums leaf(const Item& a, const Item& b, int64_t begin, int64_t end) const {
-    constexpr bool kOwnMask = Flags & kOwn && Flags & kMasked;
+    constexpr bool kItemMask = Flags & kPerItem && Flags & kMasked;
     const double *points = target_.points.data(), *weights = target_.weights.data();
     const int64_t* offsets = target_.offsets.data();
     const Double4* squares = target_.squares.data();
     auto at = [&](const Item& item, int64_t k) QJ_LAMBDA {
-      return item.mobile + (Flags & kMasked && !kOwnMask ? offsets[k] : k * D);
+      return item.mobile + (Flags & kMasked && !kItemMask ? offsets[k] : k * D);
     };
     // Cleared as a whole, the sums would go through memory.
     TwoSums two;
@@ -260,14 +260,14 @@ class SharedTarget {
     auto add_squares = [&](int e, const Item& item, int64_t k, Double4 x) QJ_LAMBDA {
       if constexpr (Flags & kShifted) x -= item.origin;
       // A 1 in the last lane makes the same products sum the weights and the target.
-      if constexpr (Flags & kOwn) x = with_last_one(x);
-      if constexpr (kOwnMask) x = keep(x, mask_bits(item.mask[k]));
+      if constexpr (Flags & kPerItem) x = with_last_one(x);
+      if constexpr (kItemMask) x = keep(x, mask_bits(item.mask[k]));
       Double4 wx = x;
       if constexpr (Flags & kWeighted) {
-        wx *= Flags & kOwn ? splat(item.weights[k]) : splat(weights[k]);
+        wx *= Flags & kPerItem ? splat(item.weights[k]) : splat(weights[k]);
       }
-      if constexpr (kOwnMask && Flags & kWeighted) wx = keep(wx, mask_bits(item.mask[k]));
-      two.x[e] += Flags & kOwn ? wx * squares[k] : wx, two.xx[e] += wx * x;
+      if constexpr (kItemMask && Flags & kWeighted) wx = keep(wx, mask_bits(item.mask[k]));
+      two.x[e] += Flags & kPerItem ? wx * squares[k] : wx, two.xx[e] += wx * x;
       return wx;
     };
     auto add = [&](int64_t k, Double4 of_a, Double4 of_b) QJ_LAMBDA {
@@ -289,7 +289,7 @@ class SharedTarget {
   }
 
   const Call& call_;
-  const bool own_weights_;
+  const bool per_item_;
   PointSums<D> sums_;
   Double4 origin_;
   double far_square_;  // a coordinate whose square exceeds this is too far from 0

@@ -99,15 +99,15 @@ class ShortItems {
   // The points become their offsets from the pivot.
   static QJ_INLINE void sum_offsets(F* points, int64_t length, const F (&pivot)[D], int part,
                                     F (&sum)[D], F (&squares)[D]) {
-    F::Part own[D] = {}, own_squares[D] = {};
+    F::Part total[D] = {}, total_squares[D] = {};
     for (int64_t k = 0; k < length * D; k += D) {
       QJ_UNROLL for (int i = 0; i < D; ++i) {
         const F::Part offset = points[k + i].part[part] -= pivot[i].part[part];
-        own[i] += offset, own_squares[i] += offset * offset;
+        total[i] += offset, total_squares[i] += offset * offset;
       }
     }
     QJ_UNROLL for (int i = 0; i < D; ++i) {
-      sum[i].part[part] = own[i], squares[i].part[part] = own_squares[i];
+      sum[i].part[part] = total[i], squares[i].part[part] = total_squares[i];
     }
   }
 };

@@ -44,7 +44,7 @@ class Program:
                 for name in (name for role in _CALLS for name in line.attribute(role)):
                     yield from self.steps(name)
             elif line.operation not in _BOOKKEEPING:
-                yield line, [own for name in line.operands for own in types[name]]
+                yield line, [kind for name in line.operands for kind in types[name]]
 
     def __call__(self, *arguments, share=1):
         """With a `share` below 1, only that much of the batch is worked on: for the counts."""
@@ -145,19 +145,19 @@ class Program:
         if kinds not in ({"dynamic-slice"}, {"dynamic-update-slice"}):
             return False
         values = {}
-        for own in inside:
-            given = [values[name] for name in own.operands]
-            if own.operation == "parameter":
-                values[own.name] = operands[int(own.arguments)]
-            elif own.operation == "constant":
-                values[own.name] = int(own.arguments)
-            elif own.operation in _OFFSETS:
-                values[own.name] = _OFFSETS[own.operation](*map(self._index, given))
-            elif own.operation in ("bitcast", "copy"):
-                values[own.name] = Buffer(given[0].address, own.types[0])
+        for inner in inside:
+            given = [values[name] for name in inner.operands]
+            if inner.operation == "parameter":
+                values[inner.name] = operands[int(inner.arguments)]
+            elif inner.operation == "constant":
+                values[inner.name] = int(inner.arguments)
+            elif inner.operation in _OFFSETS:
+                values[inner.name] = _OFFSETS[inner.operation](*map(self._index, given))
+            elif inner.operation in ("bitcast", "copy"):
+                values[inner.name] = Buffer(given[0].address, inner.types[0])
             else:
-                whole, written = self._view(given[0]), Buffer(result.address, own.types[0])
-                is_update = own.operation == "dynamic-update-slice"
+                whole, written = self._view(given[0]), Buffer(result.address, inner.types[0])
+                is_update = inner.operation == "dynamic-update-slice"
                 part = given[1] if is_update else written
                 starts = list(map(self._index, given[1 + is_update :]))
                 starts = np.clip(starts, 0, np.subtract(whole.shape, part.type.shape))
@@ -165,7 +165,7 @@ class Program:
                 self._view(written)[...] = whole if is_update else whole[window]
                 if is_update:
                     self._view(written)[window] = self._view(part)
-                values[own.name] = written
+                values[inner.name] = written
                 self._count_whole(line, [part], [part])
         return True
 
@@ -183,7 +183,7 @@ class Program:
         self.traffic.append(done._replace(name=line.name))
 
     def _count_whole(self, line, operands, results):
-        read, written = (sum(x.type.bytes for x in own) for own in (operands, results))
+        read, written = (sum(x.type.bytes for x in buffers) for buffers in (operands, results))
         self.traffic.append(threads.Traffic(line.name, read, written, 0, 0))
 
     def _multiply_matrices(self, line, operands, result):

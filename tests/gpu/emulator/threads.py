@@ -56,8 +56,8 @@ class _Blocks:
         self.registers = {"%laneid": (self.lane % WARP).astype(np.uint32)}
         for name, index, sizes in (("tid", self.lane, block), ("ctaid", blocks[self.block], grid)):
             for axis, size in zip("xyz", sizes):
-                index, own = np.divmod(index, size)
-                self.registers[f"%{name}.{axis}"] = own.astype(np.uint32)
+                index, coordinate = np.divmod(index, size)
+                self.registers[f"%{name}.{axis}"] = coordinate.astype(np.uint32)
                 self.registers[f"%n{name}.{axis}"] = np.array([size], np.uint32)
         owners = {"shared": self.block, "local": np.arange(len(self.block))}
         self.private = {
@@ -263,5 +263,5 @@ def launch(kernel, grid, block, parameters, memory, bounds, share=1):
         running = _Blocks(kernel, grid, block, blocks[start : start + at_once], parameters, guarded)
         running.run()
         busy_lanes, lanes = busy_lanes + running.busy_lanes, lanes + running.lanes
-    counts = *(SECTOR * np.count_nonzero(own) for own in guarded.touched), busy_lanes, lanes
+    counts = *(SECTOR * np.count_nonzero(sectors) for sectors in guarded.touched), busy_lanes, lanes
     return Traffic("", *(int(count) * total / len(blocks) for count in counts))

@@ -102,7 +102,7 @@ def emulate(plan):
         memory[start:end] = content
     offsets = (x.storage_offset() * x.element_size() for x in plan.pointers)
     addresses = [
-        starts[x.untyped_storage().data_ptr()] + own for x, own in zip(plan.pointers, offsets)
+        starts[x.untyped_storage().data_ptr()] + offset for x, offset in zip(plan.pointers, offsets)
     ]
     kernel, sizes = _parsed(compiled(plan, "sm_80").text), (plan.programs(), 32 * plan.tile.warps)
     grid, block = ((size, 1, 1) for size in sizes)

@@ -28,7 +28,7 @@ class EightPoints {
     }
   }
 
-  // Leaves the target's sums and the weight alone, except with kOwn.
+  // Leaves the target's sums and the weight alone, except with kPerItem.
   template <int Flags>
   __attribute__((noinline)) void sum(const PointPair<float, D> pair, Double4 origin,
                                      PointSums<D>& out) const {
@@ -57,7 +57,7 @@ class EightPoints {
         x[i] += wv, xx[i] += wv * v;
         QJ_UNROLL for (int j = 0; j < D; ++j) xy[j][i] += wv * t.y[j];
       }
-      if constexpr (Flags & kOwn) {
+      if constexpr (Flags & kPerItem) {
         Double8 square = {};
         QJ_UNROLL for (int j = 0; j < D; ++j) y[j] += w * t.y[j], square += t.y[j] * t.y[j];
         yy += w * square, weight += w;
@@ -66,15 +66,15 @@ class EightPoints {
     int64_t k = 0;
     for (; k + 8 <= pair.length; k += 8) {
       prefetch(pair.mobile + k * D), prefetch(pair.mobile + k * D, 64);
-      if constexpr (Flags & kOwn && Flags & kWeighted) prefetch(pair.weights + k);
-      if constexpr (Flags & kOwn && Flags & kMasked) prefetch(pair.mask + k);
+      if constexpr (Flags & kPerItem && Flags & kWeighted) prefetch(pair.weights + k);
+      if constexpr (Flags & kPerItem && Flags & kMasked) prefetch(pair.mask + k);
       add(k, 8);
     }
     if (k < pair.length) add(k, pair.length - k);
 
     out.x = totals(x), out.xx = totals(xx);
     QJ_UNROLL for (int j = 0; j < D; ++j) out.xy[j] = totals(xy[j]);
-    if constexpr (Flags & kOwn) {
+    if constexpr (Flags & kPerItem) {
       const Double4 rest = totals({yy, weight});
       out.y = totals(y), out.yy = Double4{rest[0]};
       out.weight = any(least < 0) ? kNaN : rest[1];
