@@ -4,7 +4,6 @@ A message to server.cc is a line of words, and then arrays. An array is a line w
 and shape, and then its bytes. The answer is the number of arrays that follow, or a refusal.
 """
 
-import concurrent.futures
 import functools
 import math
 import os
@@ -17,9 +16,9 @@ import pytest
 
 from quatjax._backends.native import library
 from quatjax._backends.native.threads import thread_count
+from tests.backends.native.compiling import ROOT, SOURCES, kernel_sources, objects_of
 
-ROOT = Path(__file__).parents[2]
-SOURCES, BUILD = ROOT / "quatjax" / "_native", ROOT / "build" / "arm"
+BUILD = ROOT / "build" / "arm"
 SERVER = BUILD / "server"
 COMPILER = "aarch64-linux-gnu-g++"
 # As in CMakeLists.txt. The compiler may contract any product and sum.
@@ -32,20 +31,10 @@ def build():
     for program in (COMPILER, "qemu-aarch64"):
         if not shutil.which(program):
             pytest.exit(f"no {program}: install g++-aarch64-linux-gnu and qemu-user", 2)
-    shared = [SOURCES / "bindings" / name for name in ("request.cc", "pool.cc")]
-    sources = [*SOURCES.glob("kernels/*.cc"), *SOURCES.glob("formats/xtc*.cc"), *shared]
-    sources.append(Path(__file__).with_name("server.cc"))
-    newest_header = max(path.stat().st_mtime for path in SOURCES.rglob("*.h"))
-    BUILD.mkdir(parents=True, exist_ok=True)
-
-    def compiled(source):
-        out = BUILD / f"{source.stem}.o"
-        if not out.exists() or out.stat().st_mtime < max(newest_header, source.stat().st_mtime):
-            subprocess.run([COMPILER, *FLAGS, f"-I{SOURCES}", "-c", source, "-o", out], check=True)
-        return out
-
-    with concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as pool:
-        objects = list(pool.map(compiled, sources))
+    sources = [*kernel_sources(BUILD), *SOURCES.glob("formats/xtc*.cc")]
+    objects = objects_of(
+        [COMPILER, *FLAGS], [*sources, Path(__file__).with_name("server.cc")], BUILD
+    )
     subprocess.run([COMPILER, "-static", "-pthread", *objects, "-o", SERVER], check=True)
 
 
@@ -86,7 +75,7 @@ class EmulatedBuild:
         return name, np.frombuffer(data, TYPES[kind]).reshape(shape)
 
     def run(self, kernel, operands, options, results, host):
-        chosen = [name for name, value in options.items() if value]
+        chosen = [f"{name} {value}" for name, value in options.items()]
         given = {name: x for name, x in operands.items() if x is not None}
         words = kernel, thread_count(), len(chosen), *chosen, len(results), *results, len(given)
         for name, x in self._ask(words, given).items():
@@ -94,6 +83,9 @@ class EmulatedBuild:
                 results[name] = host[0](x.shape, x.dtype)
             results[name][...] = x
         return results
+
+    def run_if_ordinary(self, *_):
+        """Every call takes the usual way, which ends in `run`."""
 
     def read_xtc(self, file, size, atom_count, offsets, atoms, xyz, boxes, threads):
         words = "read_xtc", f"/proc/{os.getpid()}/fd/{file}", size, atom_count

@@ -59,15 +59,15 @@ struct Array {
 // The whole message is read first, so that a refusal leaves nothing behind in the pipe.
 std::list<Array> run_kernel(const std::string& kernel) {
   const Threads threads = pooled_threads(next());
-  std::vector<std::string> options(next());
-  for (std::string& name : options) std::cin >> name;
+  std::vector<std::pair<std::string, int64_t>> options(next());
+  for (auto& [name, value] : options) std::cin >> name >> value;
   std::vector<std::string> wanted(next());
   for (std::string& name : wanted) std::cin >> name;
   std::list<Array> operands, results;
   for (int64_t left = next(); left; --left) operands.push_back(Array::receive());
 
   Request request(kernel);
-  for (const std::string& name : options) request.set_option(name, true);
+  for (const auto& [name, value] : options) request.set_option(name, value);
   for (Array& operand : operands) request.add_operand(operand.name, operand.buffer());
   for (const std::string& name : wanted) {
     const Shape shape = request.result_shape(name);

@@ -12,7 +12,7 @@ from rdkit import Chem
 from rdkit.Chem import rdMolAlign
 
 import quatjax as qj
-from tests.test_symmetry import shuffled, with_conformers, xyz_of
+from tests.algorithms.test_symmetry import shuffled, with_conformers, xyz_of
 
 SMILES = "CC(C)(C)c1ccc(cc1)C(=O)Nc1cc(cc(c1)[N+](=O)[O-])C(=O)O"
 DOCKING = "--ref", "crystal.sdf", "--symmetry", "--no-fit"

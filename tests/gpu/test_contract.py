@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 
 import quatjax as qj
 from tests.gpu.emulator import compile_for_a100
+from tests.modes.test_pairwise import assert_table, family
 from tests.problems import MODES, problem
 from tests.reference import Reference, assert_contract, assert_within, hard_pairs, rotations
-from tests.test_pairwise import assert_table, family
 
 exhaustive = functools.partial(pytest.param, marks=pytest.mark.exhaustive)
 

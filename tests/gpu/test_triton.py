@@ -17,10 +17,10 @@ from quatjax._backends.torch import on_gpu, operators
 from quatjax._backends.triton import launch
 from tests.gpu.emulator import triton_kernels
 from tests.gpu.emulator.triton_kernels import as_a_gpu, emulated, interpret
+from tests.modes.test_segments import check_contract, small
 from tests.problems import problem
 from tests.reference import assert_contract, hard_pairs, nearest
 from tests.tensors import floating, in_numpy, quiet, tensors
-from tests.test_segments import check_contract, small
 
 pytestmark = quiet
 exhaustive = pytest.mark.exhaustive
@@ -85,6 +85,17 @@ def _ragged(x, y, w, p, q, mask):
     return qt.superpose(x, y[0], **given), qt.rmsd(x, y[0], **given)
 
 
+def _near_identity(points):
+    return torch.eye(3) + 0.05 * points[..., None] * points.roll(1, -2)[..., None, :]
+
+
+def _moved(x, y, w, p, q, mask):
+    fit, ids = qt.align(x, y, scale=True), torch.arange(40) * 7 % 6 - 1
+    poses = torch.cat([_near_identity(x), y[..., None]], -1)
+    frames = fit.apply_frames(p), fit.apply_frames(poses[..., :3]), fit.apply_poses(poses)
+    return fit.apply(y), fit.apply(y[0], segment_ids=ids), *frames
+
+
 CALLS = {
     "rmsd": lambda x, y, w, p, q, mask: [qt.rmsd(x, y[0])],
     "superpose": lambda x, y, w, p, q, mask: [
@@ -97,6 +108,10 @@ CALLS = {
     "qfa": lambda x, y, w, p, q, mask: floating(qt.align(p, q, "qfa", weights=w, mask=mask)),
     "mean": lambda x, y, w, p, q, mask: floating(qt.mean_rotation(p[:, :5] + 1)),
     "ragged": _ragged,
+    "matrices": lambda x, y, w, p, q, mask: [
+        qt.superpose(_near_identity(x), _near_identity(y), "qfa", weights=w)
+    ],
+    "apply": _moved,
 }
 
 
@@ -117,7 +132,7 @@ def with_gradients(call, given, twice=False):
 
 
 @pytest.mark.parametrize("name", CALLS)
-@exhaustive(name=["align", "nearest", "mean", "ragged"])
+@exhaustive(name=["align", "nearest", "mean", "ragged", "matrices", "apply"])
 @exhaustive(name=["superpose", "qfa"], device="emulator")
 def test_values_and_gradients_as_in_float64(device, name):
     """float64 takes tensor operations, which other tests hold to finite differences."""
@@ -182,6 +197,32 @@ def test_one_launch_each_way_in_half_precision(rng, half):
     assert_close(
         (moved, gradient), (expected, *torch.autograd.grad(expected, x, y)), atol=0.03, rtol=0.02
     )
+
+
+@pytest.mark.parametrize("method", ["apply", "apply_frames", "apply_poses", "matrices"])
+def test_each_motion_and_matrices_take_one_launch_each_way(rng, method):
+    x, y = (array.detach() for array in sample(rng)[:2])
+    fit, frames = qt.align(x, y), _near_identity(x)
+    data = {"apply": x, "apply_poses": torch.cat([frames, y[..., None]], -1)}.get(method, frames)
+    call = getattr(fit, method, lambda mobile: qt.rmsd(mobile, frames[:1], "qfa"))
+    bar, launches = torch.ones_like(call(data)), mock.Mock(side_effect=interpret)
+    given = data.clone().requires_grad_()
+    with as_a_gpu(launches), Launches() as seen:
+        torch.autograd.grad(call(given), given, bar)
+    assert len(seen.names) == launches.call_count == 2
+
+
+@exhaustive
+def test_motions_prove_themselves_and_fall_back(rng):
+    given = sample(rng)
+    expected = with_gradients(CALLS["apply"], given)
+    with as_a_gpu(interpret, proven=False):
+        assert_close(with_gradients(CALLS["apply"], given), expected, atol=1e-3, rtol=1e-3)
+    with (
+        as_a_gpu(mock.Mock(side_effect=RuntimeError)),
+        pytest.warns(RuntimeWarning, match="failed"),
+    ):
+        assert_close(with_gradients(CALLS["apply"], given), expected, atol=1e-3, rtol=1e-3)
 
 
 @exhaustive

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 
 import quatjax as qj
 import quatjax.torch as qt
+from tests.modes.test_segments import CASES, check_contract, loss, small
 from tests.problems import problem
 from tests.tensors import in_numpy, quiet, tensors
-from tests.test_segments import CASES, check_contract, loss, small
 
 pytestmark = quiet
 exhaustive = pytest.mark.exhaustive

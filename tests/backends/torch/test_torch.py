@@ -13,10 +13,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import quatjax as qj
 import quatjax.torch as qt
 from quatjax._backends.torch import backend as on_tensors
+from tests.modes.test_derivatives import CUBE
 from tests.problems import problem
 from tests.reference import assert_contract, hard_pairs, nearest, rotations
 from tests.tensors import floating, in_numpy, quiet, tensors
-from tests.test_derivatives import CUBE
 
 pytestmark = quiet
 exhaustive = pytest.mark.exhaustive

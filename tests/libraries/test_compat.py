@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-SOURCE = Path(__file__).parents[1] / "quatjax"
+SOURCE = Path(__file__).parents[2] / "quatjax"
 PRIVATE = re.compile(r"\b(?:torch|jax|jaxlib|mdtraj)(?:\.\w+)*\._[A-Za-z]\w*(?:\.\w+)*")
 
 

@@ -14,7 +14,7 @@ import pytest
 
 from tests.reference import Reference
 
-SCRIPT = Path(__file__).parents[1] / "examples" / "distributed_rmsd.py"
+SCRIPT = Path(__file__).parents[3] / "examples" / "distributed_rmsd.py"
 
 
 @pytest.fixture
