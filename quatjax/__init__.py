@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from quatjax import eigen, quaternion, trajectory
     from quatjax import io as io
     from quatjax import numpy as numpy
+    from quatjax import plot as plot
     from quatjax import scores as scores
     from quatjax import symmetry as symmetry
     from quatjax import torch as torch
@@ -37,6 +38,7 @@ _SUBMODULES = (
     "eigen",
     "io",
     "numpy",
+    "plot",
     "quaternion",
     "scores",
     "symmetry",

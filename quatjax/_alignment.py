@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import sys
 from collections.abc import Callable, Iterator
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from quatjax._core.problem import FIELDS, FLAGS, MOTION, Results
 from quatjax._core.segments import Segments
 from quatjax._modes.motions.frames import TURN, move_poses, turn_frames
 from quatjax._modes.motions.points import move_points
+
+# The array type of the library that made a fit.
+Field = TypeVar("Field")
 
 
 def _moved(
@@ -77,7 +81,7 @@ def _inverse(fit: Results, is_numpys: bool) -> tuple[Array, ...]:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Alignment:
+class Alignment(Generic[Field]):
     """The best fit of each item of a batch. An immutable pytree.
 
     Every field has the batch shape in front, and D is the dimension of space. `fit[index]` takes
@@ -106,15 +110,15 @@ class Alignment:
     [3. 4.]
     """
 
-    rotation: Array
-    translation: Array
-    scale: Array
-    quaternion: Array
-    rmsd: Array
-    score: Array
-    gap: Array
-    reflected: Array
-    valid: Array
+    rotation: Field
+    translation: Field
+    scale: Field
+    quaternion: Field
+    rmsd: Field
+    score: Field
+    gap: Field
+    reflected: Field
+    valid: Field
     _: dataclasses.KW_ONLY
     # The fields' type cannot tell: a fit from JAX holds NumPy arrays after jax.device_get.
     _from_numpy: dataclasses.InitVar[bool] = False
@@ -138,10 +142,10 @@ class Alignment:
     def _fields(self) -> Results:
         return {name: getattr(self, name) for name in FIELDS}
 
-    def _with(self, fields: Results) -> "Alignment":
+    def _with(self, fields: Results) -> "Alignment[Field]":
         return Alignment(**fields, _from_numpy=self._is_numpys())
 
-    def apply(self, points: ArrayLike, *, segment_ids: ArrayLike | None = None) -> Array:
+    def apply(self, points: ArrayLike, *, segment_ids: ArrayLike | None = None) -> Field:
         """Moves `(..., M, D)` points, or one `(D,)` point. Leading axes broadcast with the batch.
 
         With `segment_ids` `(M,)`, each point is moved by the fit of its own item, and padding stays
@@ -153,7 +157,7 @@ class Alignment:
         """
         return _apply(self._fields(), self._is_numpys(), points, segment_ids)
 
-    def apply_frames(self, frames: ArrayLike) -> Array:
+    def apply_frames(self, frames: ArrayLike) -> Field:
         """Turns frames, and returns them in the form that they came in.
 
         They are matrices `(..., M, D, D)`, quaternions `(..., M, 4)` in 3D, or pairs
@@ -166,7 +170,7 @@ class Alignment:
         """
         return _apply_frames(self._fields(), self._is_numpys(), frames)
 
-    def apply_poses(self, poses: ArrayLike) -> Array:
+    def apply_poses(self, poses: ArrayLike) -> Field:
         """Moves homogeneous poses `(..., M, D + 1, D + 1)`, with or without their last row.
 
         A pose's position moves as a point does. Its axes are turned, and not scaled.
@@ -181,7 +185,7 @@ class Alignment:
         return _apply_poses(self._fields(), self._is_numpys(), poses)
 
     @property
-    def matrix(self) -> Array:
+    def matrix(self) -> Field:
         """The motion as a homogeneous matrix `(..., D + 1, D + 1)`, which acts on column vectors.
 
         The scale is in it.
@@ -192,7 +196,7 @@ class Alignment:
         """
         return _matrix(self._fields(), self._is_numpys())
 
-    def inverse(self) -> "Alignment":
+    def inverse(self) -> "Alignment[Field]":
         """The fit that undoes this one. Its `rmsd` is measured in the mobile set's units.
 
         Nothing undoes a scale of 0, so such an item is NaN and not `valid`.
@@ -209,7 +213,7 @@ class Alignment:
             )
         return self._fields()
 
-    def detach(self) -> "Alignment":
+    def detach(self) -> "Alignment[Field]":
         """A fit from `quatjax.torch`, cut off from autograd.
 
         >>> import torch
@@ -219,7 +223,7 @@ class Alignment:
         """
         return self._with({name: x.detach() for name, x in self._tensors("detach").items()})
 
-    def to(self, *arguments: object, **keywords: object) -> "Alignment":
+    def to(self, *arguments: object, **keywords: object) -> "Alignment[Field]":
         """A fit from `quatjax.torch` on another device or in another precision, as `Tensor.to`.
 
         `valid` and `reflected` stay boolean.
@@ -232,12 +236,12 @@ class Alignment:
         moved = {name: x.to(*arguments, **keywords) for name, x in self._tensors("to").items()}
         return self._with(moved | {name: moved[name].bool() for name in FLAGS})
 
-    def __getitem__(self, index: Array) -> "Alignment":
+    def __getitem__(self, index: Array) -> "Alignment[Field]":
         parts = index if isinstance(index, tuple) else (index,)
         parts = tuple(
             np.asarray(part) if isinstance(part, list) and part else part for part in parts
         )
-        batch = self.scale.shape
+        batch = self._fields()["scale"].shape
         known = not any(is_jax_array(part) and is_traced(part) for part in parts)
         known = known and not is_tensor(self.scale)
         if known and all(isinstance(length, int) for length in batch):
@@ -250,12 +254,12 @@ class Alignment:
 
         return self._with({name: indexed(x) for name, x in self._fields().items()})
 
-    def __iter__(self) -> Iterator["Alignment"]:
-        if not self.scale.shape:
+    def __iter__(self) -> Iterator["Alignment[Field]"]:
+        if not (batch := self._fields()["scale"].shape):
             raise TypeError("this is a single fit, and not a batch; use its fields by name")
-        return map(self.__getitem__, range(len(self.scale)))
+        return map(self.__getitem__, range(batch[0]))
 
-    def __repr__(self) -> str:
+    def __repr__(self: "Alignment[Array]") -> str:
         # JAX's tree functions also build this class with other things than arrays in it.
         if not all(hasattr(x, "shape") for x in self._fields().values()) or self.rotation.ndim < 2:
             return f"Alignment({', '.join(f'{k}={v!r}' for k, v in self._fields().items())})"

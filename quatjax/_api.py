@@ -26,7 +26,7 @@ def align(
     reflection: bool = False,
     segment_ids: ArrayLike | None = None,
     num_segments: int | None = None,
-) -> Alignment: ...
+) -> Alignment[Array]: ...
 @overload
 def align(
     mobile: ArrayLike,
@@ -37,7 +37,7 @@ def align(
     mask: ArrayLike | None = None,
     measure: Measure = "matrix",
     restarts: int = 0,
-) -> Alignment: ...
+) -> Alignment[Array]: ...
 @overload
 def align(
     mobile: ArrayLike,
@@ -47,7 +47,7 @@ def align(
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     measure: Literal["matrix", "chord"] = "matrix",
-) -> Alignment: ...
+) -> Alignment[Array]: ...
 @overload
 def align(
     mobile: PointsAndFrames,
@@ -59,7 +59,8 @@ def align(
     t: ArrayLike = 0.5,
     sigma: ArrayLike = 1.0,
     blend: Literal["eigen", "slerp"] = "eigen",
-) -> Alignment: ...
+    scale: bool = False,
+) -> Alignment[Array]: ...
 def align(
     mobile: ArrayLike | PointsAndFrames,
     target: ArrayLike | PointsAndFrames,
@@ -68,7 +69,7 @@ def align(
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     **options: object,
-) -> Alignment:
+) -> Alignment[Array]:
     """Finds the motion that best carries `mobile` onto `target`, for every item of a batch.
 
     Leading axes broadcast as in NumPy, and a shared target is not copied.
@@ -83,7 +84,8 @@ def align(
         weights: `(..., N)`, not negative. A weight of 2 equals a repeated point.
         mask: `(..., N)` booleans, or 0 and 1. Masked-out entries may hold anything, NaN included.
         center: For points: fit a translation. Otherwise rotate about the origin.
-        scale: For points: fit a uniform scale factor.
+        scale: For points: fit a uniform scale factor. For "combined" it is the one that best fits
+            the points under the combined rotation.
         reflection: For points: allow a mirror image where it fits better.
         segment_ids: For points: `(N,)` integers in any order, which split the points into
             `num_segments` items of any sizes. An id outside that range marks padding.
@@ -157,6 +159,7 @@ def rmsd(
     t: ArrayLike = 0.5,
     sigma: ArrayLike = 1.0,
     blend: Literal["eigen", "slerp"] = "eigen",
+    scale: bool = False,
 ) -> Array: ...
 def rmsd(
     mobile: ArrayLike | PointsAndFrames,
@@ -228,6 +231,7 @@ def superpose(
     t: ArrayLike = 0.5,
     sigma: ArrayLike = 1.0,
     blend: Literal["eigen", "slerp"] = "eigen",
+    scale: bool = False,
 ) -> tuple[Array, Array]: ...
 def superpose(
     mobile: ArrayLike | PointsAndFrames,
@@ -259,7 +263,7 @@ def mean_rotation(
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     restarts: int = 0,
-) -> Alignment:
+) -> Alignment[Array]:
     """Averages each set of N frames: `rotation` is the mean, and `rmsd` the spread in radians.
 
     `frames` and the other arguments are as in `align`, with the identity as every mobile frame.
@@ -288,6 +292,7 @@ def pairwise_rmsd(
     a: ArrayLike,
     b: ArrayLike | None = None,
     *,
+    fit: bool = True,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
 ) -> Array:
@@ -295,9 +300,10 @@ def pairwise_rmsd(
 
     Both have the shape `(frames, N, 3)`, and the table is `(len(a), len(b))`. `weights` and `mask`
     are `(N,)`. Without `b`, `a` is compared with itself in half the time, and the diagonal is 0.
+    With `fit=False` the frames are measured where they stand.
 
     >>> print(qj.pairwise_rmsd([[[0.0, 0, 0], [1, 0, 0]], [[0, 0, 0], [0, 3, 0]]]).round(3))
     [[0. 1.]
      [1. 0.]]
     """
-    return _calls.pairwise_rmsd(TO_JAX, a, b, weights, mask)
+    return _calls.pairwise_rmsd(TO_JAX, a, b, weights, mask, fit)

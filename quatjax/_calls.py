@@ -11,7 +11,7 @@ from quatjax._backends.routes import NO_HINTS, TO_NUMPY, Hints, Route, on_host
 from quatjax._core import rounding
 from quatjax._core.arrays import Array, ArrayLike, map_arrays
 from quatjax._core.checks import motions, plans, problems, shapes, trajectories, weighting
-from quatjax._core.checks.options import for_rmsd
+from quatjax._core.checks.options import flag, for_rmsd
 from quatjax._core.problem import Problem, Results
 from quatjax._modes import MODES, solve
 
@@ -185,6 +185,8 @@ def pairwise_rmsd(
     b: ArrayLike | None,
     weights: ArrayLike | None,
     mask: ArrayLike | None,
+    fit: bool = True,
 ) -> Array:
     sets = trajectories.pairwise(a, b, weights, mask, route.first_tensor(a, b, weights, mask))
-    return route.run(fits.pairwise_rmsd, Hints(False, sets[:2], sets.weights, sets.mask), sets)
+    job = fits.pairwise_rmsd if flag("fit", fit) else fits.pairwise_deviation
+    return route.run(job, Hints(False, sets[:2], sets.weights, sets.mask), sets)

@@ -2,23 +2,20 @@
 
 Leading axes broadcast. Functions that read a quaternion as a rotation normalise it first, and give
 NaN for a zero quaternion. A 4D rotation is a pair `(..., 2, 4)` that maps x to `p x conj(q)`.
+
+The results are JAX arrays, so without `jax_enable_x64` float64 input is rounded, with a warning.
+`quatjax.numpy.quaternion` and `quatjax.torch.quaternion` have the same functions, and keep it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from quatjax._backends.jax.handover import launch
-from quatjax._backends.routes import NO_HINTS, TO_JAX
-from quatjax._core import linalg, quaternions
-from quatjax._core.arrays import (
-    ArrayLike,
-    working_dtype,
-)
-from quatjax._core.checks import options, shapes
-from quatjax._modes import solve
+from quatjax import _quaternion
+from quatjax._backends.routes import TO_JAX
+from quatjax._core import rounding
+from quatjax._core.arrays import ArrayLike
 
 __all__ = [
     "angle",
@@ -40,72 +37,7 @@ __all__ = [
     "to_xyzw",
 ]
 
-_QUATERNION, _VECTOR = (4,), (3,)
-
-
-def _on_components(
-    function: Callable[..., Array | list], **forms: tuple[int, ...]
-) -> Callable[..., Array]:
-    """Turns a function of component lists into a checked and compiled one of arrays."""
-
-    @jax.jit
-    def compiled(*arrays: Array) -> Array:
-        dtype = working_dtype(*(x for x, form in zip(arrays, forms.values()) if form))
-        rank = max(x.ndim - len(form) for x, form in zip(arrays, forms.values()))
-        parts = []
-        for x, form in zip(arrays, forms.values()):
-            x = jnp.expand_dims(x.astype(dtype), range(rank + len(form) - x.ndim))
-            parts.append(quaternions.split(x, 2 + len(form)) if form else x)
-        result = function(*parts)
-        if not isinstance(result, list):
-            return result
-        return linalg.join_matrix(result) if isinstance(result[0], list) else linalg.join(result)
-
-    return lambda *values: launch(compiled, *shapes.broadcastable(forms, values))
-
-
-def _angle(p: linalg.Vector, q: linalg.Vector) -> Array:
-    turn = quaternions.divide(linalg.direction(p), linalg.direction(q))
-    return 2 * jnp.arctan2(linalg.safe_sqrt(linalg.dot(turn[1:], turn[1:])), jnp.abs(turn[0]))
-
-
-def _exp(q: linalg.Vector) -> linalg.Vector:
-    return linalg.scaled(quaternions.exp(q[1:]), jnp.exp(q[0]))
-
-
-def _log(q: linalg.Vector) -> linalg.Vector:
-    unit = linalg.direction(q)
-    return [jnp.log(linalg.dot(q, unit)), *quaternions.log(unit)]
-
-
-def _matrix(q: linalg.Vector) -> linalg.Matrix:
-    return quaternions.rotation_matrix(
-        [x for half in quaternions.halves(q) for x in linalg.direction(half)]
-    )
-
-
-_multiply = _on_components(quaternions.multiply, p=_QUATERNION, q=_QUATERNION)
-_conjugate = _on_components(quaternions.conjugate, q=_QUATERNION)
-_rotate = _on_components(lambda q, v: linalg.matvec(_matrix(q), v), q=_QUATERNION, vectors=_VECTOR)
-_to_matrix = _on_components(_matrix, q=_QUATERNION)
-_pair_to_matrix = _on_components(_matrix, pair=(2, 4))
-_exp_of_pure = _on_components(quaternions.exp, q=_VECTOR)
-_exp_of_any = _on_components(_exp, q=_QUATERNION)
-_log_of_any = _on_components(_log, q=_QUATERNION)
-_from_rotvec = _on_components(lambda v: quaternions.exp(linalg.scaled(v, 0.5)), rotvec=_VECTOR)
-_to_rotvec = _on_components(
-    lambda q: quaternions.rotation_vector(linalg.direction(q)), q=_QUATERNION
-)
-_slerp = _on_components(
-    lambda p, q, t: quaternions.slerp(linalg.direction(p), linalg.direction(q), t),
-    p=_QUATERNION,
-    q=_QUATERNION,
-    t=(),
-)
-_angle_between = _on_components(_angle, p=_QUATERNION, q=_QUATERNION)
-_chord = _on_components(lambda p, q: 2 * jnp.sin(_angle(p, q) / 4), p=_QUATERNION, q=_QUATERNION)
-_to_xyzw = _on_components(lambda q: q[1:] + q[:1], q=_QUATERNION)
-_from_xyzw = _on_components(lambda q: q[3:] + q[:3], xyzw=_QUATERNION)
+_ALGEBRA = _quaternion.Algebra[Array](TO_JAX, rounding.warn_about_quaternions)
 
 
 def multiply(p: ArrayLike, q: ArrayLike) -> Array:
@@ -114,7 +46,7 @@ def multiply(p: ArrayLike, q: ArrayLike) -> Array:
     >>> print(qj.quaternion.multiply([0, 1, 0, 0], [0, 0, 1, 0]))
     [0. 0. 0. 1.]
     """
-    return _multiply(p, q)
+    return _ALGEBRA.multiply(p, q)
 
 
 def conjugate(q: ArrayLike) -> Array:
@@ -123,7 +55,7 @@ def conjugate(q: ArrayLike) -> Array:
     >>> print(qj.quaternion.conjugate([1, 2, 3, 4]))
     [ 1. -2. -3. -4.]
     """
-    return _conjugate(q)
+    return _ALGEBRA.conjugate(q)
 
 
 def rotate(q: ArrayLike, vectors: ArrayLike) -> Array:
@@ -132,7 +64,7 @@ def rotate(q: ArrayLike, vectors: ArrayLike) -> Array:
     >>> print(qj.quaternion.rotate([0, 0, 0, 1], [1, 2, 3]))
     [-1. -2.  3.]
     """
-    return _rotate(q, vectors)
+    return _ALGEBRA.rotate(q, vectors)
 
 
 def to_matrix(q: ArrayLike) -> Array:
@@ -141,7 +73,7 @@ def to_matrix(q: ArrayLike) -> Array:
     >>> print(qj.quaternion.to_matrix([0, 0, 0, 1]).diagonal())
     [-1. -1.  1.]
     """
-    return _to_matrix(q)
+    return _ALGEBRA.to_matrix(q)
 
 
 def from_matrix(matrix: ArrayLike) -> Array:
@@ -152,9 +84,7 @@ def from_matrix(matrix: ArrayLike) -> Array:
     >>> print(qj.quaternion.from_matrix(np.diag([1.1, -0.9, -1.0])).round(3) + 0)
     [0. 1. 0. 0.]
     """
-    return TO_JAX.run(
-        solve.nearest, NO_HINTS, shapes.shaped("matrix", matrix, (3, 3)), result="quaternion"
-    )
+    return _ALGEBRA.from_matrix(matrix)
 
 
 def pair_to_matrix(pair: ArrayLike) -> Array:
@@ -163,7 +93,7 @@ def pair_to_matrix(pair: ArrayLike) -> Array:
     >>> print(qj.quaternion.pair_to_matrix([[1, 0, 0, 0], [-1, 0, 0, 0]]).diagonal())
     [-1. -1. -1. -1.]
     """
-    return _pair_to_matrix(pair)
+    return _ALGEBRA.pair_to_matrix(pair)
 
 
 def pair_from_matrix(matrix: ArrayLike) -> Array:
@@ -175,9 +105,7 @@ def pair_from_matrix(matrix: ArrayLike) -> Array:
     [[ 1.  0.  0.  0.]
      [-1.  0.  0.  0.]]
     """
-    return TO_JAX.run(
-        solve.nearest, NO_HINTS, shapes.shaped("matrix", matrix, (4, 4)), result="quaternion"
-    )
+    return _ALGEBRA.pair_from_matrix(matrix)
 
 
 def exp(q: ArrayLike) -> Array:
@@ -188,8 +116,7 @@ def exp(q: ArrayLike) -> Array:
     >>> print(qj.quaternion.exp([0, 0, 0, np.pi / 4]).round(3))
     [0.707 0.    0.    0.707]
     """
-    q = shapes.shaped("q", q, _QUATERNION, _VECTOR)
-    return _exp_of_pure(q) if q.shape[-1] == 3 else _exp_of_any(q)
+    return _ALGEBRA.exp(q)
 
 
 def log(q: ArrayLike) -> Array:
@@ -198,7 +125,7 @@ def log(q: ArrayLike) -> Array:
     >>> print(qj.quaternion.log([0, 0, 0, 1]).round(3))
     [0.    0.    0.    1.571]
     """
-    return _log_of_any(q)
+    return _ALGEBRA.log(q)
 
 
 def from_rotvec(rotvec: ArrayLike) -> Array:
@@ -207,7 +134,7 @@ def from_rotvec(rotvec: ArrayLike) -> Array:
     >>> print(qj.quaternion.from_rotvec([0, 0, np.pi / 2]).round(3))
     [0.707 0.    0.    0.707]
     """
-    return _from_rotvec(rotvec)
+    return _ALGEBRA.from_rotvec(rotvec)
 
 
 def to_rotvec(q: ArrayLike) -> Array:
@@ -216,7 +143,7 @@ def to_rotvec(q: ArrayLike) -> Array:
     >>> print(qj.quaternion.to_rotvec([1, 0, 0, 1]).round(3))
     [0.    0.    1.571]
     """
-    return _to_rotvec(q)
+    return _ALGEBRA.to_rotvec(q)
 
 
 def slerp(p: ArrayLike, q: ArrayLike, t: ArrayLike) -> Array:
@@ -225,7 +152,7 @@ def slerp(p: ArrayLike, q: ArrayLike, t: ArrayLike) -> Array:
     >>> print(qj.quaternion.slerp([1, 0, 0, 0], [1, 0, 0, 1], 0.5).round(3))
     [0.924 0.    0.    0.383]
     """
-    return _slerp(p, q, t)
+    return _ALGEBRA.slerp(p, q, t)
 
 
 def angle(p: ArrayLike, q: ArrayLike = (1, 0, 0, 0)) -> Array:
@@ -234,7 +161,7 @@ def angle(p: ArrayLike, q: ArrayLike = (1, 0, 0, 0)) -> Array:
     >>> print(f"{qj.quaternion.angle([1, 0, 0, 1], [-1, 0, 0, 0]):.3f}")
     1.571
     """
-    return _angle_between(p, q)
+    return _ALGEBRA.angle(p, q)
 
 
 def chord(p: ArrayLike, q: ArrayLike = (1, 0, 0, 0)) -> Array:
@@ -243,7 +170,7 @@ def chord(p: ArrayLike, q: ArrayLike = (1, 0, 0, 0)) -> Array:
     >>> print(f"{qj.quaternion.chord([1, 0, 0, 0], [0, 1, 0, 0]):.3f}")
     1.414
     """
-    return _chord(p, q)
+    return _ALGEBRA.chord(p, q)
 
 
 def random(
@@ -254,14 +181,7 @@ def random(
     >>> qj.quaternion.random(jax.random.key(0), (5, 2)).shape
     (5, 2, 4)
     """
-    lengths = [
-        options.count("shape", n, 0) for n in (shape if isinstance(shape, Sequence) else [shape])
-    ]
-    return linalg.join(
-        quaternions.canonical(
-            linalg.normalized(linalg.split(jax.random.normal(key, (*lengths, 4), dtype)))
-        )
-    )
+    return _quaternion.uniform(jax.random.normal(key, _quaternion.shape_of_random(shape), dtype))
 
 
 def to_xyzw(q: ArrayLike) -> Array:
@@ -270,7 +190,7 @@ def to_xyzw(q: ArrayLike) -> Array:
     >>> print(qj.quaternion.to_xyzw([1, 2, 3, 4]))
     [2. 3. 4. 1.]
     """
-    return _to_xyzw(q)
+    return _ALGEBRA.to_xyzw(q)
 
 
 def from_xyzw(xyzw: ArrayLike) -> Array:
@@ -279,4 +199,4 @@ def from_xyzw(xyzw: ArrayLike) -> Array:
     >>> print(qj.quaternion.from_xyzw([2, 3, 4, 1]))
     [1. 2. 3. 4.]
     """
-    return _from_xyzw(xyzw)
+    return _ALGEBRA.from_xyzw(xyzw)

@@ -6,23 +6,19 @@ points that take part. NumPy input gives NumPy arrays, and JAX input gives JAX a
 search, and is the score that the returned fit really gives.
 """
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 
-from quatjax._algorithms.search import scores as jobs
-from quatjax._alignment import Alignment, from_numpy
-from quatjax._backends import choose
+from quatjax import _scores
+from quatjax._alignment import Alignment, Field, from_numpy
 from quatjax._core.arrays import Array, ArrayLike
-from quatjax._core.checks import options, problems
-from quatjax._core.checks import scores as checks
-from quatjax._core.problem import Problem, Results
-from quatjax._modes import MODES
+from quatjax._core.problem import Results
 
 __all__ = ["Scored", "consensus", "gdt", "tm_score"]
 
 
-class Scored(NamedTuple):
+class Scored(NamedTuple, Generic[Field]):
     """A score, and the fit that reaches it.
 
     Attributes:
@@ -30,12 +26,8 @@ class Scored(NamedTuple):
         fit: An `Alignment` that moves the mobile points onto the target.
     """
 
-    score: Array
-    fit: Alignment
-
-
-def _problem(mobile: ArrayLike, target: ArrayLike, mask: ArrayLike | None) -> Problem:
-    return problems.alignment_problem(MODES, mobile, target, "3d", None, mask)[0]
+    score: Field
+    fit: Alignment[Field]
 
 
 def _scored(score: Array, fields: Results) -> Scored:
@@ -71,9 +63,7 @@ def tm_score(
     >>> print(qj.scores.tm_score(mobile, target).score.round(2))
     0.8
     """
-    problem = _problem(mobile, target, mask)
-    arrays = problem, checks.length(length, problem), checks.for_each_item("d0", d0, problem)
-    return _scored(*choose.backend_for(arrays).run(jobs.tm_score, *arrays))
+    return _scored(*_scores.tm_score(mobile, target, mask, length, d0))
 
 
 def gdt(
@@ -95,9 +85,7 @@ def gdt(
     >>> print(qj.scores.gdt(mobile, target).score)
     [0.8 0.8 0.8 0.8]
     """
-    problem = _problem(mobile, target, mask)
-    arrays = problem, checks.length(length, problem), checks.cutoffs(cutoffs)
-    return _scored(*choose.backend_for(arrays).run(jobs.gdt, *arrays))
+    return _scored(*_scores.gdt(mobile, target, mask, length, cutoffs))
 
 
 def consensus(
@@ -129,9 +117,4 @@ def consensus(
     >>> print(share, fit.translation[0].round(3))
     0.1 5.0
     """
-    problem = _problem(mobile, target, mask)
-    random = np.random.default_rng(options.count("seed", seed, 0))
-    order = random.permutation(problem.point_sets().mobile.shape[-2]).astype(np.int32)
-    arrays = problem, checks.cutoff(cutoff), order
-    run = choose.backend_for(arrays).run
-    return _scored(*run(jobs.consensus, *arrays, scale=options.flag("scale", scale)))
+    return _scored(*_scores.consensus(mobile, target, mask, cutoff, scale, seed))

@@ -43,6 +43,11 @@ class Symmetry:
         if "jax" in sys.modules:
             _allow_as_argument_of_jit()
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.__dict__.update(state)
+        if "jax" in sys.modules:
+            _allow_as_argument_of_jit()
+
     def __repr__(self) -> str:
         return f"Symmetry({described(self.count)} pairings of {self.size:,} atoms)"
 
@@ -153,12 +158,14 @@ def rmsd(
     symmetry: Symmetry,
     *,
     fit: bool = True,
+    squared: bool = False,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
 ) -> Array:
     """The least RMSD of `(..., N, 3)` sets over all pairings, with the batch shape.
 
-    `fit=False` measures in place, as for docking. The gradient is that of the best pairing.
+    `fit=False` measures in place, as for docking. `squared=True` gives the mean square, which is
+    smooth at a perfect fit. The gradient is that of the best pairing.
 
     >>> ends = qj.symmetry.from_bonds("OCO", [(0, 1), (1, 2)])
     >>> pose = np.array([[-1.0, 0, 0], [0, 1, 0], [2, 0, 0]])
@@ -166,9 +173,12 @@ def rmsd(
     0.0
     """
     sets, pairings = _checked(mobile, target, symmetry, fit, weights, mask)
+    squared = options.flag("squared", squared)
     if choose.are_numpys(sets):
-        return on_host.rmsd(choose.backend_for(), sets, pairings, fit)
-    return choose.backend_for(sets).run(on_device.rmsd, sets, pairings=pairings, fit=fit)
+        least = on_host.rmsd(choose.backend_for(), sets, pairings, fit)
+        return np.asarray(least * least) if squared else least
+    run = choose.backend_for(sets).run
+    return run(on_device.rmsd, sets, pairings=pairings, fit=fit, squared=squared)
 
 
 def match(

@@ -1,5 +1,7 @@
 """The jobs of the public functions, from checked arrays to results."""
 
+import math
+
 from quatjax._core.arrays import Array, stop_gradient, working_dtype
 from quatjax._core.backend import Backend
 from quatjax._core.checks.shapes import item_ranks
@@ -54,3 +56,14 @@ def pairwise_rmsd(backend: Backend, sets: PairedData) -> Array:
     return pairwise.pairwise_rmsd(
         backend, sets._replace(target=sets.mobile) if symmetric else sets, symmetric
     )
+
+
+def pairwise_deviation(backend: Backend, sets: PairedData) -> Array:
+    """The same table without a fit. The kernel broadcasts the frames, and so copies none."""
+    columns = sets.mobile if sets.target is None else sets.target
+
+    def rows(frames: Array) -> Array:
+        pairs = sets._replace(mobile=frames[:, None], target=columns[None])
+        return rmsd(backend, Problem.of_points(pairs), IN_PLACE)
+
+    return backend.map(rows, sets.mobile, math.prod(columns.shape))

@@ -10,4 +10,4 @@ from quatjax._modes.solve import EIGENSYSTEM, NEAREST_ROTATION
 MOTIONS = (TRANSFORM_POINTS, TRANSFORM_SEGMENTS, *TURN_FRAMES.values(), *MOVE_POSES.values())
 _OF_MODES = dict.fromkeys(kernel for mode in MODES.values() for kernel in mode.kernels)
 FORWARD = (*_OF_MODES, *MOTIONS, NEAREST_ROTATION, EIGENSYSTEM, PAIRWISE, SEARCH)
-KERNELS = (*FORWARD, *(kernel.backward for kernel in FORWARD if kernel.backward))
+KERNELS = (*FORWARD, *(x for kernel in FORWARD for x in (kernel.backward, kernel.tangents) if x))

@@ -14,9 +14,11 @@ from quatjax._core.arrays import (
     sqrt,
     stop_gradient,
     where,
+    with_rank,
     zeros_like,
 )
 from quatjax._core.backend import Backend, Loop
+from quatjax._core.motions import nan_unless
 from quatjax._core.problem import PairedData, Problem, Results
 
 _ROUNDS = Loop(most_steps=100, fixed_steps=100)
@@ -71,4 +73,6 @@ def align_core(backend: Backend, problem: Problem, cutoff: Array) -> tuple[Resul
     half = _settle(backend.values_only, sets, 1, _counts(sets) != 0).kept
     core = _settle(backend.values_only, sets, cast(cutoff, problem.dtype()), half)
     fields = backend.run(fits.align, problem._replace(mask=core.kept), options=fits.RIGID)
+    # A traced cutoff cannot be refused.
+    fields = nan_unless(with_rank((cutoff > 0) & (cutoff < math.inf), fields["valid"].ndim), fields)
     return fields | {"valid": fields["valid"] & core.settled}, core.kept

@@ -12,6 +12,7 @@ import numpy as np
 
 from quatjax._backends import choose
 from quatjax._backends.native import direct, library
+from quatjax._backends.native.backend import NATIVE
 from quatjax._core import rounding
 from quatjax._core.arrays import (
     FLOAT32,
@@ -85,6 +86,10 @@ class Route(abc.ABC):
     def directly(self, plan: Plan, operands: Operands) -> Results | None:
         """The results for arrays that nothing has checked, if they can go straight to a kernel."""
 
+    def run_steps(self, job: Callable[..., Result], *arrays: Array, **choices: object) -> Result:
+        """For a job of array operations alone, which calls no kernel."""
+        return self.run(job, COMPILES, *arrays, **choices)
+
     def first_tensor(self, *arguments: object) -> Array | None:
         """If the route takes tensors as they are, the one whose device the others must share."""
         return None
@@ -98,6 +103,9 @@ class _ToNumpy(Route):
     """NumPy arrays in the input's precision."""
 
     directly = staticmethod(direct.run)
+
+    def run_steps(self, job: Callable[..., Result], *arrays: Array, **choices: object) -> Result:
+        return NATIVE.run(job, *map(on_host, arrays), **choices)
 
     def run(
         self,
@@ -164,6 +172,9 @@ class _ToJax(Route):
         run: Callable[..., Result] = (jax.host if is_native else jax.for_numpy).run
         return self.from_host(run(job, *known, **choices), hints, narrow)
 
+    def run_steps(self, job: Callable[..., Result], *arrays: Array, **choices: object) -> Result:
+        return choose.jax_backend().run(job, *arrays, **choices)
+
     def from_host(self, result: Tree, hints: Hints, narrow: bool) -> Tree:
         if narrow and hints.check_rounding and hints.points:
             counted = rounding.counted_points(hints.weights, hints.mask)
@@ -182,9 +193,10 @@ class _ToTorch(Route):
 
     def first_tensor(self, *arguments: object) -> Array | None:
         for argument in arguments:
-            for part in argument[:2] if isinstance(argument, tuple | list) else (argument,):
-                if is_tensor(part):
-                    return part
+            is_sequence = isinstance(argument, tuple | list)
+            part = self.first_tensor(*argument[:2]) if is_sequence else argument  # type: ignore[index]
+            if is_tensor(part):
+                return part
         return None
 
     def run(

@@ -55,8 +55,9 @@ class Kernel(Generic[Runner]):
     # The first derivative as a kernel of its own, and the results that it reads.
     backward: "Kernel[Runner] | None" = None
     saved: tuple[str, ...] = ()
-    # A backward pass is generated from this kernel's differentiable form, if it has no primal, and
-    # in 4D, where none is written out.
+    # From tangents of the operands, those of the results and of the backward pass. It is generated.
+    tangents: "Kernel[Runner] | None" = None
+    # A kernel without a primal is generated as a derivative of this one.
     derived_from: "Kernel[Runner] | None" = None
     # The primal is made of other kernels, and passes a bad item's NaN on to its "rmsd".
     is_composite: bool = False
@@ -79,6 +80,23 @@ class Kernel(Generic[Runner]):
         signature = Signature(name, operands | cotangents(given), found, self.signature.options)
         return dataclasses.replace(self, backward=Kernel(name, signature, None, derived_from=self))
 
+    def with_tangents(self) -> "Kernel[Runner]":
+        """With the kernel for forward mode and second derivatives, from its backward pass."""
+        assert self.backward is not None
+        backward, name = self.backward.signature, f"tangents_of_{self.name}"
+        given = {f"{k.removesuffix('_bar')}_dot": x for k, x in backward.results.items()}
+        bars = {k: x for k, x in backward.operands.items() if k.endswith("_bar")}
+        results = {f"{k.removesuffix('_bar')}_dot": x for k, x in bars.items()}
+        results |= {f"{k}_dot": x for k, x in backward.results.items()}
+        # Options that are given as numbers spare the build a copy of the kernel for each.
+        options = dict.fromkeys(backward.options)
+        signature = Signature(
+            name, backward.operands | given, results, options, optional=backward.optional
+        )
+        return dataclasses.replace(
+            self, tangents=Kernel(name, signature, None, derived_from=self.backward)
+        )
+
     def in_segments(self, name: str, backward_name: str = "") -> "Kernel[Runner]":
         """The same for a ragged batch, which its primal must take too."""
         return dataclasses.replace(
@@ -86,7 +104,7 @@ class Kernel(Generic[Runner]):
             name=name,
             signature=self.signature.in_segments(name),
             backward=self.backward and self.backward.in_segments(backward_name),
-            derived_from=self.derived_from and self.derived_from.in_segments(name),
+            tangents=self.tangents and self.tangents.in_segments(f"tangents_of_{name}"),
             even=self,
         )
 
@@ -119,10 +137,14 @@ class Kernel(Generic[Runner]):
     def backward_operands(self, operands: Operands, values: Results, bars: Results) -> Operands:
         given = operands | {name: values[name] for name in self.read_backward(list(bars))}
         given |= {f"{name}_bar": x for name, x in bars.items()}
-        if "quaternion" in bars and self._takes_flat_quaternions() and self.is_4d(operands):
-            for name in ("quaternion", "quaternion_bar"):
-                given[name] = given[name].reshape(*given[name].shape[:-2], 8)
-        return given
+        return self.with_flat_quaternions(given)
+
+    def with_flat_quaternions(self, arrays: Operands) -> Operands:
+        """As the kernels of its derivatives take them."""
+        names = arrays.keys() & {"quaternion", "quaternion_bar", "quaternion_dot"}
+        if not (names and self._takes_flat_quaternions() and self.is_4d(arrays)):
+            return arrays
+        return arrays | {k: arrays[k].reshape(*arrays[k].shape[:-2], 8) for k in names}
 
     def _takes_flat_quaternions(self) -> bool:
         assert self.backward is not None
@@ -131,10 +153,9 @@ class Kernel(Generic[Runner]):
     def dimension(self, operands: Operands) -> int | None:
         """The length of the axis D, if the kernel has one."""
         axes = self.signature.operands
-        return next((x.shape[-1] for k, x in operands.items() if axes[k].endswith("D")), None)
-
-    def is_derived(self, operands: Operands) -> bool:
-        return self.derived_from is not None and (self.primal is None or self.is_4d(operands))
+        return next(
+            (x.shape[-1] for k, x in operands.items() if axes.get(k, "").endswith("D")), None
+        )
 
     def is_4d(self, operands: Operands) -> bool:
         return self.dimension(operands) == 4

@@ -1,14 +1,30 @@
 """The arrays of a checked call."""
 
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypedDict
 
 import numpy as np
 
-from quatjax._core.arrays import Array, leaves, map_arrays, with_rank, working_dtype
+from quatjax._core.arrays import Array, ArrayLike, leaves, map_arrays, with_rank, working_dtype
 from quatjax._core.segments import Segments
 
 Measure = Literal["matrix", "chord", "geodesic", "median"]
 Results = dict[str, Array]
+
+
+class ModeOptions(TypedDict, total=False):
+    """Those of all modes, for type checkers. `quatjax.align` says which mode takes which."""
+
+    center: bool
+    scale: bool
+    reflection: bool
+    segment_ids: ArrayLike | None
+    num_segments: int | None
+    measure: Measure
+    restarts: int
+    t: ArrayLike
+    sigma: ArrayLike
+    blend: Literal["eigen", "slerp"]
+
 
 # The fields of an Alignment, and those of them that are booleans.
 MOTION = ("rotation", "translation", "scale")

@@ -196,3 +196,15 @@ def points_in_jaxs_precision(points: np.ndarray, counted: np.ndarray | None = No
     if result is not points:
         check_moved((), counted, points)
     return result
+
+
+@np.errstate(all="ignore")
+def warn_about_quaternions(*given: object) -> None:
+    """What the rounding of a rotation costs depends on the points that it will turn, unseen here."""
+    wide = (x for x in given if isinstance(x, np.ndarray) and x.dtype == FLOAT64)
+    if not jax_keeps_float64() and any((abs(to_float32(x) - x) > 0).any() for x in wide):
+        notices.warn(
+            "quatjax.quaternion rounds this float64 input to float32, which can move a point by "
+            "1e-7 of its distance from the origin. For float64, use quatjax.numpy.quaternion or "
+            "switch on jax_enable_x64"
+        )

@@ -5,7 +5,8 @@ points or frames, and D is the dimension of space. Q stands for the axes of a qu
 the same numbers along one axis. Leading axes are the batch, and broadcast.
 
 An operand may have several forms, as in "N4|N33", and the form "-" leaves it out. "=mobile" is the
-form that `mobile` has. A name that ends in _bar is a cotangent, which is 0 if it is left out.
+form that `mobile` has. A name that ends in _bar is a cotangent, and one in _dot a tangent. They are
+0 if they are left out.
 """
 
 import dataclasses
@@ -56,6 +57,8 @@ class Signature:
     weighted: tuple[str, ...] = ()
     # For a ragged batch: the kernel that takes each segment as an item.
     even: "Signature | None" = None
+    # Further operands that are 0 if they are left out.
+    optional: tuple[str, ...] = ()
 
     @functools.cached_property
     def forms(self) -> dict[str, list[str]]:
@@ -64,7 +67,12 @@ class Signature:
         return {k: [form for form in x.split("|") if form != "-"] for k, x in described.items()}
 
     def is_optional(self, name: str) -> bool:
-        return name in WEIGHTING or name.endswith("_bar") or "-" in self.operands[name]
+        is_zero = name.endswith(("_bar", "_dot")) or name in self.optional
+        return is_zero or name in WEIGHTING or "-" in self.operands[name]
+
+    def operand_like(self, result: str) -> str:
+        """The operand whose form a result has, if any."""
+        return self.results[result].partition("=")[2]
 
     def is_for_points(self, result: str) -> bool:
         letters = self.results[result]
@@ -92,6 +100,7 @@ class Signature:
                 lengths[letter] = (length,)
         if "D" in lengths:
             lengths["Q"] = QUATERNION_SHAPES[int(lengths["D"][0])]
+            lengths["K"] = (2 ** int(lengths["D"][0]) // 2,)
         return {
             name: tuple(length for letter in letters for length in lengths[letter])
             for name, letters in self.result_axes(operands).items()
@@ -114,11 +123,13 @@ class Signature:
 
         operands = per_segment(self.operands) | {"segments": "N", "slots": "S"}
         ragged = operands, per_segment(self.results), self.options
-        return Signature(name, *ragged, "tuned", self.weighted, self)
+        return Signature(name, *ragged, "tuned", self.weighted, self, self.optional)
 
     @property
     def unmoved(self) -> tuple[str, str]:
         """In a ragged batch, the result whose padding is not 0, and the operand that it copies."""
         if "moved" in self.results:
             return "moved", self.results["moved"][1:]
+        if "moved_dot" in self.results:
+            return "moved_dot", "mobile_dot"
         return next(iter(self.results)), "moved_bar"

@@ -5,6 +5,7 @@ from quatjax._core.arrays import Array, Tree, as_numbers, full, where
 from quatjax._core.grouping import Grouping
 from quatjax._core.linalg import Vector
 from quatjax._core.problem import PairedData
+from quatjax._core.shapes import surely
 
 # A point can lie √N radii from its centroid. Up to this N, sums taken from it keep enough digits
 # as long as the other set is centred; beyond it the centroid gets a pass of its own.
@@ -17,7 +18,7 @@ class Weighting:
     def __init__(self, grouping: Grouping, sets: PairedData) -> None:
         self.grouping = grouping
         self.weights, self.mask, like = sets.weights, sets.mask, sets.mobile
-        self.counts, self.is_long = self.weights, like.shape[-2] > LONGEST_FROM_PIVOT
+        self.counts, self.is_long = self.weights, not surely(like.shape[-2] <= LONGEST_FROM_PIVOT)
         if self.mask is not None and self.weights is not None:
             self.counts = self.weights = where(self.mask, self.weights, 0)
         elif self.mask is not None:

@@ -11,6 +11,7 @@ from quatjax._core.arrays import (
     flags_like,
     is_finite,
     maximum,
+    minimum,
     ones_like,
     sqrt,
     stop_gradient,
@@ -23,7 +24,7 @@ from quatjax._core.linalg import Matrix, Vector
 from quatjax._core.mode import Mode, Options
 from quatjax._core.motions import nan_unless
 from quatjax._core.problem import MOTION, Blend, FitOptions, Pair, Problem, Results
-from quatjax._core.signature import DISTANCES, QUALITY, WEIGHTING, Signature, motion
+from quatjax._core.signature import DISTANCES, QUALITY, SWITCH, WEIGHTING, Signature, motion
 from quatjax._modes.frames import results as frame_results
 from quatjax._modes.frames.conversion import as_quaternions
 from quatjax._modes.frames.matrix import SCATTER
@@ -47,35 +48,43 @@ def _unit_profile(backend: Backend, profile: Matrix) -> tuple[Matrix, Vector, Ar
     return scaled, linalg.split(eigen["vector"]), informative
 
 
-def _mean_square_residual(m: points.Moments, q: Vector) -> Array:
-    """That of the points' own best fit, and what it costs to turn away from that.
+def _cost_of_turning(m: points.Moments, q: Vector) -> tuple[Array, Array]:
+    """tr(R E) at the points' own best fit, and how much less it is at q.
 
-    The cost is a quadratic form in the step between the two quaternions. Being small where the
-    step is, it keeps its digits without a further pass over the points.
+    That is a quadratic form in the step between the two quaternions. Being small where the step
+    is, it keeps its digits without a further pass over the points.
     """
     best = linalg.split(finite_or_zero(m.known["quaternion"]))
     profile = quaternions.profile(stop_gradient(m.covariance))
     step = linalg.subtract(linalg.scaled(q, linalg.sign(linalg.dot(q, best))), best)
     top = linalg.dot(best, linalg.matvec(profile, best))
     cost = top * linalg.dot(step, step) - linalg.dot(step, linalg.matvec(profile, step))
-    return (finite_or_zero(m.known["rmsd"]) / m.target.unit) ** 2 + 2 * maximum(cost, 0)
+    return top, maximum(cost, 0)
 
 
-def _distances(backend: Backend, m: points.Moments, q: Vector, rotation: Matrix) -> Results:
-    value = _mean_square_residual(m, stop_gradient(q))
+def _scale_and_distances(backend: Backend, m: points.Moments, q: Vector, scales: bool) -> Results:
+    top, cost = _cost_of_turning(m, stop_gradient(q))
+    overlap = linalg.dot(q, linalg.matvec(quaternions.profile(m.covariance), q))
+    factor, units, extra = ones_like(top), m.target.unit / m.mobile.unit, 2 * cost
+    if scales:
+        # A negative scale would be a mirror image. Coincident points keep a scale of 1.
+        inverse, cost = linalg.safe_inverse(m.mobile.square), minimum(cost, top)
+        factor = where(m.mobile.square > 0, maximum(overlap, 0) * inverse, 1 / units)
+        extra = cost * (2 * top - cost) * stop_gradient(inverse)
+    value = (finite_or_zero(m.known["rmsd"]) / m.target.unit) ** 2 + extra
     rmsd = sqrt(value) * m.target.unit
-    values = {"rmsd": rmsd, "mean_square": rmsd**2}
-    if not backend.differentiates:
-        return values
-    overlap = linalg.total(linalg.diagonal(linalg.matmul(rotation, m.covariance)))
-    expression = m.mobile.square + m.target.square - 2 * overlap
-    square = backend.with_derivatives_of(value, expression)
-    smooth = {"rmsd": points.root_mean_square(m, square), "mean_square": square * m.target.unit**2}
-    return backend.with_derivatives_of(values, smooth)
+    results = {"rmsd": rmsd, "mean_square": rmsd**2}
+    if backend.differentiates:
+        expression = m.target.square + factor * (factor * m.mobile.square - 2 * overlap)
+        square = backend.with_derivatives_of(value, expression)
+        root = points.root_mean_square(m, square, factor)
+        smooth = {"rmsd": root, "mean_square": square * m.target.unit**2}
+        results = backend.with_derivatives_of(results, smooth)
+    return results | {"scale": factor * units if scales else factor}
 
 
-def _fit(blend: str, with_gap: bool, backend: Backend, problem: Problem) -> Results:
-    m = moments(backend, problem.point_sets(), FitOptions())
+def _fit(blend: str, scales: bool, with_gap: bool, backend: Backend, problem: Problem) -> Results:
+    m = moments(backend, problem.point_sets(), FitOptions(scale=scales))
     inverse_size = linalg.safe_inverse(stop_gradient(sqrt(m.mobile.square * m.target.square)))
     profile = quaternions.profile([linalg.scaled(row, inverse_size) for row in m.covariance])
     of_points, by_points, points_decide = _unit_profile(backend, profile)
@@ -104,12 +113,12 @@ def _fit(blend: str, with_gap: bool, backend: Backend, problem: Problem) -> Resu
         q = quaternions.canonical(q)
 
     rotation = quaternions.rotation_matrix(q)
-    fields = {
+    fields = _scale_and_distances(backend, m, q, scales)
+    scaled = [linalg.scaled(row, fields["scale"]) for row in rotation] if scales else rotation
+    fields |= {
         "rotation": linalg.join_matrix(rotation),
-        "translation": points.translation(m.mobile, m.target, rotation),
-        "scale": ones_like(q[0]),
+        "translation": points.translation(m.mobile, m.target, scaled),
         "quaternion": linalg.join(q),
-        **_distances(backend, m, q, rotation),
         "score": linalg.dot(q, linalg.matvec(blended(*nominal), q)),
         "gap": spectral_gap(backend, linalg.split(eigen["values"]), 16 * eps(trace)),
         "reflected": flags_like(q[0], False),
@@ -128,7 +137,7 @@ def _problem(request: Request) -> Problem:
 
 def _guarded_fit(backend: Backend, request: Request) -> Results:
     with_gap = "gap" in request.wanted and backend.differentiates_gap
-    method = functools.partial(_fit, request.flags["blend"], with_gap)
+    method = functools.partial(_fit, request.flags["blend"], bool(request.flags["scale"]), with_gap)
     return frame_results.guarded(backend, method, _problem(request), 3)
 
 
@@ -147,7 +156,7 @@ _SIGNATURE = Signature(
     "fit_combined",
     _OPERANDS,
     {**motion(3), "quaternion": "4", **QUALITY},
-    {"blend": ("eigen", "slerp")},
+    {"blend": ("eigen", "slerp"), "scale": SWITCH},
 )
 _FIT = Kernel(
     _SIGNATURE.name, _SIGNATURE, _guarded_fit, _guarded_fit, is_composite=True
@@ -164,11 +173,15 @@ _DEVIATION = Kernel(
 class Combined(Mode):
     name = "combined"
     point_forms, frame_forms = ((3,),), Frames3D.frame_forms
-    option_names = ("t", "sigma", "blend")
+    option_names = ("t", "sigma", "blend", "scale")
     kernels = (_FIT, _DEVIATION)
 
     def kernel(self, options: Options, is_ragged: bool = False) -> tuple[Kernel[Backend], Flags]:
-        return (_FIT, {"blend": options.blend}) if options.fit else (_DEVIATION, {})
+        return (
+            (_FIT, {"blend": options.blend, "scale": options.scale})
+            if options.fit
+            else (_DEVIATION, {})
+        )
 
     def operands(self, problem: Problem) -> Operands:
         assert problem.frames is not None and problem.blend is not None

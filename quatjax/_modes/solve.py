@@ -1,7 +1,5 @@
 """The step that every mode shares: from a small matrix to its best rotation, and its derivative."""
 
-import dataclasses
-
 from quatjax._core import linalg, quaternions
 from quatjax._core.arrays import (
     Array,
@@ -20,7 +18,7 @@ from quatjax._core.kernel import Kernel, Request
 from quatjax._core.linalg import Matrix, Vector
 from quatjax._core.motions import nan_unless
 from quatjax._core.problem import Results
-from quatjax._core.signature import SWITCH, Signature, cotangents
+from quatjax._core.signature import Signature, cotangents
 from quatjax._modes import solve_backward
 
 
@@ -142,20 +140,23 @@ def _differentiable_nearest_rotation(backend: Backend, request: Request) -> Resu
     }
 
 
-def _pull_back_rotation(_: Backend, request: Request) -> Results:
+def _pull_back_rotation(backend: Backend, request: Request) -> Results:
     known = request.operands["matrix"], request.saved("rotation", "quaternion")
-    bar = solve_backward.nearest_rotation(*known, request.cotangents(), request.flags["unit"])
+    bar = solve_backward.nearest_rotation(
+        backend, *known, request.cotangents(), request.flags["unit"]
+    )
     return {"matrix_bar": bar}
 
 
 _PULL_BACK_ROTATION = Signature(
     "pull_back_rotation",
-    {"matrix": "DD", "rotation": "DD", "quaternion": "K|-"}
+    {"matrix": "DD", "rotation": "DD", "quaternion": "K"}
     | cotangents({"rotation": "DD", "quaternion": "K", "score": ""}),
     {"matrix_bar": "=matrix"},
-    {"unit": SWITCH},
+    {"unit": None},
+    optional=("quaternion",),
 )
-_WITHOUT_BACKWARD: Kernel[Backend] = Kernel(
+NEAREST_ROTATION: Kernel[Backend] = Kernel(
     "nearest_rotation",
     Signature(
         "nearest_rotation",
@@ -165,17 +166,9 @@ _WITHOUT_BACKWARD: Kernel[Backend] = Kernel(
     ),
     _nearest_rotation,
     _differentiable_nearest_rotation,
+    backward=Kernel("pull_back_rotation", _PULL_BACK_ROTATION, _pull_back_rotation),
     saved=("rotation",),
-)
-NEAREST_ROTATION = dataclasses.replace(
-    _WITHOUT_BACKWARD,
-    backward=Kernel(
-        "pull_back_rotation",
-        _PULL_BACK_ROTATION,
-        _pull_back_rotation,
-        derived_from=_WITHOUT_BACKWARD,
-    ),
-)
+).with_tangents()
 EIGENSYSTEM: Kernel[Backend] = Kernel(
     "eigensystem",
     Signature("eigensystem", {"matrix": "44"}, {"values": "4", "vector": "4"}, cpp="tuned"),

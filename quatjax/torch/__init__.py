@@ -14,25 +14,29 @@ tensor([-0.5000,  0.5000])
 """
 
 from collections.abc import Callable
-from typing import Concatenate, Literal
+from typing import Concatenate, Literal, Unpack, overload
 
 from torch import Tensor
 
 from quatjax import _calls
 from quatjax._alignment import Alignment, register_with_torch
 from quatjax._backends.routes import TO_TORCH, Route
+from quatjax._backends.torch.portable import portable
 from quatjax._backends.torch.steps import one_step
 from quatjax._core.arrays import Array, ArrayLike
 from quatjax._core.backend import Arguments
-from quatjax._core.problem import FIELDS, Measure
-from quatjax.torch import symmetry
+from quatjax._core.problem import FIELDS, Measure, ModeOptions
+from quatjax.torch import quaternion, scores, symmetry
 
 __all__ = [
     "align",
     "mean_rotation",
     "nearest_rotation",
     "pairwise_rmsd",
+    "portable",
+    "quaternion",
     "rmsd",
+    "scores",
     "superpose",
     "symmetry",
 ]
@@ -62,8 +66,8 @@ def align(
     *,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
-    **options: object,
-) -> Alignment:
+    **options: Unpack[ModeOptions],
+) -> Alignment[Tensor]:
     """The motion that best carries `mobile` `(..., N, D)` onto `target`, with tensors as fields.
 
     >>> import torch
@@ -82,7 +86,7 @@ def rmsd(
     squared: bool = False,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
-    **options: object,
+    **options: Unpack[ModeOptions],
 ) -> Tensor:
     """The RMSD after the best fit of `(..., N, D)` sets, with the batch shape.
 
@@ -93,6 +97,36 @@ def rmsd(
     return _rmsd(mobile, target, mode, weights, mask, options, fit, squared)
 
 
+@overload
+def superpose(
+    mobile: ArrayLike,
+    target: ArrayLike,
+    mode: Literal["combined"],
+    *,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    **options: Unpack[ModeOptions],
+) -> tuple[Tensor, Tensor]: ...
+@overload
+def superpose(
+    mobile: ArrayLike,
+    target: ArrayLike,
+    mode: Literal["2d", "3d", "4d", "qfa", "qfa4d"] = "3d",
+    *,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    **options: Unpack[ModeOptions],
+) -> Tensor: ...
+@overload
+def superpose(
+    mobile: ArrayLike,
+    target: ArrayLike,
+    mode: str,
+    *,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    **options: Unpack[ModeOptions],
+) -> Array: ...
 def superpose(
     mobile: ArrayLike,
     target: ArrayLike,
@@ -100,7 +134,7 @@ def superpose(
     *,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
-    **options: object,
+    **options: Unpack[ModeOptions],
 ) -> Array:
     """`mobile` `(..., N, D)` moved onto `target`. For "combined" it is a tuple of two tensors.
 
@@ -119,7 +153,7 @@ def mean_rotation(
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     restarts: int = 0,
-) -> Alignment:
+) -> Alignment[Tensor]:
     """The mean of each set of frames, quaternions `(..., N, 4)` or matrices `(..., N, 3, 3)`.
 
     >>> import torch
@@ -144,6 +178,7 @@ def pairwise_rmsd(
     a: ArrayLike,
     b: ArrayLike | None = None,
     *,
+    fit: bool = True,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
 ) -> Tensor:
@@ -155,4 +190,4 @@ def pairwise_rmsd(
     tensor([[0., 1.],
             [1., 0.]])
     """
-    return _pairwise_rmsd(a, b, weights, mask)
+    return _pairwise_rmsd(a, b, weights, mask, fit)

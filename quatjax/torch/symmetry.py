@@ -12,6 +12,7 @@ from torch import Tensor
 from quatjax._algorithms.symmetry import on_device
 from quatjax._backends.routes import NO_HINTS, TO_TORCH
 from quatjax._core.arrays import ArrayLike
+from quatjax._core.checks.options import flag
 from quatjax.symmetry import Symmetry, _checked
 
 __all__ = ["match", "rmsd"]
@@ -25,11 +26,12 @@ def _run(
     fit: bool,
     weights: ArrayLike | None,
     mask: ArrayLike | None,
+    **choices: bool,
 ) -> Tensor:
     def run() -> Tensor:
         like = TO_TORCH.first_tensor(mobile, target, weights, mask)
         sets, pairings = _checked(mobile, target, symmetry, fit, weights, mask, like)
-        return TO_TORCH.run(job, NO_HINTS, sets, pairings=pairings, fit=fit)
+        return TO_TORCH.run(job, NO_HINTS, sets, pairings=pairings, fit=fit, **choices)
 
     return torch.compiler.disable(run)() if torch.compiler.is_dynamo_compiling() else run()
 
@@ -40,6 +42,7 @@ def rmsd(
     symmetry: Symmetry,
     *,
     fit: bool = True,
+    squared: bool = False,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
 ) -> Tensor:
@@ -51,7 +54,16 @@ def rmsd(
     >>> print(qj.torch.symmetry.rmsd(pose.flip(0), pose, ends, fit=False))
     tensor(0.)
     """
-    return _run(on_device.rmsd, mobile, target, symmetry, fit, weights, mask)
+    return _run(
+        on_device.rmsd,
+        mobile,
+        target,
+        symmetry,
+        fit,
+        weights,
+        mask,
+        squared=flag("squared", squared),
+    )
 
 
 def match(

@@ -9,7 +9,9 @@ from quatjax._core.arrays import (
     Array,
     as_numbers,
     cast,
+    dtype_of,
     is_finite,
+    is_traced,
     maximum,
     ones_like,
     sqrt,
@@ -33,8 +35,23 @@ class _Agreeing(NamedTuple):
 def _prepared(problem: Problem) -> PairedData:
     """In one precision, and with one number of batch axes."""
     problem, dtype = problem.with_one_batch_rank(None), problem.dtype()
-    mobile, target, _, mask, _ = problem.point_sets()
-    return PairedData(cast(mobile, dtype), cast(target, dtype), None, mask)
+    mobile, target, weights, mask, _ = problem.point_sets()
+    sets = PairedData(cast(mobile, dtype), cast(target, dtype), None, mask)
+    # Only a traced mask of fractions gives weights here.
+    return sets if weights is None else _spoilt_unless(is_finite(weights).all(-1), sets)
+
+
+def _spoilt_unless(usable: Array, sets: PairedData) -> PairedData:
+    return sets._replace(target=where(usable[..., None, None], sets.target, math.nan))
+
+
+def _spoilt_by(sets: PairedData, numbers: list[Array], length: Array | None = None) -> PairedData:
+    """What the checks refuse makes its item NaN where it is traced."""
+    for number in filter(is_traced, numbers):
+        sets = _spoilt_unless(is_finite(_like_a_count(number, sets)), sets)
+    if length is not None and (is_traced(length) or is_traced(sets.mask)):
+        sets = _spoilt_unless(_like_a_count(length, sets) >= _count(sets), sets)
+    return sets
 
 
 def _count(sets: PairedData) -> Array:
@@ -43,7 +60,7 @@ def _count(sets: PairedData) -> Array:
 
 
 def _like_a_count(number: Array, sets: PairedData) -> Array:
-    return with_rank(cast(number, sets.mobile.dtype), sets.mobile.ndim - 2)
+    return with_rank(cast(number, dtype_of(sets.mobile)), sets.mobile.ndim - 2)
 
 
 def _fit(backend: Backend, sets: PairedData, weights: Array, scale: bool = False) -> Results:
@@ -78,7 +95,7 @@ def distance_scale(length: Array) -> Array:
 
 
 def tm_score(backend: Backend, problem: Problem, length: Array, d0: Array) -> tuple[Array, Results]:
-    sets = _prepared(problem)
+    sets = _spoilt_by(_prepared(problem), [d0], length)
     length = _count(sets) if length is None else _like_a_count(length, sets)
     d0 = distance_scale(length) if d0 is None else _like_a_count(d0, sets)
     fit = _fit(backend, sets, search(backend, sets, d0, Goal(smooth=True)))
@@ -88,11 +105,11 @@ def tm_score(backend: Backend, problem: Problem, length: Array, d0: Array) -> tu
 
 
 def gdt(backend: Backend, problem: Problem, length: Array, cutoffs: Array) -> tuple[Array, Results]:
-    sets = stop_gradient(_prepared(problem))
+    sets = stop_gradient(_spoilt_by(_prepared(problem), [], length))
     length = _count(sets) if length is None else _like_a_count(length, sets)
     mask = None if sets.mask is None else sets.mask[..., None, :]
     sets = PairedData(sets.mobile[..., None, :, :], sets.target[..., None, :, :], None, mask)
-    cutoffs = _like_a_count(cutoffs, sets)
+    sets, cutoffs = _spoilt_by(sets, [cutoffs]), _like_a_count(cutoffs, sets)
     fit = _fit(backend, sets, search(backend, sets, cutoffs, Goal()))
     squares = _squares(backend.values_only, sets, fit)
     within = as_numbers(squares <= cutoffs[..., None] ** 2, squares).sum(-1)
@@ -103,7 +120,7 @@ def consensus(
     backend: Backend, problem: Problem, cutoff: Array, order: Array, scale: bool
 ) -> tuple[Array, Results]:
     """The search sees the pairs in the random `order`."""
-    sets, values = _prepared(problem), backend.values_only
+    sets, values = _spoilt_by(_prepared(problem), [cutoff]), backend.values_only
     held, cutoff = stop_gradient(sets), _like_a_count(cutoff, sets)
     mask = None if held.mask is None else held.mask[..., order]
     shuffled = PairedData(held.mobile[..., order, :], held.target[..., order, :], None, mask)
@@ -114,7 +131,7 @@ def consensus(
     def agreeing(sets: PairedData, weights: Array) -> Array:
         """Where no pair is within the cutoff, the nearest one."""
         squares = _squares(values, sets, _fit(values, sets, weights, scale))
-        limit = maximum(squares.min(-1, keepdims=True), cutoff.reshape(()) ** 2)
+        limit = maximum(-backend.xp.max(-squares, -1)[..., None], cutoff.reshape(()) ** 2)
         return (squares <= limit) & is_finite(squares)
 
     def refit(sets: PairedData, last: _Agreeing) -> _Agreeing:

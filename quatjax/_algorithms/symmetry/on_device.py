@@ -11,8 +11,9 @@ from quatjax._core.backend import Backend
 from quatjax._core.problem import PairedData, Problem
 
 
-def _rmsd(backend: Backend, sets: PairedData, fit: bool) -> Array:
-    return fits.rmsd(backend, Problem.of_points(sets), fits.RIGID if fit else fits.IN_PLACE)
+def _rmsd(backend: Backend, sets: PairedData, fit: bool, squared: bool = False) -> Array:
+    options = fits.RIGID._replace(fit=fit, squared=squared)
+    return fits.rmsd(backend, Problem.of_points(sets), options)
 
 
 def match(backend: Backend, sets: PairedData, pairings: Node, fit: bool) -> Array:
@@ -37,10 +38,12 @@ def match(backend: Backend, sets: PairedData, pairings: Node, fit: bool) -> Arra
     return in_place.best_orders(pairings, *flat).reshape(shape).astype("int32")
 
 
-def rmsd(backend: Backend, sets: PairedData, pairings: Node, fit: bool) -> Array:
+def rmsd(
+    backend: Backend, sets: PairedData, pairings: Node, fit: bool, squared: bool = False
+) -> Array:
     order = match(backend, sets, pairings, fit)[..., None]
     ordered = backend.xp.take_along_axis(with_rank(sets.mobile, order.ndim), order, -2)
-    return _rmsd(backend, sets._replace(mobile=ordered), fit)
+    return _rmsd(backend, sets._replace(mobile=ordered), fit, squared)
 
 
 def table(backend: Backend, sets: PairedData, pairings: Node, fit: bool) -> Array:

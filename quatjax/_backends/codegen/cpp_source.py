@@ -130,8 +130,7 @@ def _variants(kernel: Kernel, precision: np.dtype) -> Iterator[tuple[Variant, st
             if len(free.get(name, ())) > 1:
                 choices |= (form is not None and 1 + signature.forms[name].index(form)) << 2 * place
                 decided |= 3 << 2 * place
-            # A cotangent that needs the value beside it is left out with that.
-            if form is not None and letters.get(name.removesuffix("_bar"), form) is not None:
+            if form is not None:
                 axes = form.removeprefix("N").replace("D", str(dimension))
                 axes = axes.replace("K", str(2**dimension // 2))
                 forms.append(Form(name, form.startswith("N"), tuple(map(int, axes))))

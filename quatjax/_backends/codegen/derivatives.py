@@ -1,7 +1,10 @@
-"""Reverse-mode differentiation of a graph. It never enters a solver or a loop, which have no
+"""Derivatives of a graph, forwards and backwards.
+
+They never enter a solver or a loop, which have no
 derivatives of their own: the mathematics attaches those of the equations that they solve.
 """
 
+import functools
 from collections.abc import Iterable, Iterator, Sequence
 
 from quatjax._backends.codegen import graph
@@ -69,13 +72,37 @@ def cotangents(results: Iterable[tuple[Node, Node, bool]], variables: Sequence[N
     bars, given = _Cotangents(), list(results)
     for result in given:
         bars.add(*result)
-    moving = graph.in_order((x for x, _, _ in given), lambda x: x.known or _is_moving_group(x))
-    for x in reversed(moving):
+    for x in reversed(_moving(x for x, _, _ in given)):
         for arg, bar, from_points in _pulled_back(x, bars):
             if arg.known:
                 bars.add(arg, bar, from_points)
     return list(map(bars.of, variables))
 
 
-def _is_moving_group(x: Node) -> bool:
-    return x.op == "keep" and x.args[0].known is not None
+def _moving(roots: Iterable[Node]) -> list[Node]:
+    return graph.in_order(roots, lambda x: x.known or (x.op == "keep" and x.args[0].known))
+
+
+def _tangent(x: Node, dots: Sequence[Node]) -> Node:
+    """From those of its arguments."""
+    if x.op == "sum":
+        return graph.total(dots[0])
+    if x.op == "attach":
+        return dots[0]
+    if x.op in ("where", "max", "min"):
+        condition = x.args[0] if x.op == "where" else apply("eq", x.args[0], x)
+        return apply("where", condition, *dots[-2:])
+    # Each rule of the other operations multiplies by a partial derivative.
+    terms = (_of_arguments(x, dot)[i] for i, dot in enumerate(dots))
+    return functools.reduce(functools.partial(apply, "add"), terms)
+
+
+def tangents(results: Sequence[Node], of_variables: dict[Node, Node]) -> list[Node]:
+    dots = dict(of_variables)
+    for x in _moving(results):
+        given = [dots.get(arg, ZERO) for arg in x.args]
+        if x.op == "keep":
+            dots |= {graph.part(x, i): dot for i, dot in enumerate(graph.keep(given))}
+        elif x.op not in ("part", "variable"):
+            dots[x] = _tangent(x, given)
+    return [dots.get(x, ZERO) for x in results]

@@ -59,7 +59,7 @@ def results(kernel: Kernel, request: Request, grouping: Grouping) -> Results:
             per_point = axes[name].startswith("N")
             flat = linalg.join([value_of(x, per_point) for x in nodes[name]])
             is_listed = per_point or kernel.even is not None
-            found[name] = flat.reshape(*flat.shape[:-1], *shape[is_listed:])
+            found[name] = flat.reshape((*flat.shape[:-1], *shape[is_listed:]))
     first, unmoved = kernel.signature.unmoved
     if first in found and unmoved in operands:
         found[first] = grouping.unless_padding(found[first], operands[unmoved])

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -78,6 +79,39 @@ def _pulled_back(tracer: DifferentiatingTracer, forward: Kernel, request: Reques
     return pulled
 
 
+def _tangents(tracer: DifferentiatingTracer, backward: Kernel, request: Request) -> Results:
+    """The transpose of a backward pass gives the tangents of the results, and with those of the
+    results that it reads, its own follow in forward mode.
+    """
+    signature, dots = backward.signature, {}
+    known = {name: x for name, x in request.operands.items() if name in signature.operands}
+
+    def traced(moving: Iterable[str]) -> tuple[Results, Results]:
+        variables = {name: each(graph.variable, known[name]) for name in moving}
+        given = Request(known | variables, request.flags, tuple(signature.results))
+        run, precision = functools.partial(tracer.steps, backward), known["rotation"].precision
+        return variables, with_any_weights(run, signature, given, tracer.grouping, precision)
+
+    for name in signature.results:
+        dots[name.removesuffix("_bar")] = request.operands[name.replace("_bar", "_dot")]
+    bars, results = traced(name for name in known if name.endswith("_bar"))
+    triples = [
+        (*pair, signature.is_for_points(name))
+        for name, x in results.items()
+        for pair in zip(x.nodes, dots[name.removesuffix("_bar")].nodes, strict=True)
+    ]
+    variables = [node for x in bars.values() for node in x.nodes]
+    found = dict(zip(variables, derivatives.cotangents(triples, variables)))
+    dots |= {name.removesuffix("_bar"): each(found.__getitem__, x) for name, x in bars.items()}
+
+    moving, results = traced(name for name in known if name in dots)
+    seeds = {a: b for name, x in moving.items() for a, b in zip(x.nodes, dots[name].nodes)}
+    nodes = [node for x in results.values() for node in x.nodes]
+    found = dict(zip(nodes, derivatives.tangents(nodes, seeds)))
+    dots |= {name: each(found.__getitem__, x) for name, x in results.items()}
+    return {f"{name}_dot": x for name, x in dots.items()}
+
+
 def results_of(variant: Variant, has_routines: bool = False) -> dict[str, list[Node]]:
     """The entries of each result, in C order."""
     kernel, precision = variant.kernel, variant.precision
@@ -87,11 +121,13 @@ def results_of(variant: Variant, has_routines: bool = False) -> dict[str, list[N
         for name, x in variant.flags
     }
     request = Request(operands, flags, variant.wanted)
-    if kernel.derived_from is None or not kernel.is_derived(operands):
+    differentiating = DifferentiatingTracer(variant.is_long, has_routines)
+    if kernel.derived_from is None:
         results = _with_any_weights(Tracer(variant.is_long, has_routines), kernel, request)
+    elif kernel.derived_from.differentiable is None:
+        results = _tangents(differentiating, kernel.derived_from, request)
     else:
-        tracer = DifferentiatingTracer(variant.is_long, has_routines)
-        results = _pulled_back(tracer, kernel.derived_from, request)
+        results = _pulled_back(differentiating, kernel.derived_from, request)
     return {name: results[name].nodes for name in variant.wanted}
 
 

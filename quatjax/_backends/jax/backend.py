@@ -22,6 +22,7 @@ from quatjax._backends.jax import (
     weights,
     workarounds,
 )
+from quatjax._backends.jax.second_order import SecondOrder
 from quatjax._backends.native.backend import NATIVE
 from quatjax._core import solver
 from quatjax._core.arrays import FLOAT64, Array, Shape, Tree, leaves, map_arrays
@@ -177,9 +178,6 @@ class JaxBackend(JaxValues):
         if kernel is FIT_FRAMES and not _runs_natively():
             kernel = FIT_FRAMES_IN_STEPS
         has_backward = kernel.backward is not None and _runs_natively()
-        if kernel.backward is not None and kernel.is_4d(operands):
-            # In 4D, the tuned kernel would pick another derivative at a tie than forward mode does.
-            has_backward = has_backward and kernel.backward.is_derived(operands)
         # XLA makes few kernels of the definitions for points, but not of those for frames.
         has_backward = has_backward or kernel in _OF_FRAMES
         wanted = kernel.with_saved(asked) if has_backward else asked
@@ -193,13 +191,19 @@ class JaxBackend(JaxValues):
             return {name: results[name] for name in wanted}
 
         def with_backward_pass(operands: Operands) -> Results:
-            lowered = _lowered if kernel in _OF_FRAMES else None
-            by_kernel = functools.partial(pull_back.by_kernel, kernel, flags, rank, lowered)
-            results = pull_back.with_backward_pass(values, definition, by_kernel, operands, rank)
+            if kernel.tangents:
+                second = SecondOrder(kernel, flags, rank, definition)
+                pull, push = second.pull, second.push
+            else:
+                lowered = _lowered if kernel in _OF_FRAMES else None
+                by_kernel = functools.partial(pull_back.by_kernel, kernel, flags, rank, lowered)
+                pull, push = pull_back.differentiated_by_definition(by_kernel, rank), None
+            results = pull_back.with_backward_pass(values, definition, pull, operands, rank, push)
             return {name: results[name] for name in asked}
 
         if kernel.is_frame_pass and not has_backward:
             in_parts = functools.partial(pull_back.in_parts, rank)
+            in_parts = pull_back.differentiated_by_definition(in_parts, rank)
             return pull_back.with_backward_pass(values, definition, in_parts, operands, rank)
         # Only a backward pass needs the saved results, and an RMSD alone is faster without them.
         return derivatives.fast_unless_differentiated(

@@ -68,11 +68,14 @@ class _Call(NamedTuple):
 def _zeros(*arrays: Array, call: _Call, **_: object) -> list[Array]:
     """Zeros with the results' shapes, dtypes and shardings."""
     batch = typed_zeros(arrays, call.batch(arrays))
-    return [
-        jnp.expand_dims(batch, range(-item.ndim, 0)).astype(item.dtype)
-        + jnp.zeros((1,) * batch.ndim + item.shape, item.dtype)
-        for item in call.result_items(arrays)
-    ]
+    operands, results = dict(zip(call.operands, arrays)), []
+    for name, item in zip(call.results, call.result_items(arrays)):
+        zeros = jnp.zeros((1,) * batch.ndim + item.shape, item.dtype)
+        # A result for each point is sharded along the points as its operand is.
+        if like := call.kernel.signature.operand_like(name):
+            zeros = jnp.zeros_like(operands[like], item.dtype)
+        results.append(jnp.expand_dims(batch, range(-item.ndim, 0)).astype(item.dtype) + zeros)
+    return results
 
 
 def _run_in_pure_jax(*arrays: Array, call: _Call, on_cpu: bool) -> list[Array]:

@@ -1,8 +1,8 @@
 """Gives a function a backward pass of its own, and leaves its other derivatives as they are.
 
 `jax.custom_vjp` would rule out forward mode. So the tangents come from a linear primitive instead.
-Evaluated or differentiated, that is the derivative of the function's definition. Only its
-transpose is replaced, and reverse mode then never traces the definition.
+That is the derivative of the function's definition. Its transpose is replaced, and its value may be,
+and those then never trace the definition.
 """
 
 import functools
@@ -36,9 +36,11 @@ class Backward(NamedTuple):
 
 Definition = Callable[[Operands], Results]
 PullBack = Callable[[Definition, Backward], list[Array]]
+# From the operands, the values and the operands' tangents, to the tangents of some of the values.
+Push = Callable[[Operands, Results, Operands], Results]
 
 
-def _batch_zeros(leaves: Sequence[Array], rank: int) -> Array:
+def batch_zeros(leaves: Sequence[Array], rank: int) -> Array:
     return typed_zeros(leaves, jnp.broadcast_shapes(*(x.shape[:rank] for x in leaves)))
 
 
@@ -47,8 +49,8 @@ def _for_each_item(array: Array, zeros: Array) -> Array:
     return array + jnp.expand_dims(zeros, range(zeros.ndim, array.ndim)).astype(array.dtype)
 
 
-def _of_some(
-    definition: Definition, operands: Operands, wanted: Sequence[str], rank: int
+def of_some(
+    definition: Definition, operands: Operands, wanted: Sequence[str], zeros: Array
 ) -> tuple[Callable[..., Results], list[Array]]:
     """The definition as a function of the wanted operands, and their values for each item."""
 
@@ -56,13 +58,14 @@ def _of_some(
         results = definition(operands | dict(zip(wanted, given)))
         return {name: x for name, x in results.items() if x.dtype != bool}
 
-    zeros = _batch_zeros(list(operands.values()), rank)
     return function, [_for_each_item(operands[name], zeros) for name in wanted]
 
 
 def by_definition(rank: int, definition: Definition, backward: Backward) -> list[Array]:
     operands, _, cotangents, wanted = backward
-    function, given = _of_some(definition, operands, wanted, rank)
+    function, given = of_some(
+        definition, operands, wanted, batch_zeros(jax.tree.leaves(backward[:3]), rank)
+    )
     _, pull = jax.vjp(lambda *x: {k: v for k, v in function(*x).items() if k in cotangents}, *given)
     return list(pull(cotangents))
 
@@ -120,15 +123,30 @@ def in_parts(rank: int, definition: Definition, backward: Backward) -> list[Arra
         found = by_definition(rank, definition, Backward._make((*part, wanted)))
         return [lax.dynamic_update_slice_in_dim(*pair, start, 0) for pair in zip(results, found)]
 
-    zeros = _batch_zeros(leaves, rank)
+    zeros = batch_zeros(leaves, rank)
     empty = [_for_each_item(jnp.zeros_like(backward.operands[name]), zeros) for name in wanted]
     return lax.fori_loop(0, _PARTS, pull_back_part, empty)
+
+
+def differentiated_by_definition(pull_back: PullBack, rank: int) -> PullBack:
+    def pull(definition: Definition, backward: Backward) -> list[Array]:
+        return fast_unless_differentiated(
+            lambda *arrays: pull_back(definition, Backward._make((*arrays, backward.wanted))),
+            lambda *arrays: by_definition(
+                rank, definition, Backward._make((*arrays, backward.wanted))
+            ),
+            *backward[:3],
+        )
+
+    return pull
 
 
 class _Linear(NamedTuple):
     """The primitive's operands are values, the function's operands and tangents, in that order."""
 
     push: Callable[[Sequence[Array], Sequence[Array]], list[Array]]
+    # The same as `push`, where that need not be differentiated.
+    evaluate: Callable[[Sequence[Array], Sequence[Array]], list[Array]]
     pull: Callable[[Sequence[Array], Sequence[Array | None]], list[Array]]
     value_count: int
     known_count: int
@@ -139,6 +157,10 @@ class _Linear(NamedTuple):
 
 def _push(*operands: Array, linear: _Linear, **_: object) -> list[Array]:
     return linear.push(operands[: linear.known_count], operands[linear.known_count :])
+
+
+def _evaluate(*operands: Array, linear: _Linear, **_: object) -> list[Array]:
+    return linear.evaluate(operands[: linear.known_count], operands[linear.known_count :])
 
 
 def _transpose(
@@ -165,7 +187,9 @@ def _batch(
     def mapped(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
         return lambda known, rest: jax.vmap(function, (known_axes, 0))(tuple(known), rest)
 
-    batched = linear._replace(push=mapped(linear.push), pull=mapped(linear.pull))
+    batched = linear._replace(
+        push=mapped(linear.push), evaluate=mapped(linear.evaluate), pull=mapped(linear.pull)
+    )
     moved = (
         x if shared else batched_operand
         for x, batched_operand, shared in zip(operands, spread, is_shared)
@@ -176,18 +200,25 @@ def _batch(
 
 _derivative_p = compat.Primitive("quatjax_derivative")
 _derivative_p.multiple_results = True
-_derivative_p.def_impl(_push)
+_derivative_p.def_impl(_evaluate)
 _derivative_p.def_abstract_eval(lambda *types, linear, **_: types[: linear.value_count])
-compat.define_lowering(_derivative_p, _push)
+compat.define_lowering(_derivative_p, _evaluate)
 compat.define_batching(_derivative_p, _batch)
 compat.define_derivatives(_derivative_p, _push, _transpose)
 
 
 def with_backward_pass(
-    value: Definition, definition: Definition, pull_back: PullBack, operands: Operands, rank: int
+    value: Definition,
+    definition: Definition,
+    pull_back: PullBack,
+    operands: Operands,
+    rank: int,
+    by_kernel: Push | None = None,
 ) -> Results:
     """value(operands), with the derivatives of the equal `definition`, and in reverse mode those
-    of `pull_back`. The operands have `rank` batch axes, and the functions hold no traced value.
+    of `pull_back`. Forward mode takes what it can from `by_kernel`.
+
+    The operands have `rank` batch axes, and the functions hold no traced value.
     """
     leaves, tree = jax.tree.flatten(operands)
     places = {name: i for i, name in enumerate(sorted(operands))}
@@ -206,28 +237,30 @@ def with_backward_pass(
             if not compat.is_zero(tangents[i]) and jnp.issubdtype(primals[i].dtype, jnp.floating)
         )
 
+        def unpacked(known: Sequence[Array]) -> tuple[Operands, Results]:
+            return jax.tree.unflatten(tree, known[len(names) :]), dict(zip(names, known))
+
         def push(known: Sequence[Array], tangents: Sequence[Array]) -> list[Array]:
-            some, given = _of_some(
-                definition, jax.tree.unflatten(tree, known[len(names) :]), wanted, rank
-            )
+            some, given = of_some(definition, unpacked(known)[0], wanted, batch_zeros(known, rank))
             changes = jax.jvp(some, given, list(tangents))[1]
+            return [changes[name] + jnp.zeros_like(x) for name, x in zip(names, known)]
+
+        def evaluate(known: Sequence[Array], tangents: Sequence[Array]) -> list[Array]:
+            assert by_kernel is not None
+            changes = by_kernel(*unpacked(known), dict(zip(wanted, tangents)))
+            if len(changes) < len(names):
+                changes = dict(zip(names, push(known, tangents))) | changes
             return [changes[name] + jnp.zeros_like(x) for name, x in zip(names, known)]
 
         def pull(known: Sequence[Array], cotangents: Sequence[Array | None]) -> list[Array]:
             given = {name: x for name, x in zip(names, cotangents) if x is not None}
-            return fast_unless_differentiated(
-                lambda *arrays: pull_back(definition, Backward._make((*arrays, wanted))),
-                lambda *arrays: by_definition(rank, definition, Backward._make((*arrays, wanted))),
-                jax.tree.unflatten(tree, known[len(names) :]),
-                dict(zip(names, known)),
-                given,
-            )
+            return pull_back(definition, Backward(*unpacked(known), given, wanted))
 
-        known, zeros = [*(values[name] for name in names), *primals], _batch_zeros(primals, rank)
+        known, zeros = [*(values[name] for name in names), *primals], batch_zeros(primals, rank)
         changes = _derivative_p.bind(
             *known,
             *(_for_each_item(tangents[places[name]], zeros) for name in wanted),
-            linear=_Linear(push, pull, len(names), len(known)),
+            linear=_Linear(push, evaluate if by_kernel else push, pull, len(names), len(known)),
             devices=device_request(),
         )
         return values, {name: compat.no_tangent(x) for name, x in values.items()} | dict(

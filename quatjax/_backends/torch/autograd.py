@@ -1,19 +1,25 @@
 """Connects a kernel and its backward pass to autograd."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from quatjax._backends.torch import operators
+from quatjax._backends.torch import operators, transforms
+from quatjax._backends.torch.transforms import Context
 from quatjax._core.kernel import Flags, Kernel, Request
 from quatjax._core.problem import Results
 from quatjax._libraries.torch import compat
 
-# What autograd keeps between the two passes. It takes any attribute.
-Context: TypeAlias = Any
 Run = Callable[[Kernel, Request], Results]
+
+
+class Ways(NamedTuple):
+    # The first gives values, forward and backward. The second gives derivatives of every order.
+    by_kernel: Run
+    by_definition: Run
+    is_compiled: Callable[[Kernel, Request], bool]
 
 
 class _Saved(NamedTuple):
@@ -21,9 +27,7 @@ class _Saved(NamedTuple):
     operands: tuple[str, ...]
     flags: Flags
     results: Sequence[str]
-    # The first gives values, forward and backward. The second gives derivatives of every order.
-    by_kernel: Run | None
-    by_definition: Run
+    ways: Ways
 
 
 def _remember(ctx: Context, saved: _Saved, operands: Results, results: Sequence[Tensor]) -> None:
@@ -41,7 +45,7 @@ def _by_definition(saved: _Saved, operands: Results, bars: Results, wanted: list
     with torch.enable_grad():
         # Views tell the operands apart where one tensor is several of them.
         views = operands | {name: operands[name].view_as(operands[name]) for name in wanted}
-        results = saved.by_definition(saved.kernel, Request(views, saved.flags, list(bars)))
+        results = saved.ways.by_definition(saved.kernel, Request(views, saved.flags, list(bars)))
     moving = [name for name in bars if results[name].requires_grad]
     if not moving:
         return {}
@@ -63,13 +67,23 @@ def _gradients(ctx: Context, cotangents: Sequence[Tensor | None], wanted: list[s
     bars = {name: x for name, x in given if x is not None and kernel.can_pull_back([name])}
     is_batched = not compat.is_recorded() and not all(map(compat.is_plain, bars.values()))
     is_differentiated = torch.is_grad_enabled() or compat.is_transformed()
-    if not bars or is_differentiated or is_batched or saved.by_kernel is None:
-        return _by_definition(saved, operands, bars, wanted) if bars else {}
     values = dict(zip(ctx.kept, tensors[len(operands) :]))
+    if not bars:
+        return {}
+    asked = Request(operands, saved.flags, ())
+    has_tangents = kernel.tangents is not None and saved.ways.is_compiled(kernel.tangents, asked)
+    if is_differentiated and has_tangents and transforms.can_follow(kernel):
+        function = transforms.Function(kernel, saved.flags, saved.ways.by_definition)
+        known = operands | {name: x.detach() for name, x in values.items()}
+        return function.pulled_back(known, bars, wanted)
+    # A saved graph may be run where its generated backward pass is not compiled.
+    can_run = kernel.backward.primal or saved.ways.is_compiled(kernel, asked)
+    if is_differentiated or is_batched or not can_run:
+        return _by_definition(saved, operands, bars, wanted)
     results = [f"{name}_bar" for name in wanted]
     request = Request(kernel.backward_operands(operands, values, bars), saved.flags, results)
     # Autograd sums them over the axes that an operand shares.
-    return dict(zip(wanted, saved.by_kernel(kernel.backward, request).values()))
+    return dict(zip(wanted, saved.ways.by_kernel(kernel.backward, request).values()))
 
 
 class _WithBackwardPass(torch.autograd.Function):
@@ -77,8 +91,7 @@ class _WithBackwardPass(torch.autograd.Function):
     def forward(ctx: Context, saved: _Saved, *tensors: Tensor) -> tuple[Tensor, ...]:
         operands = dict(zip(saved.operands, tensors))
         request = Request(operands, saved.flags, saved.results)
-        assert saved.by_kernel is not None
-        results = tuple(saved.by_kernel(saved.kernel, request).values())
+        results = tuple(saved.ways.by_kernel(saved.kernel, request).values())
         _remember(ctx, saved, operands, results)
         return results
 
@@ -89,28 +102,19 @@ class _WithBackwardPass(torch.autograd.Function):
         return None, *map(_gradients(ctx, cotangents, wanted).get, names)
 
 
-def with_backward_pass(
-    kernel: Kernel, request: Request, by_kernel: Run, by_definition: Run
-) -> Results:
+def with_backward_pass(kernel: Kernel, request: Request, ways: Ways) -> Results:
     """The request must want the results that the backward pass reads."""
     operands, flags, wanted = request
-    saved = _Saved(kernel, tuple(operands), flags, wanted, by_kernel, by_definition)
+    saved = _Saved(kernel, tuple(operands), flags, wanted, ways)
     return dict(zip(wanted, _WithBackwardPass.apply(saved, *operands.values())))
 
 
-def register(
-    kernel: Kernel, by_definition: Run, is_compiled: Callable[[Kernel, Request], bool]
-) -> None:
+def register(kernel: Kernel, ways: Ways) -> None:
     """The same for the kernel's operator."""
 
     def setup(ctx: Context, inputs: Sequence[object], output: Sequence[Tensor]) -> None:
-        operands, flags, wanted = request = operators.request_of(kernel, inputs)
-        # A saved graph may be run where its generated backward pass is not compiled.
-        assert kernel.backward is not None
-        by_kernel = (
-            operators.run if kernel.backward.primal or is_compiled(kernel, request) else None
-        )
-        saved = _Saved(kernel, tuple(operands), flags, wanted, by_kernel, by_definition)
+        operands, flags, wanted = operators.request_of(kernel, inputs)
+        saved = _Saved(kernel, tuple(operands), flags, wanted, ways)
         _remember(ctx, saved, operands, output)
 
     def backward(ctx: Context, cotangents: Sequence[Tensor | None]) -> tuple[Tensor | None, ...]:

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from quatjax._algorithms.kernels import FORWARD
+from quatjax._algorithms.search.kernel import SEARCH
 from quatjax._backends.native import library as native_library
 from quatjax._backends.native.backend import NATIVE
-from quatjax._backends.torch import autograd, derivatives, on_gpu, operators
+from quatjax._backends.torch import autograd, derivatives, on_gpu, operators, transforms
+from quatjax._backends.torch.portable import is_for_onnx, is_portable
 from quatjax._backends.torch.tensor_steps import TensorSteps
 from quatjax._core.arrays import (
     FLOAT32,
@@ -35,12 +37,23 @@ _HAS_KERNELS = native_library.builds() is not None
 
 def _is_native(kernel: Kernel, request: Request) -> bool:
     """Whether it is one kernel, of C++ or of Triton."""
+    if compat.is_watched() and is_portable():
+        return False
+    # The search has no form in tensor operations, and runs on the host from any device.
+    if kernel is SEARCH:
+        return True
     if _HAS_KERNELS and next(iter(request.operands.values())).is_cpu:
         return kernel.signature.cpp is not None
     return on_gpu.covers(kernel, request)
 
 
+def _triton_can_read(tensors: list[Tensor | None]) -> bool:
+    return on_gpu.can_read(tensors) and not is_portable()
+
+
 def _needs_derivatives(tensors: list[Tensor]) -> bool:
+    if compat.is_watched() and is_for_onnx():
+        return False
     if torch.is_grad_enabled() and any(x.requires_grad for x in tensors):
         return True
     # A record may be replayed on input that needs them.
@@ -101,7 +114,7 @@ class TorchValues(TensorSteps):
         return (operators.as_operator if is_native else self.primal)(kernel, request)
 
     def readable(self, arrays: Tree) -> Tree:
-        return arrays if on_gpu.can_read(leaves(arrays)) else super().readable(arrays)
+        return arrays if _triton_can_read(leaves(arrays)) else super().readable(arrays)
 
     def prepared(
         self, problem: Problem, frame_ranks: Pair | None, kernel: Kernel | None
@@ -109,7 +122,7 @@ class TorchValues(TensorSteps):
         """Triton's kernels convert what they read, and scale the weights."""
         data = problem.points or problem.frames
         assert data is not None
-        if kernel and on_gpu.has_kernel(kernel) and on_gpu.can_read([*data, problem.weights]):
+        if kernel and on_gpu.has_kernel(kernel) and _triton_can_read([*data, problem.weights]):
             is_3d = problem.points is None or data.target.shape[-1] == 3
             if is_3d and problem.root_of_weight_unit is None:
                 return problem.with_one_batch_rank(frame_ranks)
@@ -142,8 +155,9 @@ class TorchBackend(TorchValues):
         if operands.keys() != {"mobile", "target"} or plan.last_axes != ((3,),):
             return None
         mobile, target = operands.values()
-        are_plain = compat.is_plain(mobile) and compat.is_plain(target)
-        if not are_plain or compat.is_watched() or compat.is_transformed():
+        if not (type(mobile) in compat.PLAIN_CLASSES and type(target) in compat.PLAIN_CLASSES):
+            return None
+        if mobile.is_nested or target.is_nested or compat.is_recorded():
             return None
         shape, dtype = mobile.shape, mobile.dtype
         are_alike = dtype is target.dtype and mobile.device == target.device
@@ -157,7 +171,7 @@ class TorchBackend(TorchValues):
         assert kernel.differentiable is not None
         define = functools.partial(kernel.differentiable, self)
         request = request._replace(operands=kernel.with_one_batch_rank(request.operands))
-        if on_gpu.covers(kernel, request):
+        if on_gpu.covers(kernel, request) and not is_portable():
             results = with_any_weights(define, kernel.signature, request, self.grouping, FLOAT32)
             results = operators.in_their_types(kernel, request, results)
         else:
@@ -168,9 +182,16 @@ class TorchBackend(TorchValues):
         operands, flags, asked = request
         if not _needs_derivatives(list(operands.values())):
             return _VALUES.call(kernel, request)
-        if kernel.backward is None or compat.is_transformed():
+        if kernel.backward is None:
             return self.by_definition(kernel, request)
         with_saved = Request(operands, flags, kernel.with_saved(asked))
+        if compat.is_transformed():
+            is_in_cpp = _is_native(kernel, request) and not on_gpu.covers(kernel, request)
+            if not (is_in_cpp and transforms.can_follow(kernel)):
+                return self.by_definition(kernel, request)
+            function = transforms.Function(kernel, flags, self.by_definition)
+            results = function.values(kernel.with_one_batch_rank(operands), with_saved.wanted)
+            return {name: results[name] for name in asked}
         if not _is_native(kernel, request):
             # Only torch.compile keeps a backward pass that is written in Python.
             is_kept = compat.is_recorded() and not compat.is_compiled()
@@ -179,11 +200,12 @@ class TorchBackend(TorchValues):
         elif not operators.can_skip_dispatcher(operands):
             results = operators.as_operator(kernel, with_saved)
             return {name: results[name] for name in asked}
-        results = autograd.with_backward_pass(kernel, with_saved, _VALUES.call, self.by_definition)
+        results = autograd.with_backward_pass(kernel, with_saved, _WAYS)
         return {name: results[name] for name in asked}
 
 
 TORCH, _VALUES = TorchBackend(), TorchValues()
+_WAYS = autograd.Ways(_VALUES.call, TORCH.by_definition, _is_native)
 
 
 def _define_operators() -> None:
@@ -192,7 +214,9 @@ def _define_operators() -> None:
         operators.operator_of(kernel)
         if kernel.backward is not None:
             operators.operator_of(kernel.backward)
-            autograd.register(kernel, TORCH.by_definition, _is_native)
+            autograd.register(kernel, _WAYS._replace(by_kernel=operators.run))
+        if kernel.tangents is not None:
+            operators.operator_of(kernel.tangents)
 
 
 _define_operators()

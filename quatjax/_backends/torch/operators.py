@@ -37,7 +37,7 @@ def _empty_results(kernel: Kernel, request: Request) -> Results:
 
     def type_of(name: str) -> torch.dtype:
         """Half precision stays for moved points, and for a gradient that needs no sum."""
-        source = signature.results[name].partition("=")[2]
+        source = signature.operand_like(name)
         if source and (name == "moved" or batches[source] == batch):
             return operands[source].dtype
         return torch.bool if name in FLAGS else torch.promote_types(like.dtype, torch.float32)
@@ -68,9 +68,11 @@ def directly(kernel: Kernel, request: Request) -> Results:
     if on_gpu.covers(kernel, request):
         with torch.no_grad():
             return on_gpu.run(kernel, request, _by_triton, _by_tensors)
+    like = next(iter(request.operands.values()))
     arrays = {name: x.numpy(force=True) for name, x in request.operands.items()}
     request = Request(arrays, request.flags, request.wanted)
-    return {name: torch.from_numpy(x) for name, x in _NATIVE.call(kernel, request).items()}
+    results = {name: torch.from_numpy(x) for name, x in _NATIVE.call(kernel, request).items()}
+    return results if like.is_cpu else {name: x.to(like.device) for name, x in results.items()}
 
 
 def _flags_of(kernel: Kernel, words: str) -> Flags:

@@ -14,8 +14,14 @@ def one_step(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     a tensor or a tuple of them.
     """
 
+    # The compiler knows a step by its identity, which a bound method does not keep.
+    def step(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        return function(*arguments, **keywords)
+
+    step.__name__ = function.__name__
+
     def announce() -> None:
-        sys.modules["torch"].compiler.allow_in_graph(function)
+        sys.modules["torch"].compiler.allow_in_graph(step)
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
@@ -27,7 +33,8 @@ def one_step(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
             from quatjax._backends.torch import compiling
 
             compiling.run_now(announce)
-        elif torch.jit.is_tracing():
+            return step(*arguments, **keywords)
+        if torch.jit.is_tracing():
             # The checks compare sizes, which this tracer takes for decisions that it misses.
             with warnings.catch_warnings(action="ignore", category=torch.jit.TracerWarning):
                 return function(*arguments, **keywords)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from quatjax._core.arrays import Array, ArrayLike, Shape
-from quatjax._core.checks import poses, problems, segments, shapes, values
+from quatjax._core.checks import lookalikes, poses, problems, segments, shapes, values
 from quatjax._core.mode import Mode
 from quatjax._core.problem import Problem
 from quatjax._core.segments import Segments
@@ -49,7 +49,7 @@ def frames_to_turn(frames: ArrayLike, rotation: Array) -> Array:
 
 def poses_to_move(given: Array, rotation: Array) -> Array:
     size = rotation.shape[-1] + 1
-    given = given.as_matrix() if values.is_scipy(given, "RigidTransform") else given
+    given = given.as_matrix() if lookalikes.is_rigid_transform(given) else given
     return _sets("poses", given, rotation, ((size, size), (size - 1, size)))
 
 

@@ -13,7 +13,10 @@ from quatjax._core.mode import Mode, Options
 def choice(name: str, value: object, allowed: Collection[str]) -> str:
     if not isinstance(value, str) or value not in allowed:
         came = repr(value) if isinstance(value, str) else f"of type {type(value).__name__}"
-        raise ValueError(f"{name} is {came}; expected one of {', '.join(map(repr, allowed))}")
+        listed = ", ".join(map(repr, allowed))
+        # In RoMa and pytorch3d the weights come third.
+        hint = ". For weights, pass weights=" * (name == "mode" and hasattr(value, "shape"))
+        raise ValueError(f"{name} is {came}; expected one of {listed}{hint}")
     return value
 
 

@@ -43,7 +43,7 @@ def _are_plainly_poses(matrices: np.ndarray, might_be_4d: bool) -> bool:
 
 
 def warn_if_poses(name: str, array: Array, might_be_4d: bool) -> None:
-    if array.shape[-2:] not in POSE_SHAPES or is_traced(array) or 0 in array.shape:
+    if is_traced(array) or array.shape[-2:] not in POSE_SHAPES or 0 in array.shape:
         return
     # No process may read alone what several hold between them.
     if not getattr(array, "is_fully_addressable", True):

@@ -7,7 +7,7 @@ import numpy as np
 from quatjax._core.arrays import Array, ArrayLike, Shape, cast, map_arrays, working_dtype
 from quatjax._core.checks import poses, values
 from quatjax._core.problem import Pair
-from quatjax._core.shapes import broadcast_shapes
+from quatjax._core.shapes import broadcast_shapes, surely
 
 
 def describe(forms: Sequence[Shape], prefix: str) -> str:
@@ -53,15 +53,17 @@ def require_broadcast(batches: dict[str, Shape]) -> None:
         )
 
 
-def broadcastable(forms: dict[str, Shape], given: Sequence[ArrayLike]) -> list[Array]:
+def broadcastable(
+    forms: dict[str, Shape], given: Sequence[ArrayLike], tensor: Array | None = None
+) -> list[Array]:
     """The named values, if each ends in its form and their batch shapes broadcast."""
     named = [(name, form, value) for (name, form), value in zip(forms.items(), given)]
     typed = (
-        values.real_array(name, value)
+        values.real_array(name, value, tensor)
         for name, form, value in named
         if form and values.has_precision(value)
     )
-    like = next(typed, None)
+    like = next(typed, None) if tensor is None else tensor
     arrays = [shaped(name, value, form, like=like) for name, form, value in named]
     require_broadcast(
         {name: x.shape[: x.ndim - len(form)] for (name, form, _), x in zip(named, arrays)}
@@ -73,7 +75,7 @@ def require_one_length(shapes: dict[str, Shape]) -> None:
     """Each shape is a batch shape followed by N. N must agree, and the batches broadcast."""
     first = next(iter(shapes))
     length = shapes[first][-1]
-    if length == 0:
+    if surely(length == 0):
         raise ValueError(f"{first} has N = 0; expected at least one point or frame")
     for name, shape in shapes.items():
         if shape[-1:] == (length,):

@@ -16,13 +16,19 @@ from quatjax._core.arrays import (
     is_tensor,
     is_traced,
     library_of,
+    namespace,
     stop_gradient,
     working_dtype,
 )
+from quatjax._core.checks import lookalikes
 
 LARGEST = float(np.finfo(np.float64).max)
 # Up to here float32 holds every integer.
 _EXACT_IN_FLOAT32 = 1 << 24
+_FOR_RAGGED = (
+    "expected a rectangular array. For sets of different sizes, concatenate them and pass "
+    "`segment_ids`, or pad them and pass a `mask`"
+)
 
 
 def _from_tensor(name: str, tensor: Array) -> np.ndarray:
@@ -38,21 +44,21 @@ def _from_tensor(name: str, tensor: Array) -> np.ndarray:
     return (tensor.float() if narrow else tensor).numpy(force=True)
 
 
-def _from_sequence(name: str, sequence: Sequence[ArrayLike]) -> Array:
+def _from_sequence(name: str, sequence: Sequence[ArrayLike], like: Array | None) -> Array:
     try:
-        return np.asarray(sequence)
+        if not (is_tensor(like) and any(map(is_tensor, sequence))):
+            return np.asarray(sequence)
     except ValueError as error:
-        raise ValueError(f"{name} is ragged; expected a rectangular array") from error
+        raise ValueError(f"{name} is ragged; {_FOR_RAGGED}") from error
     except (TypeError, RuntimeError):
         # It holds traced values, or tensors that NumPy cannot read.
-        entries = [as_array(name, entry) for entry in sequence]
-        return library_of(*entries).functions.asarray(entries)
-
-
-def is_scipy(value: object, kind: str) -> bool:
-    """Whether `value` is of the class `kind` in scipy.spatial.transform."""
-    module = sys.modules.get("scipy.spatial.transform")
-    return isinstance(value, getattr(module, kind, ()))
+        pass
+    entries = [as_array(name, entry, like) for entry in sequence]
+    if any(entry.shape != entries[0].shape for entry in entries):
+        raise ValueError(f"{name} is ragged; {_FOR_RAGGED}")
+    if is_tensor(like):
+        entries = [x if is_tensor(x) else like.new_tensor(x) for x in entries]
+    return library_of(*entries).functions.stack(entries)
 
 
 def _on_one_device(name: str, tensor: Array, other: Array) -> Array:
@@ -68,6 +74,8 @@ def as_array(name: str, value: Array, like: Array | None = None) -> Array:
     if type(value) is np.ndarray:
         return value
     if is_tensor(value):
+        if value.is_nested:
+            raise TypeError(f"{name} is a nested tensor; {_FOR_RAGGED}")
         return _on_one_device(name, value, like) if is_tensor(like) else _from_tensor(name, value)
     if is_jax_array(value):
         return on_host(name, value) if is_tensor(like) else value
@@ -80,17 +88,9 @@ def as_array(name: str, value: Array, like: Array | None = None) -> Array:
         raise TypeError(
             f"{name} is a masked array; expected a plain array, with its mask in `mask`"
         )
-    if is_scipy(value, "Rotation"):
-        raise TypeError(
-            f"{name} is a SciPy Rotation, which stands for 3D frames; use mode 'qfa', or pass "
-            f"{name}.as_matrix()"
-        )
-    if is_scipy(value, "RigidTransform"):
-        raise TypeError(
-            f"{name} is a SciPy RigidTransform; pass {name}.translation as points, or "
-            f"{name}.rotation as frames"
-        )
-    return _from_sequence(name, value) if isinstance(value, list | tuple) else np.asarray(value)
+    lookalikes.require_numbers(name, value)
+    is_sequence = isinstance(value, list | tuple)
+    return _from_sequence(name, value, like) if is_sequence else np.asarray(value)
 
 
 def _is_real(dtype: np.dtype) -> bool:
@@ -132,10 +132,15 @@ def real_array_like(name: str, value: ArrayLike, like: Array | None) -> Array:
 
 def as_quaternions(value: Array) -> ArrayLike:
     """A SciPy Rotation, or a list of them, as scalar-first quaternions. Other values pass."""
-    if is_scipy(value, "Rotation"):
-        return np.roll(value.as_quat(), 1, -1)
-    if isinstance(value, list | tuple) and value and is_scipy(value[0], "Rotation"):
-        return [as_quaternions(entry) for entry in value]
+    if type(value) is np.ndarray:
+        return value
+    if lookalikes.is_rotation(value):
+        xyzw = value.as_quat()
+        return namespace(xyzw).concatenate([xyzw[..., 3:], xyzw[..., :3]], -1)
+    if isinstance(value, list | tuple) and value:
+        is_nested = isinstance(value[0], list | tuple) and as_quaternions(value[0]) is not value[0]
+        if is_nested or lookalikes.is_rotation(value[0]):
+            return [as_quaternions(entry) for entry in value]
     return value
 
 

@@ -1,6 +1,7 @@
 """Weights and masks."""
 
 import math
+import sys
 
 import numpy as np
 
@@ -15,7 +16,9 @@ from quatjax._core.arrays import (
     is_tensor,
     is_traced,
     library_of,
+    stop_gradient,
     where,
+    with_rank,
 )
 from quatjax._core.checks import segments, shapes, values
 from quatjax._core.segments import Segments
@@ -38,7 +41,7 @@ def _mask(value: ArrayLike, like: Array | None) -> Array:
     if dtype_of(array).kind in "cOSUMm":
         raise TypeError(f"{came}; {expected}")
     if is_traced(array):
-        return array != 0
+        return array
     with library_of(array).eagerly():
         mask = array != 0
         other = mask & (array != 1)
@@ -48,6 +51,18 @@ def _mask(value: ArrayLike, like: Array | None) -> Array:
                 "np.isin(np.arange(N), indices); for fractions, use `weights`"
             )
     return np.asarray(mask) if isinstance(array, np.ndarray) else mask
+
+
+def _with_boolean_mask(weights: Array | None, mask: Array) -> tuple[Array, Array]:
+    """A traced mask cannot be refused, so its fractions become weights that spoil their item."""
+    counts = cast(mask, FLOAT32) if weights is None else weights
+    if is_tensor(mask) and not is_tensor(counts):
+        counts = sys.modules["torch"].tensor(counts, device=mask.device)
+    rank = max(counts.ndim, mask.ndim)
+    is_flag = with_rank((mask == 0) | (mask == 1), rank)
+    return where(
+        is_flag, with_rank(stop_gradient(counts) if weights is None else counts, rank), math.nan
+    ), mask != 0
 
 
 def require_usable_weights(weights: Array, mask: Array, rmsd: Array | None = None) -> None:
@@ -87,6 +102,8 @@ def weights_and_mask(
         mask = _mask(mask, like)
         sets = sets | {"mask": tuple(mask.shape)}
     shapes.require_one_length(sets)
+    if mask is not None and dtype_of(mask).kind != "b":
+        return _with_boolean_mask(weights, mask)
     if not range_later or (weights is not None and dtype_of(weights) != FLOAT32):
         require_usable_weights(weights, mask)
     return weights, mask
@@ -100,6 +117,8 @@ def in_segments(
     like: Array | None,
 ) -> tuple[Array, Array]:
     sets = sets | {"segment_ids": tuple(ragged.ids.shape)}
+    if mask is not None and is_traced(mask := _mask(mask, like)):
+        return weights_and_mask(weights, mask, sets, like)
     _, mask = weights_and_mask(None, mask, sets, like)
     mask = mask if weights is None else segments.without_padding(ragged, mask)
     return weights_and_mask(weights, mask, sets, like)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
-_PLAIN_CLASSES = (Tensor, torch.nn.Parameter)
+PLAIN_CLASSES = (Tensor, torch.nn.Parameter)
 
 
 def is_transformed() -> bool:
@@ -29,7 +29,7 @@ def is_watched() -> bool:
 
 def is_plain(tensor: Tensor) -> bool:
     """Whether it is no subclass, such as a fake tensor, and no batch of an older vmap."""
-    return type(tensor) in _PLAIN_CLASSES and torch._C._has_storage(tensor)
+    return type(tensor) in PLAIN_CLASSES and torch._C._has_storage(tensor)
 
 
 def is_recorded() -> bool:
@@ -60,3 +60,15 @@ def register_container(kind: type, fields: Sequence[str], name: str) -> None:
         ),
     )
     torch.serialization.add_safe_globals([kind])
+
+
+def is_in_older_vmap(tensor: Tensor) -> bool:
+    """As under `is_grads_batched`, which no function of ours has a rule for."""
+    return torch._C._functorch.is_legacy_batchedtensor(tensor)
+
+
+def transform_counts() -> tuple[int, int, int]:
+    """How many transforms are at work: in reverse mode, in forward mode, and others but vmap."""
+    kinds = [level.key().name for level in torch._C._functorch.get_interpreter_stack() or ()]
+    forward = kinds.count("Jvp") or int(torch.autograd.forward_ad._current_level >= 0)
+    return kinds.count("Grad"), forward, kinds.count("Functionalize")

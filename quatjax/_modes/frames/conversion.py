@@ -67,7 +67,7 @@ def as_quaternions(backend: Backend, sets: PairedData, dimension: int) -> Paired
     return sets._replace(mobile=converted(sets.mobile), target=converted(sets.target))
 
 
-def pull_back(given: PairedData, converted: PairedData, bars: Results) -> Results:
+def pull_back(backend: Backend, given: PairedData, converted: PairedData, bars: Results) -> Results:
     """From the cotangents of the quaternions of 3D frames, to those of the frames as given."""
     bars = dict(bars)
     for name, frames, quaternion in zip(("mobile_bar", "target_bar"), given, converted):
@@ -75,6 +75,6 @@ def pull_back(given: PairedData, converted: PairedData, bars: Results) -> Result
             rotation = linalg.join_matrix(quaternions.rotation_matrix(linalg.split(quaternion)))
             fit = {"rotation": rotation, "quaternion": quaternion}
             bar = linalg.join(kept(linalg.split(bars[name])))
-            bar = solve_backward.nearest_rotation(frames, fit, {"quaternion": bar}, False)
+            bar = solve_backward.nearest_rotation(backend, frames, fit, {"quaternion": bar}, False)
             bars[name] = bar if given.mask is None else where(given.mask[..., None, None], bar, 0)
     return bars

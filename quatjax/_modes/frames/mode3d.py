@@ -72,7 +72,7 @@ def _pull_back(backend: Backend, request: Request) -> Results:
     given, values = request.sets(), request.saved("quaternion", "rmsd", "balance", "weight")
     sets = conversion.as_quaternions(backend, given, 3)
     bars = backward.fit(backend, sets, request.flags["measure"], values, request.cotangents())
-    return conversion.pull_back(given, sets, {name: bars[name] for name in request.wanted})
+    return conversion.pull_back(backend, given, sets, {name: bars[name] for name in request.wanted})
 
 
 _FRAMES = {"mobile": f"{FORMS[3]}|-", "target": FORMS[3], **WEIGHTING}

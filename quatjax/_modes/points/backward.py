@@ -1,4 +1,4 @@
-"""The first derivative of a fit of points, written out as a backward pass, in 2D and 3D.
+"""The first derivative of a fit of points, written out as a backward pass.
 
 With x and y taken from their centroids, E is the weighted mean of x yᵀ, and S = R E is symmetric.
 A name that ends in _bar is a cotangent. _native/kernels/pull_back_points.cc is its twin.
@@ -14,6 +14,7 @@ from quatjax._core.arrays import (
     flags_like,
     is_finite,
     sqrt,
+    stop_gradient,
     where,
     where_items,
     zeros_like,
@@ -28,8 +29,19 @@ def _times(matrix: Array, vector: Array) -> Array:
     return (matrix * vector[..., None, :]).sum(-1)
 
 
+def _may_be_on(option: Array) -> bool:
+    """An option is a switch, or for a generated kernel a number that is not known yet."""
+    return not isinstance(option, int) or bool(option)
+
+
+def _if_on(option: Array, value: Array) -> Array:
+    if isinstance(option, int):
+        return value if option else 0 * value
+    return where(option > 0, value, 0)
+
+
 def _centred(
-    grouping: Grouping, points: Array, counts: Array, fraction: Array, center: bool
+    grouping: Grouping, points: Array, counts: Array, fraction: Array, center: Array
 ) -> tuple[Array, Array]:
     """All points' offsets from the centroid, and that. The mean is taken twice, since the pivot
     may lie far out.
@@ -39,11 +51,11 @@ def _centred(
         return grouping.outer_sum(fraction[..., None], where(counts, offsets, 0))[..., 0, :]
 
     origin = finite_or_zero(grouping.heaviest(points, fraction))
-    if not center:
+    if not _may_be_on(center):
         return points, zeros_like(origin)
-    origin = origin + mean(points - grouping.spread(origin, 1))
+    origin = _if_on(center, stop_gradient(origin + mean(points - grouping.spread(origin, 1))))
     offsets = points - grouping.spread(origin, 1)
-    rest = mean(offsets)
+    rest = _if_on(center, mean(offsets))
     return offsets - grouping.spread(rest, 1), origin + rest
 
 
@@ -86,29 +98,31 @@ def fit(
         moved_bar = where(moves, bars["moved"], 0)
         centroid_y_bar = centroid_y_bar + linalg.join(grouping.sums(linalg.split(moved_bar)))
         by_x = by_x + grouping.outer_sum(moved_bar, moving_x)
-    centroid_y_bar = centroid_y_bar * float(options.center)
+    centroid_y_bar = _if_on(options.center, centroid_y_bar)
     centroid_x_bar = -scale[..., None] * _times(rotation.mT, centroid_y_bar)
 
     # The scale is tr S over the mobile mean square, and the score tr S times the weight.
     scale_bar, score_bar = zero, bars.get("score", zero)
-    if options.scale:
+    if _may_be_on(options.scale):
         scale_bar = bars.get("scale", zero) + (by_x * rotation).sum((-2, -1))
-        scale_bar = scale_bar * linalg.safe_inverse(square_x)
+        scale_bar = _if_on(options.scale, scale_bar) * linalg.safe_inverse(square_x)
     e_bar, square_x_bar = (
         per_entry(scale_bar + weight * score_bar) * rotation.mT,
         -scale_bar * scale,
     )
     if bars.keys() & {"moved", "rotation", "translation", "quaternion"}:
         turning = bars | {"rotation": per_entry(scale) * by_x + bars.get("rotation", 0)}
-        e_bar = e_bar + through_rotation(e, sqrt(square_x) * sqrt(square_y), values, turning)
+        e_bar = e_bar + through_rotation(
+            backend, e, sqrt(square_x) * sqrt(square_y), values, turning
+        )
 
     square_bar: Array = bars.get("mean_square", zero)
     if "rmsd" in bars:
         # The root has no derivative at a fit that is perfect up to rounding.
-        radius = sqrt(square_y if options.scale else square_x + square_y)
+        radius = sqrt(square_y + (square_x - _if_on(options.scale, square_x)))
         far_x, far_y = (backend.xp.max(abs(centroid), -1) for centroid in (centroid_x, centroid_y))
         perfect = values["rmsd"] <= eps(scale) * (16 * radius + scale * far_x + far_y)
-        square_bar = square_bar + where(perfect, 0, bars["rmsd"] / (2 * values["rmsd"]))
+        square_bar = square_bar + bars["rmsd"] * where(perfect, 0, 0.5 / values["rmsd"])
 
     # The best motion is stationary, so the residuals add to the points' cotangents directly.
     across = e_bar - per_entry(2 * square_bar * scale) * rotation.mT
@@ -117,7 +131,9 @@ def fit(
         offsets: Array, stretch: Array, other: Array, matrix: Array, shift: Array
     ) -> Array:
         stretched = spread(2 * stretch)[..., None] * offsets + spread(shift, 1)
-        return fraction[..., None] * (stretched + grouping.transform(other, matrix))
+        bar = fraction[..., None] * (stretched + grouping.transform(other, matrix))
+        # The tangent of a masked-out point may be NaN too.
+        return where(counts, bar, 0) if backend.differentiates else bar
 
     results = {}
     if "mobile_bar" in wanted:

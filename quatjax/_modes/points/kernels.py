@@ -42,12 +42,13 @@ _FIT = Signature(
 )
 _PULL_BACK = Signature(
     "pull_back_points",
-    {**_POINTS, "rotation": "DD", "scale": "", "rmsd": "", "quaternion": "K|-"}
-    | cotangents({"moved": "ND", **motion("D"), "quaternion": "K", **DISTANCES, "score": ""}),
+    {**_POINTS, "rotation": "DD", "scale": "", "rmsd": "", "quaternion": "K"}
+    | cotangents({"moved": "=mobile", **motion("D"), "quaternion": "K", **DISTANCES, "score": ""}),
     cotangents_like(["mobile", "target", "weights"]),
     dict.fromkeys(("center", "scale"), SWITCH),
     "tuned",
     ("score",),
+    optional=("quaternion",),
 )
 
 
@@ -94,7 +95,8 @@ def _differentiable(backend: Backend, request: Request) -> Results:
 
 def _pull_back(backend: Backend, request: Request) -> Results:
     values = request.saved("rotation", "scale", "rmsd", "quaternion")
-    known = request.sets(), _options(request), values, request.cotangents()
+    options = FitOptions(request.flags["center"], request.flags["scale"])
+    known = request.sets(), options, values, request.cotangents()
     return backward.fit(backend, *known, request.wanted)
 
 
@@ -115,7 +117,7 @@ FIT_POINTS: Kernel[Backend] = Kernel(
     _differentiable,
     backward=Kernel("pull_back_points", _PULL_BACK, _pull_back),
     saved=("rotation", "scale", "rmsd"),
-)
+).with_tangents()
 FIT_SEGMENTS = FIT_POINTS.in_segments("fit_segments", "pull_back_segments")
 DEVIATION: Kernel[Backend] = Kernel(
     "deviation",

@@ -168,6 +168,10 @@ Shape Request::result_shape(int place) const {
   const Parameter& result = signature_->results[place];
   if (result.like >= 0 && !form_of(result.like)) refuse(result.name, "is of an operand that is left out");
   for (const char letter : axes_of(result, result.like)) {
+    if (letter == 'K') {
+      append(int64_t{1} << (call_.length('D') - 1));
+      continue;
+    }
     if (letter != 'Q') {
       append(letter >= 'A' ? call_.length(letter) : letter - '0');
       continue;

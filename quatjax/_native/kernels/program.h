@@ -10,7 +10,7 @@
 namespace quatjax {
 
 // The limits of one step or pass. Each generated file asserts them.
-constexpr int kMostStepsInPass = 64, kMostVectors = 384, kMostTotals = 64;
+constexpr int kMostStepsInPass = 64, kMostVectors = 512, kMostTotals = 128;
 
 enum class Action : uint8_t {
   kLoad,     // the operand `subject` into the outputs

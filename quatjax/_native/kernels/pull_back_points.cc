@@ -78,12 +78,22 @@ class PullBack {
   QJ_INLINE void find_moments() {
     const bool center = call_.options[kCenter];
     from_ = center ? pair_.pivots() : Origins{};
+    // A pivot of tiny weight can lie so far out that even the first centroid is rough.
+    for (int attempt = 0; !sum_from_origins(center) && attempt < 2; ++attempt) {
+      from_.x += mean_x_, from_.y += mean_y_;
+    }
+  }
+
+  // Returns false if centring has cancelled too many digits.
+  QJ_INLINE bool sum_from_origins(bool center) {
     const PointSums<D> sums = pair_.sums(from_, nullptr);
     weight_ = sums.weight, inverse_weight_ = weight_ > 0 ? 1 / weight_ : 0;
     mean_x_ = sums.x * (center * inverse_weight_), mean_y_ = sums.y * (center * inverse_weight_);
     square_x_ = std::max(0.0, sum_first<D>(sums.xx * inverse_weight_ - mean_x_ * mean_x_));
     square_y_ = std::max(0.0, sum_first<D>(sums.yy * inverse_weight_ - mean_y_ * mean_y_));
     FOR(i) FOR(j) e_[i][j] = sums.xy[j][i] * inverse_weight_ - mean_x_[i] * mean_y_[j];
+    return !(sum_first<D>(mean_x_ * mean_x_) > kMostCancellation<T> * square_x_ ||
+             sum_first<D>(mean_y_ * mean_y_) > kMostCancellation<T> * square_y_);
   }
 
   // The same in float32, which is enough where the data leave no axis nearly free. Otherwise it
@@ -104,7 +114,8 @@ class PullBack {
     double trace = 0, norm = 0;
     FOR(i) FOR(j) trace += number(kRotation, j * D + i) * e_[i][j], norm += e_[i][j] * e_[i][j];
     const double raw = mean_x_[3] * mean_y_[3];
-    return raw > 1e-50 && raw < 1e50 && trace - std::sqrt(norm) > 0.01 * std::sqrt(raw);
+    const bool keeps_digits = mean_x_[3] < 16 * square_x_ && mean_y_[3] < 16 * square_y_;
+    return keeps_digits && raw > 1e-50 && raw < 1e50 && trace - std::sqrt(norm) > 0.01 * std::sqrt(raw);
   }
 
   // The moved points are s R x + the target's centroid, and the translation is the moved origin.

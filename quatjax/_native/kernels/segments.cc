@@ -80,7 +80,7 @@ class Segments {
   int64_t bytes_of(const Parameter& parameter) const {
     int64_t bytes = parameter.kind == Kind::kBool ? 1 : call_.float64 ? 8 : 4;
     for (const char letter : parameter.axes.substr(1)) {
-      bytes *= letter == 'Q' ? 1 << (call_.length('D') - 1) : call_.length(letter);
+      bytes *= letter == 'Q' || letter == 'K' ? 1 << (call_.length('D') - 1) : call_.length(letter);
     }
     return bytes;
   }

@@ -9,7 +9,7 @@ are built, no function here imports JAX or compiles anything.
 [ 458074.6 5429380.2       0. ]
 """
 
-from typing import Literal
+from typing import Literal, Unpack, overload
 
 import numpy as np
 
@@ -17,9 +17,18 @@ from quatjax import _calls
 from quatjax._alignment import Alignment, from_numpy
 from quatjax._backends.routes import TO_NUMPY
 from quatjax._core.arrays import Array, ArrayLike
-from quatjax._core.problem import Measure
+from quatjax._core.problem import Measure, ModeOptions
+from quatjax.numpy import quaternion
 
-__all__ = ["align", "mean_rotation", "nearest_rotation", "pairwise_rmsd", "rmsd", "superpose"]
+__all__ = [
+    "align",
+    "mean_rotation",
+    "nearest_rotation",
+    "pairwise_rmsd",
+    "quaternion",
+    "rmsd",
+    "superpose",
+]
 
 
 def align(
@@ -29,8 +38,8 @@ def align(
     *,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
-    **options: object,
-) -> Alignment:
+    **options: Unpack[ModeOptions],
+) -> Alignment[np.ndarray]:
     """The motion that best carries `mobile` `(..., N, D)` onto `target`, with NumPy fields.
 
     >>> print(qj.numpy.align(np.eye(3), 2 * np.eye(3), scale=True).scale.round(3))
@@ -48,7 +57,7 @@ def rmsd(
     squared: bool = False,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
-    **options: object,
+    **options: Unpack[ModeOptions],
 ) -> np.ndarray:
     """The RMSD after the best fit of `(..., N, D)` sets, with the batch shape.
 
@@ -58,6 +67,39 @@ def rmsd(
     return _calls.rmsd(TO_NUMPY, mobile, target, mode, weights, mask, options, fit, squared)
 
 
+@overload
+def superpose(
+    mobile: ArrayLike,
+    target: ArrayLike,
+    mode: Literal["combined"],
+    *,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    out: tuple[np.ndarray, np.ndarray] | None = None,
+    **options: Unpack[ModeOptions],
+) -> tuple[np.ndarray, np.ndarray]: ...
+@overload
+def superpose(
+    mobile: ArrayLike,
+    target: ArrayLike,
+    mode: Literal["2d", "3d", "4d", "qfa", "qfa4d"] = "3d",
+    *,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    out: np.ndarray | None = None,
+    **options: Unpack[ModeOptions],
+) -> np.ndarray: ...
+@overload
+def superpose(
+    mobile: ArrayLike,
+    target: ArrayLike,
+    mode: str,
+    *,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    out: Array | None = None,
+    **options: Unpack[ModeOptions],
+) -> Array: ...
 def superpose(
     mobile: ArrayLike,
     target: ArrayLike,
@@ -66,7 +108,7 @@ def superpose(
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     out: np.ndarray | tuple[np.ndarray, np.ndarray] | None = None,
-    **options: object,
+    **options: Unpack[ModeOptions],
 ) -> Array:
     """`mobile` moved onto `target`, in the form that it came in.
 
@@ -91,7 +133,7 @@ def mean_rotation(
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     restarts: int = 0,
-) -> Alignment:
+) -> Alignment[np.ndarray]:
     """The mean of each set of frames, quaternions `(..., N, 4)` or matrices `(..., N, 3, 3)`.
 
     >>> print(qj.numpy.mean_rotation([[1.0, 0, 0, 0], [1, 0, 0, 1]]).quaternion.round(3) + 0)
@@ -116,6 +158,7 @@ def pairwise_rmsd(
     a: ArrayLike,
     b: ArrayLike | None = None,
     *,
+    fit: bool = True,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
 ) -> np.ndarray:
@@ -125,4 +168,4 @@ def pairwise_rmsd(
     [[0. 1.]
      [1. 0.]]
     """
-    return _calls.pairwise_rmsd(TO_NUMPY, a, b, weights, mask)
+    return _calls.pairwise_rmsd(TO_NUMPY, a, b, weights, mask, fit)
