@@ -17,6 +17,7 @@ NAMES = (
     "symmetry",
     "gradients",
     "training",
+    "transforms",
     "frames",
     "forms",
     "sweep",

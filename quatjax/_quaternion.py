@@ -90,21 +90,21 @@ def uniform(normal: Array) -> Array:
 class Algebra(Generic[Result]):
     """`quatjax.quaternion` describes each function at more length."""
 
-    def __init__(self, route: Route, check: Callable[..., None] = lambda *_: None) -> None:
-        """check(*arguments) sees the arguments as they were given."""
+    def __init__(self, route: Route, check: Callable[[dict], None] = lambda _: None) -> None:
+        """`check` sees the arguments by their names, as they were given."""
         self._route, self._check = route, check
 
     def _run(self, function: Callable[..., Array], **given: tuple[ArrayLike, Shape]) -> Result:
         values, forms = zip(*given.values())
         like = self._route.first_tensor(*values)
         arrays = shapes.broadcastable(dict(zip(given, forms)), values, like)
-        self._check(*(value for value, form in given.values() if form))
+        self._check({name: value for name, (value, form) in given.items() if form})
         return self._route.run_steps(_on_components, *arrays, function=function, forms=forms)
 
     def _of_matrix(self, matrix: ArrayLike, size: int) -> Result:
         like = self._route.first_tensor(matrix)
         checked = shapes.shaped("matrix", matrix, (size, size), like=like)
-        self._check(matrix)
+        self._check({"matrix": matrix})
         return self._route.run(solve.nearest, NO_HINTS, checked, result="quaternion")
 
     def multiply(self, p: ArrayLike, q: ArrayLike) -> Result:

@@ -3,7 +3,7 @@
 Leading axes broadcast. Functions that read a quaternion as a rotation normalise it first, and give
 NaN for a zero quaternion. A 4D rotation is a pair `(..., 2, 4)` that maps x to `p x conj(q)`.
 
-The results are JAX arrays, so without `jax_enable_x64` float64 input is rounded, with a warning.
+The results are JAX arrays, so without `jax_enable_x64` float64 is rounded, with a warning.
 `quatjax.numpy.quaternion` and `quatjax.torch.quaternion` have the same functions, and keep it.
 """
 

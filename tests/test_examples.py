@@ -44,6 +44,10 @@ def test_residue_frames(example, capsys):
     assert Path("residue_frames.png").stat().st_size > 10_000
 
 
+def test_export_restraint(example):
+    assert example("export_restraint").main() < 1e-4
+
+
 def test_rank_models(example):
     assert example("rank_models").main().tolist() == list(range(8, -1, -1))
     assert Path("rank_models.png").stat().st_size > 10_000

@@ -215,7 +215,7 @@ def identity(size: int, like: Array) -> Matrix:
     ]
 
 
-@at_once(2, lambda matrix, entries: matrix.diagonal_scatter(entries, 0, -2, -1))
+@at_once(2, lambda matrix, entries: namespace(matrix).with_diagonal(matrix, entries))
 def with_diagonal(matrix: Matrix, entries: Vector) -> Matrix:
     return [[*row[:i], entries[i], *row[i + 1 :]] for i, row in enumerate(matrix)]
 

@@ -199,10 +199,22 @@ def points_in_jaxs_precision(points: np.ndarray, counted: np.ndarray | None = No
 
 
 @np.errstate(all="ignore")
-def warn_about_quaternions(*given: object) -> None:
-    """What the rounding of a rotation costs depends on the points that it will turn, unseen here."""
-    wide = (x for x in given if isinstance(x, np.ndarray) and x.dtype == FLOAT64)
-    if not jax_keeps_float64() and any((abs(to_float32(x) - x) > 0).any() for x in wide):
+def _spoils_rotation(name: str, given: np.ndarray) -> bool:
+    """Whether it is a rotation to more digits than float32 holds, as that of a float64 fit is.
+
+    What the loss of those costs depends on the points that it will turn, which are not seen here.
+    """
+    if name == "vectors":
+        return given.ndim > 1 and spoils_points(given.reshape(-1, 3))
+    given = given.reshape(-1, *given.shape[-1 - (name == "matrix") :])[:_POINTS_AT_ONCE]
+    is_exact = abs(_length(given) - 1) < _ROUNDING**1.5 if name != "rotvec" else True
+    return bool((is_exact & (_length(given - to_float32(given)) > 0)).any())
+
+
+def warn_about_quaternions(given: dict[str, object]) -> None:
+    """For the arguments of `quatjax.quaternion`, by their names."""
+    wide = {k: x for k, x in given.items() if isinstance(x, np.ndarray) and x.dtype == FLOAT64}
+    if wide and not jax_keeps_float64() and any(map(_spoils_rotation, wide, wide.values())):
         notices.warn(
             "quatjax.quaternion rounds this float64 input to float32, which can move a point by "
             "1e-7 of its distance from the origin. For float64, use quatjax.numpy.quaternion or "

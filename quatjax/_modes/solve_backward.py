@@ -51,7 +51,7 @@ def _turn_by(angles: Vector) -> Matrix:
 
 @linear
 def _hessian(s: Matrix) -> Matrix:
-    """Of the torque on Ω S for a turn Ω and the symmetric part of S. In 3D it is 2 (tr(S) I - S)."""
+    """How the torque answers a turn, for the symmetric part of S. In 3D it is 2 (tr(S) I - S)."""
     twice = [linalg.add(row, column) for row, column in zip(s, linalg.transposed(s))]
     count = range(len(_PLANES[len(s)]))
     turns = (_turn_by([float(a == b) for a in count]) for b in count)

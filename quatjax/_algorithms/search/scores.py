@@ -20,6 +20,7 @@ from quatjax._core.arrays import (
     with_rank,
 )
 from quatjax._core.backend import Backend, Loop
+from quatjax._core.motions import nan_unless
 from quatjax._core.problem import FIELDS, FitOptions, Goal, PairedData, Problem, Results
 from quatjax._modes.motions.points import move_points
 from quatjax._modes.points.kernels import fit_points
@@ -145,6 +146,10 @@ def consensus(
     ).kept
     fit = fits.align(
         backend, Problem.of_points(sets._replace(mask=kept)), fits.RIGID._replace(scale=scale)
+    )
+    is_finite_pair = is_finite(held.mobile + held.target).all(-1)
+    fit = nan_unless(
+        (is_finite_pair if held.mask is None else is_finite_pair | ~held.mask).all(-1), fit
     )
     squares = _squares(values, held, stop_gradient(fit))
     within = as_numbers(squares <= cutoff[..., None] ** 2, squares).sum(-1)

@@ -23,6 +23,7 @@ from quatjax._backends.jax import (
     workarounds,
 )
 from quatjax._backends.jax.second_order import SecondOrder
+from quatjax._backends.jax.sharding import has_sharded_items
 from quatjax._backends.native.backend import NATIVE
 from quatjax._core import solver
 from quatjax._core.arrays import FLOAT64, Array, Shape, Tree, leaves, map_arrays
@@ -185,10 +186,15 @@ class JaxBackend(JaxValues):
         def values(operands: Operands, wanted: Sequence[str] = wanted) -> Results:
             return _VALUES.call(kernel, Request(operands, flags, wanted))
 
-        def definition(operands: Operands) -> Results:
+        def defined(operands: Operands) -> Results:
             assert kernel.differentiable is not None
             results = kernel.differentiable(self, Request(operands, flags, wanted))
             return {name: results[name] for name in wanted}
+
+        def definition(operands: Operands) -> Results:
+            if not has_sharded_items(list(operands.values()), rank):
+                return defined(operands)
+            return primitive.with_automatic_axes(defined, kernel, Request(operands, flags, wanted))
 
         def with_backward_pass(operands: Operands) -> Results:
             if kernel.tangents:

@@ -24,7 +24,7 @@ from quatjax._backends.jax.sharding import (
 )
 from quatjax._backends.native.library import SMALL_ITEM
 from quatjax._core.arrays import Shape, working_dtype
-from quatjax._core.kernel import Kernel, Request
+from quatjax._core.kernel import Kernel, Operands, Request
 from quatjax._core.problem import FLAGS, Results
 from quatjax._libraries.jax import compat
 
@@ -32,7 +32,7 @@ from quatjax._libraries.jax import compat
 InPureJax = Callable[[Kernel, Request, bool], Results]
 
 
-def bind(kernel: Kernel, request: Request, in_pure_jax: InPureJax) -> Results:
+def bind(kernel: Kernel, request: Request, in_pure_jax: InPureJax | None) -> Results:
     operands, flags = kernel.with_one_batch_rank(request.operands), tuple(request.flags.items())
     call = _Call(kernel, in_pure_jax, tuple(operands), flags, tuple(request.wanted))
     results = _kernel_p.bind(*operands.values(), call=call, devices=device_request())
@@ -43,7 +43,7 @@ class _Call(NamedTuple):
     """The names that go with the primitive's arrays, and its flags."""
 
     kernel: Kernel
-    in_pure_jax: InPureJax
+    in_pure_jax: InPureJax | None
     operands: tuple[str, ...]
     flags: tuple[tuple[str, str | int], ...]
     results: tuple[str, ...]
@@ -79,6 +79,7 @@ def _zeros(*arrays: Array, call: _Call, **_: object) -> list[Array]:
 
 
 def _run_in_pure_jax(*arrays: Array, call: _Call, on_cpu: bool) -> list[Array]:
+    assert call.in_pure_jax is not None
     results = call.in_pure_jax(call.kernel, call.request(arrays), on_cpu)
     return [results[name] for name in call.results]
 
@@ -133,3 +134,20 @@ _kernel_p.def_abstract_eval(result_types(_zeros))
 compat.define_batching(_kernel_p, _batch)
 compat.define_lowering(_kernel_p, functools.partial(_lower, on_cpu=False))
 compat.define_lowering(_kernel_p, functools.partial(_lower, on_cpu=True), "cpu")
+
+
+def with_automatic_axes(
+    function: Callable[[Operands], Results], kernel: Kernel, request: Request
+) -> Results:
+    """function(operands), which gives the kernel's results, with XLA to find the shardings inside.
+
+    Explicit ones cannot be inferred for a gather along the points.
+    """
+    names, arrays = tuple(request.operands), list(request.operands.values())
+    call = _Call(kernel, None, names, (), tuple(request.wanted))
+
+    def on_arrays(*given: Array) -> list[Array]:
+        return list(map(function(dict(zip(names, given))).__getitem__, call.results))
+
+    results = batch_partitioned(on_arrays, arrays, _zeros(*arrays, call=call), 0, False, False)
+    return dict(zip(call.results, results))

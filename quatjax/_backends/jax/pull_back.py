@@ -1,8 +1,8 @@
 """Gives a function a backward pass of its own, and leaves its other derivatives as they are.
 
 `jax.custom_vjp` would rule out forward mode. So the tangents come from a linear primitive instead.
-That is the derivative of the function's definition. Its transpose is replaced, and its value may be,
-and those then never trace the definition.
+That is the derivative of the function's definition. Its transpose is replaced, and its value may
+be, and those then never trace the definition.
 """
 
 import functools

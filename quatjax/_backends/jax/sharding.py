@@ -100,3 +100,8 @@ def _shardwise(
     rule = f"{factors('operand', operands)} -> {factors('result', like)}"
     partitioned.def_partition(partition, sharding_rule=rule)
     return partitioned
+
+
+def has_sharded_items(operands: Sequence[Array], rank: int) -> bool:
+    """Whether the points of an item are split along an explicit axis."""
+    return any(axis is not None for x in operands for axis in jax.typeof(x).sharding.spec[rank:])

@@ -8,13 +8,25 @@ from collections.abc import Callable
 import numpy as np
 
 from quatjax._backends.codegen import evaluation
+from quatjax._backends.torch.portable import is_for_onnx
+from quatjax._core import linalg
 from quatjax._core.arrays import Array, Tree, cast, working_dtype
 from quatjax._core.backend import Arguments, Backend, Job, Loop, Result, State
 from quatjax._core.grouping import Grouping
 from quatjax._core.kernel import Kernel, Request
+from quatjax._core.linalg import Vector
 from quatjax._core.problem import Results
+from quatjax._core.segments import Segments
 from quatjax._core.weights import relative
 from quatjax._libraries.torch.library import LIBRARY, as_tensor, is_known
+
+
+class _InFloat64(Grouping):
+    """ONNX Runtime adds in sequence, so its rounding would grow with the number of points."""
+
+    def sums(self, terms: Vector) -> Vector:
+        joined = linalg.join(terms)
+        return linalg.split(joined.double().sum(-2).to(joined.dtype))
 
 
 class TensorSteps(Backend):
@@ -33,6 +45,9 @@ class TensorSteps(Backend):
         if kernel.primal is not None:
             return super().steps(kernel, request)
         return evaluation.results(kernel, request, self.grouping(request.sets().segments))
+
+    def grouping(self, segments: Segments | None = None) -> Grouping:
+        return _InFloat64() if segments is None and is_for_onnx() else super().grouping(segments)
 
     def constant(self, values: np.ndarray, like: Array) -> Array:
         is_real = values.dtype.kind == "f"

@@ -83,7 +83,7 @@ class _Step:
         has_kernel = self.order < 2 or self.function.kernel.tangents is not None
         if not has_kernel or any(map(compat.is_in_older_vmap, given.values())):
             return self.by_definition(given)
-        return dict(zip(self.results, _Native.apply(self, *given.values())))
+        return dict(zip(self.results, _apply(self, *given.values())))
 
     def run(self, given: Operands) -> Results:
         kernel = self.function.kernel
@@ -216,9 +216,5 @@ class _Native(torch.autograd.Function):
         dots = {name: x for name, x in zip(ctx.step.operands, tangents) if x is not None}
         return tuple(map(ctx.step.push(_saved(ctx), dots).get, ctx.step.results))
 
-    @staticmethod
-    def vmap(_: object, axes: Sequence[int | None], step: _Step, *tensors: Tensor) -> tuple:
-        moved = (
-            x[None] if axis is None else x.movedim(axis, 0) for x, axis in zip(tensors, axes[1:])
-        )
-        return _Native.apply(step, *moved), 0
+
+_apply = compat.quick_apply(_Native)

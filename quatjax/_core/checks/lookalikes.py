@@ -3,7 +3,7 @@
 import sys
 
 # What to pass instead, by the attribute that holds the coordinates.
-_COORDINATES = ("xyz", "positions", "coord")
+_COORDINATES = ("xyz", "positions", "atoms.positions", "coord")
 _ARRAY_PROTOCOLS = ("__array__", "__array_interface__", "__array_struct__")
 _MOST_AXES = 8
 
@@ -20,12 +20,8 @@ def is_rigid_transform(value: object) -> bool:
 
 
 def _remedy(name: str, value: object) -> str:
-    kind = type(value)
-    if hasattr(kind, "atoms") or "atoms" in getattr(value, "__dict__", ()):
-        if not any(hasattr(kind, x) for x in _COORDINATES):
-            return f"pass {name}.atoms.positions"
-    known = [x for x in _COORDINATES if hasattr(kind, x) or x in getattr(value, "__dict__", ())]
-    return f"pass {name}.{known[0]}" if known else "pass its numbers as an array"
+    attributes = {*dir(type(value)), *getattr(value, "__dict__", ())}
+    return next((f"pass {name}.{x}" for x in _COORDINATES if x.split(".")[0] in attributes), "")
 
 
 def _is_plain(value: object) -> bool:
@@ -57,7 +53,7 @@ def require_numbers(name: str, value: object) -> None:
                 return
             is_list, entry = isinstance(entry, list | tuple), entry[0]  # type: ignore[index]
         except (TypeError, LookupError):
-            if hasattr(entry, "__float__") or _remedy(name, described[1]).startswith("pass its"):
+            if hasattr(entry, "__float__") or not _remedy(*described):
                 return
             break
         described = (f"{described[0]}[0]", entry) if is_list else described
@@ -66,5 +62,5 @@ def require_numbers(name: str, value: object) -> None:
             return
     raise TypeError(
         f"{described[0]} is of type {type(described[1]).__name__}, which is no array; "
-        + _remedy(*described)
+        + (_remedy(*described) or "pass its numbers as an array")
     )

@@ -1,11 +1,16 @@
 """The only module that reaches below PyTorch's stable interface, where names come and go."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
+from torch._functorch.pyfunctorch import coerce_cinterpreter
+from torch._functorch.utils import enable_single_level_autograd_function
+from torch.autograd.forward_ad import _set_fwd_grad_enabled
 from torch.utils import _pytree
+
+Apply = Callable[..., Sequence[Tensor]]
 
 PLAIN_CLASSES = (Tensor, torch.nn.Parameter)
 
@@ -72,3 +77,63 @@ def transform_counts() -> tuple[int, int, int]:
     kinds = [level.key().name for level in torch._C._functorch.get_interpreter_stack() or ()]
     forward = kinds.count("Jvp") or int(torch.autograd.forward_ad._current_level >= 0)
     return kinds.count("Grad"), forward, kinds.count("Functionalize")
+
+
+def _through_vmap(
+    apply: Apply, level: int, first: object, tensors: Sequence[Tensor]
+) -> Sequence[Tensor]:
+    unwrapped = [torch._C._functorch._unwrap_batched(x, level) for x in tensors]
+    is_mapped = any(axis is not None for _, axis in unwrapped)
+    moved = (x[None] if axis is None else x.movedim(axis, 0) for x, axis in unwrapped)
+    top = torch._C._functorch.pop_dynamic_layer_stack()
+    try:
+        results = apply(first, *(moved if is_mapped else tensors))
+    finally:
+        torch._C._functorch.push_dynamic_layer_stack(top)
+    return (
+        [torch._C._functorch._add_batch_dim(x, 0, level) for x in results] if is_mapped else results
+    )
+
+
+def quick_apply(function: type[torch.autograd.Function]) -> Apply:
+    """`function.apply`, for one that takes an object and then tensors, and maps over a first axis.
+
+    Under torch.func, PyTorch's own makes a new class for each call and walks through pytrees, which
+    takes several times as long as a small fit.
+    """
+    functorch = torch._C._functorch
+
+    class AtOneLevel(torch.autograd.function._SingleLevelFunction):
+        setup_context, backward = (
+            staticmethod(function.setup_context),
+            staticmethod(function.backward),
+        )
+        jvp = staticmethod(function.jvp)
+
+        @staticmethod
+        def forward(first: object, *tensors: Tensor) -> tuple[Tensor, ...]:
+            top = coerce_cinterpreter(functorch.peek_interpreter_stack())
+            level = top.level()
+            inner = [functorch._unwrap_for_grad(x, level) for x in tensors]
+            with torch.enable_grad(), _set_fwd_grad_enabled(True), top.lower():
+                results = apply(first, *inner)
+            return tuple(functorch._wrap_for_grad(x, level) for x in results)
+
+    def apply(first: object, *tensors: Tensor) -> Sequence[Tensor]:
+        top = functorch.peek_interpreter_stack()
+        if top is None:
+            tensors = tuple(map(functorch.unwrap_if_dead, tensors))
+            is_followed = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
+            return (function.apply if is_followed or is_transformed() else function.forward)(
+                first, *tensors
+            )
+        if top.key() == functorch.TransformType.Vmap:
+            return _through_vmap(apply, top.level(), first, tensors)
+        is_reverse = top.key() == functorch.TransformType.Grad
+        lift = (functorch.CGradInterpreterPtr if is_reverse else functorch.CJvpInterpreterPtr)(
+            top
+        ).lift
+        with enable_single_level_autograd_function():
+            return AtOneLevel.apply(first, *map(lift, tensors))
+
+    return apply

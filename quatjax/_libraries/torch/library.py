@@ -59,6 +59,13 @@ def _table(values: np.ndarray, like: Tensor) -> Tensor:
     return _TABLES[key]
 
 
+def _with_diagonal(matrix: Tensor, entries: Tensor) -> Tensor:
+    # The export to ONNX cannot take diagonal_scatter apart.
+    if compat.is_recorded():
+        return torch.where(_table(np.eye(matrix.shape[-1]), matrix) > 0, entries[..., None], matrix)
+    return matrix.diagonal_scatter(entries, 0, -2, -1)
+
+
 def _take_along_axis(tensor: Tensor, indices: Tensor, axis: int) -> Tensor:
     tensor = (
         tensor[(None,) * (indices.ndim - tensor.ndim)] if tensor.ndim < indices.ndim else tensor
@@ -100,6 +107,7 @@ LIBRARY = Library(
     functions=types.SimpleNamespace(
         **{name: getattr(torch, name) for name in _SAME_NAMES},
         where=_where,
+        with_diagonal=_with_diagonal,
         max=torch.amax,
         maximum=_maximum,
         minimum=_minimum,

@@ -82,3 +82,19 @@ def test_trajectory_tools(backend, kind):
         == results[0].addressable_shards[0].data.shape
         == (2, 8)
     )
+
+
+@pytest.mark.parametrize("is_ragged", [False, True])
+@pytest.mark.exhaustive(backend="jax")
+def test_points_sharded_on_explicit_axes(backend, is_ragged):
+    def loss(x, y, ids):
+        ragged = {"segment_ids": ids, "num_segments": 4} if is_ragged else {}
+        fit = qj.align(x, y, **ragged)
+        moved = fit.apply(y, segment_ids=ragged.get("segment_ids"))
+        return (qj.superpose(x, y, **ragged) * y + moved * x).sum() + qj.rmsd(x, y, **ragged).sum()
+
+    given = *np.random.default_rng(0).standard_normal((2, 24, 3), np.float32), np.arange(24) // 6
+    gradient, sharding = jax.jit(jax.grad(loss, (0, 1))), rows(AxisType.Explicit)
+    expected = gradient(*given)
+    with jax.set_mesh(sharding.mesh):
+        assert_same(gradient(*jax.device_put(given, sharding)), expected)
