@@ -30,8 +30,13 @@ _POINTS = ((600_000, 20), (56_000, 214), (3_600, 3_341))
 _SMALL_CALLS = 200
 
 
+def _seconds(ours: Job, theirs: Job) -> tuple[float, float]:
+    seconds = timed(ours, theirs, repeats=12)
+    return seconds[0], seconds[1]
+
+
 def _row(job: str, ours: Job, other: str, theirs: Job, goal: float) -> list[str]:
-    seconds, its_seconds = timed(ours, theirs, repeats=12)
+    seconds, its_seconds = _seconds(ours, theirs)
     return multiple(job, seconds, other, its_seconds, goal)
 
 
@@ -156,12 +161,12 @@ def _beside_roma() -> Iterator[list[str]]:
         superpose = functools.partial(library.module.superpose, mode="qfa")
         ours, theirs = library.job(superpose, *frames), libraries.TORCH.job(_by_roma, *frames)
         check("superpose", ours()[-1], theirs()[-1], 1e-5)
-        yield race(f"{name}, {library.name}", "RoMa", *timed(ours, theirs), 2)
+        yield race(f"{name}, {library.name}", "RoMa", *_seconds(ours, theirs), 2)
         if library.differentiates:
             ours = library.gradient(superpose, *frames)
             theirs = libraries.TORCH.gradient(_by_roma, *frames)
             check("its gradient", ours()[0][-1], theirs()[0][-1], 1e-3)
-            yield race(f"gradient of {name}, {library.name}", "RoMa", *timed(ours, theirs), 1.5)
+            yield race(f"gradient of {name}, {library.name}", "RoMa", *_seconds(ours, theirs), 1.5)
 
 
 def tables() -> Iterator[Table]:

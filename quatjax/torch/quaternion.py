@@ -72,7 +72,7 @@ def random(
         raise TypeError(
             f"generator is of type {type(generator).__name__}; expected a torch.Generator or None"
         )
-    lengths, device = _quaternion.shape_of_random(shape), generator and generator.device
+    lengths, device = _quaternion.shape_of_random(shape), getattr(generator, "device", None)
     return _quaternion.uniform(
         torch.randn(lengths, generator=generator, dtype=dtype, device=device)
     )

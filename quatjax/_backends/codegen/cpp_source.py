@@ -192,7 +192,8 @@ class Writer:
         return lines
 
     def add(self, kernel: Kernel) -> None:
-        name, programs = f"{constant_name(kernel.signature.name)}_{self._type}", []
+        name = f"{constant_name(kernel.signature.name)}_{self._type}"
+        programs: list[str] = []
         for variant, conditions in _variants(kernel, self._precision):
             program = schedule.program_of(variant, tracing.results_of(variant, has_routines=True))
             steps, table = self._steps(program.steps, kernel.name), f"{name}_{len(programs)}"

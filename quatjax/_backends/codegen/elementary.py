@@ -25,7 +25,7 @@ def _arctangent_fit(degree: int) -> list[float]:
     """Of (arctan(z) / z - 1) / z², as a polynomial in z², for z up to tan(π / 8)."""
     series = np.polynomial.Polynomial([(-1) ** (i + 1) / (2 * i + 3) for i in range(30)])
     fit = np.polynomial.Chebyshev.interpolate(series, degree, (0, _TAN_EIGHTH**2))
-    return fit.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return list(map(float, fit.convert(kind=np.polynomial.Polynomial).coef))
 
 
 def arctan2(y: Array, x: Array) -> Array:

@@ -197,6 +197,8 @@ class JaxBackend(JaxValues):
             return primitive.with_automatic_axes(defined, kernel, Request(operands, flags, wanted))
 
         def with_backward_pass(operands: Operands) -> Results:
+            pull: pull_back.PullBack
+            push: pull_back.Push | None
             if kernel.tangents:
                 second = SecondOrder(kernel, flags, rank, definition)
                 pull, push = second.pull, second.push
@@ -208,8 +210,8 @@ class JaxBackend(JaxValues):
             return {name: results[name] for name in asked}
 
         if kernel.is_frame_pass and not has_backward:
-            in_parts = functools.partial(pull_back.in_parts, rank)
-            in_parts = pull_back.differentiated_by_definition(in_parts, rank)
+            part_by_part = functools.partial(pull_back.in_parts, rank)
+            in_parts = pull_back.differentiated_by_definition(part_by_part, rank)
             return pull_back.with_backward_pass(values, definition, in_parts, operands, rank)
         # Only a backward pass needs the saved results, and an RMSD alone is faster without them.
         return derivatives.fast_unless_differentiated(

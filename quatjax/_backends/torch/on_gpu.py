@@ -103,7 +103,9 @@ def _prove(kernel: Kernel, device: torch.device, by_triton: Run, by_tensors: Run
         turn = found["rotation"].cpu().numpy()
         np.testing.assert_allclose(turn @ turn.mT - np.eye(3), 0, atol=1e-4, equal_nan=False)
         pairs.append((found["rotation"][0], expected["rotation"][0]))
-    bars = {k: torch.ones_like(found[k]) for k in ("score", "rotation", "moved") if k in found}
+    bars: Results = {
+        k: torch.ones_like(found[k]) for k in ("score", "rotation", "moved") if k in found
+    }
     operands = kernel.backward_operands(request.operands, expected, bars)
     backward = Request(operands, request.flags, [f"{next(iter(operands))}_bar"])
     assert kernel.backward is not None

@@ -119,7 +119,7 @@ class _Step:
             return {name: x + values.get(name, 0) for name, x in zeros.items()}
 
         def backward(moving: Operands, bars: Results) -> Results:
-            results, pull = torch.func.vjp(forward, moving)
+            results, pull, *_ = torch.func.vjp(forward, moving)
             return pull(like(results, bars))[0]
 
         if self.order == 1:
@@ -145,7 +145,7 @@ class _Step:
             return dict(zip(needed, found.values()))
         if _ending_in("_bar", given):
             defined, moving = self._of_some(given, needed)
-            results, pull = torch.func.vjp(defined, moving)
+            results, pull, *_ = torch.func.vjp(defined, moving)
             return pull({k: bars.get(k, torch.zeros_like(x)) for k, x in results.items()})[0]
         bars, found = _ending_in("_dot", bars), {}
         if of_inputs:

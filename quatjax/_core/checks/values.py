@@ -44,7 +44,7 @@ def _from_tensor(name: str, tensor: Array) -> np.ndarray:
     return (tensor.float() if narrow else tensor).numpy(force=True)
 
 
-def _from_sequence(name: str, sequence: Sequence[ArrayLike], like: Array | None) -> Array:
+def _from_sequence(name: str, sequence: Sequence[ArrayLike], like: Array) -> Array:
     try:
         if not (is_tensor(like) and any(map(is_tensor, sequence))):
             return np.asarray(sequence)

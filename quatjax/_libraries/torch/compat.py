@@ -134,6 +134,6 @@ def quick_apply(function: type[torch.autograd.Function]) -> Apply:
             top
         ).lift
         with enable_single_level_autograd_function():
-            return AtOneLevel.apply(first, *map(lift, tensors))
+            return AtOneLevel.apply(first, *map(lift, tensors))  # type: ignore[attr-defined]
 
     return apply

@@ -100,8 +100,8 @@ def as_tensor(array: np.ndarray, device: torch.device | str) -> Tensor:
 
 
 _SAME_NAMES = """
-    sqrt reciprocal exp log cos sin arctan2 isfinite isnan finfo clip stack concatenate triu broadcast_to
-    argsort cumsum zeros_like ones_like full_like
+    sqrt reciprocal exp log cos sin arctan2 isfinite isnan finfo clip stack concatenate triu
+    broadcast_to argsort cumsum zeros_like ones_like full_like
 """.split()
 LIBRARY = Library(
     functions=types.SimpleNamespace(

@@ -32,7 +32,8 @@ def test_slower_builds(variant, pytestconfig):
     assert runnable, "the native kernels are not built"
     if variant not in runnable[:-1]:
         pytest.skip("the other tests run it" if variant in runnable else "not for this CPU")
-    chosen = "(direct or test_native or float_runs or programs) and (not test_frames or scipy or precision)"
+    chosen = "(direct or test_native or float_runs or programs)"
+    chosen += " and (not test_frames or scipy or precision)"
     if not pytestconfig.getoption("exhaustive"):
         chosen += " and not (1000000 or 4096 or mpmath or known or options or 71 or 65 or 68)"
         chosen += " and not test_scores"

@@ -88,9 +88,11 @@ sys.modules["quatjax"] = None
 import torch
 folder = sys.argv[1]
 x, y = torch.load(folder + "/input.pt")
-programs = torch.jit.load(folder + "/traced.pt"), torch.export.load(folder + "/exported.pt2").module()
-results = [program(x.requires_grad_(), y) for program in programs]
-torch.save([(r.detach(), *torch.autograd.grad(r.sin().sum(), x)) for r in results], folder + "/out.pt")
+traced = torch.jit.load(folder + "/traced.pt")
+exported = torch.export.load(folder + "/exported.pt2")
+results = [program(x.requires_grad_(), y) for program in (traced, exported.module())]
+found = [(r.detach(), *torch.autograd.grad(r.sin().sum(), x)) for r in results]
+torch.save(found, folder + "/out.pt")
 """
 
 
