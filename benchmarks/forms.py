@@ -154,6 +154,12 @@ def _by_roma(mobile: torch.Tensor, target: torch.Tensor) -> torch.Tensor:
     return torch.einsum("bij,bnjk->bnik", rotation, mobile)
 
 
+def _torque(frames: np.ndarray, gradient: Any) -> np.ndarray:
+    """The part of a gradient that turns the frames. Fits differ on what is not a rotation."""
+    in_body_axes = frames.mT @ np.asarray(gradient)
+    return in_body_axes - in_body_axes.mT
+
+
 def _beside_roma() -> Iterator[list[str]]:
     frames = tuple(map(as_matrices, frame_pairs(_SETS, _FRAMES)))
     name = f"`superpose` of 3 × 3 frames, {size(_SETS, _FRAMES)}"
@@ -165,7 +171,8 @@ def _beside_roma() -> Iterator[list[str]]:
         if library.differentiates:
             ours = library.gradient(superpose, *frames)
             theirs = libraries.TORCH.gradient(_by_roma, *frames)
-            check("its gradient", ours()[0][-1], theirs()[0][-1], 1e-3)
+            torques = (_torque(frames[0][-1], job()[0][-1]) for job in (ours, theirs))
+            check("its gradient", next(torques), next(torques), 1e-4)
             yield race(f"gradient of {name}, {library.name}", "RoMa", *_seconds(ours, theirs), 1.5)
 
 
