@@ -1,5 +1,6 @@
 """What `quatjax`, `quatjax.numpy` and `quatjax.torch` share: check the input, then run one job."""
 
+import functools
 from collections.abc import Mapping
 
 import numpy as np
@@ -17,6 +18,8 @@ from quatjax._modes import MODES, solve
 
 Given = Mapping[str, object]
 _plan = plans.planner(MODES)
+# The key is quicker to make without the types of options.
+_default_plan = functools.lru_cache(64)(_plan)
 
 
 def _directly(
@@ -35,7 +38,7 @@ def _directly(
     if type(mode) is not str or not (type(fit) is type(squared) is bool):
         return None
     if not given:
-        plan = _plan(job, mode, fit, squared)
+        plan = _default_plan(job, mode, fit, squared)
     else:
         plan = _plan(job, mode, fit, squared, **given) if plans.are_plain(given) else None
     if plan is None:

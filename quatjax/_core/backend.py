@@ -10,7 +10,7 @@ from typing import Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar
 
 import numpy as np
 
-from quatjax._core import linalg, solver
+from quatjax._core import linalg, quaternions, solver
 from quatjax._core.arrays import (
     Array,
     Namespace,
@@ -20,6 +20,7 @@ from quatjax._core.arrays import (
     dtype_of,
     leaves,
     map_arrays,
+    where,
     working_dtype,
 )
 from quatjax._core.frames import Frames
@@ -201,6 +202,10 @@ class Backend(abc.ABC):
     def with_derivatives_of(self, value: Tree, expression: Tree) -> Tree:
         """`value`, with the derivatives of the equal `expression`."""
         return value
+
+    def square_short_arc(self, q: Vector) -> Array:
+        """That of a unit quaternion or its negative, whichever is nearer to 1."""
+        return quaternions.square_arc([where(q[0] < 0, -q[0], q[0]), *q[1:]])
 
     def with_slope(
         self, function: Callable[[Vector], Array], slope: Callable[[Vector], Vector], at: Vector

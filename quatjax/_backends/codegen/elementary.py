@@ -39,6 +39,22 @@ def arctan2(y: Array, x: Array) -> Array:
     return where(x < 0, math.pi - angle, angle)
 
 
+@functools.cache
+def _square_arc_fit(degree: int) -> list[float]:
+    """Of (angle / sine)², as a polynomial in 1 - 2 cosine, from its series in 1 - cosine."""
+    of_angle = [2 ** (n + 1) / (n * n * math.comb(2 * n, n)) for n in range(1, 70)]
+    series = np.polynomial.Polynomial(np.convolve(of_angle, 0.5 ** np.arange(1, 70))[:69])
+    fit = series.convert((0, 1), np.polynomial.Chebyshev).cutdeg(degree)
+    return list(map(float, np.polynomial.chebyshev.cheb2poly(fit.coef)))
+
+
+def square_acute_angle(square_sine: Array, cosine: Array) -> Array:
+    """It takes neither a root nor a quotient, which would be most of its time."""
+    return square_sine * _polynomial(
+        1 - 2 * cosine, _square_arc_fit(10 if is_single(cosine) else 22)
+    )
+
+
 def _within_half_a_turn(angle: Array) -> Array:
     # Adding a number whose last digit is 1 rounds to a whole number.
     large = 1.5 / eps(angle)

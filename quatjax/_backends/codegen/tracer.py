@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quatjax._backends.codegen import graph, symbolic
+from quatjax._backends.codegen import elementary, graph, symbolic
 from quatjax._backends.codegen.symbolic import Symbolic, each
 from quatjax._core import implicit, linalg, solver
 from quatjax._core.arrays import Array, Tree, leaves, map_arrays, stop_gradient, where
@@ -206,6 +206,9 @@ class DifferentiatingTracer(Tracer):
 
     def with_derivatives_of(self, value: Tree, expression: Tree) -> Tree:
         return map_arrays(symbolic.attach, value, expression)
+
+    def square_short_arc(self, q: Vector) -> Array:
+        return elementary.square_acute_angle(linalg.dot(q[1:], q[1:]), abs(q[0]))
 
     def with_slope(
         self, function: Callable[[Vector], Array], slope: Callable[[Vector], Vector], at: Vector

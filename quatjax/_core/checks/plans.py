@@ -4,9 +4,9 @@ Checking a call takes many times as long as a small fit. With its plan, a call w
 plain can go straight to its kernel.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,8 @@ from quatjax._core.problem import FIELDS
 _PLAIN_VALUES = (bool, int, float, str)
 
 
-class Plan(NamedTuple):
+@dataclasses.dataclass(frozen=True, slots=True)
+class Plan:
     kernel: Kernel
     flags: Flags
     # The kernel's name, options and results as C++ takes them.
@@ -60,11 +61,9 @@ def planner(modes: Modes) -> Callable[..., Plan | None]:
             return None
         last_axes = tuple(form[-1:] for form in mode.point_forms or mode.frame_forms)
         could_be_poses = any(form[-1] == 4 for form in mode.point_forms + mode.frame_forms)
-        for_cpp = (
-            kernel.signature.name,
-            kernel.signature.option_numbers(flags),
-            dict.fromkeys(wanted),
-        )
+        # An option that is left out is 0.
+        set_options = {k: x for k, x in kernel.signature.option_numbers(flags).items() if x}
+        for_cpp = kernel.signature.name, set_options, dict.fromkeys(wanted)
         return Plan(kernel, flags, *for_cpp, numbers, last_axes, could_be_poses)
 
     return plan

@@ -23,14 +23,9 @@ def curvature(residual: Vector, arc: Vector) -> tuple[Array, Array]:
     return 1 - bend * square, bend
 
 
-def _square_angle(q: Vector) -> Array:
-    return 4 * quaternions.square_arc([where(q[0] < 0, -q[0], q[0]), *q[1:]])
-
-
-def _slope_of_square_angle(q: Vector) -> Vector:
-    return linalg.scaled(
-        quaternions.slope_of_square_arc(quaternions.canonical(q)), 4 * linalg.sign(q[0])
-    )
+def _slope_of_short_arc(q: Vector) -> Vector:
+    slope = quaternions.slope_of_square_arc(quaternions.canonical(q))
+    return linalg.scaled(slope, linalg.sign(q[0]))
 
 
 def _sums(backend: Backend, frames: Frames, estimate: Vector, wanted: Sequence[str]) -> Results:
@@ -40,7 +35,7 @@ def _sums(backend: Backend, frames: Frames, estimate: Vector, wanted: Sequence[s
     def terms(relative: Vector, estimate: Vector) -> Vector:
         left = residual(relative, estimate)
         if not for_newton:
-            return [backend.with_slope(_square_angle, _slope_of_square_angle, left)]
+            return [4 * backend.with_slope(backend.square_short_arc, _slope_of_short_arc, left)]
         arc = quaternions.rotation_vector(left)
         across, bend = curvature(left, arc)
         return [linalg.dot(arc, arc), across, *arc, *linalg.outer_triangle(arc, bend)]
