@@ -33,7 +33,7 @@ _PACKAGES = (
 _OPENING = """# Performance
 
 This page shows each job beside the fastest other tool that we timed. Below 1×, the other tool wins.
-It was measured in one run on {hardware}.
+It was measured on {hardware}.
 [The method](#method) is at the end.
 """
 _CONDITIONS = """## Method
@@ -41,9 +41,9 @@ _CONDITIONS = """## Method
 `./run benchmarks` rewrites this page, and prints further sweeps and each job's exact set-up. It needs
 Linux, 16 GB of memory, 5 GB of temporary disk, and `cpptraj`, `gmx` and `TMscore` on the `PATH`.
 
-- quatjax and its peers take turns in one run, on the same data, with all cores open to each. cpptraj, `gmx`, gemmi, `CalcRMS` and spyrmsd use one core, and NumKong gains nothing from two. Every result is awaited and checked.
+- In each race, quatjax and its peers take turns in one run, on the same data, with all cores open to each. cpptraj, `gmx`, gemmi, `CalcRMS` and spyrmsd use one core, and NumKong gains nothing from two. Every result is awaited and checked.
 - Times are medians, after a warm-up in each turn. Peers that take many seconds are timed once. On this shared machine, most ratios move by up to a quarter between runs, and a few by a factor of two.
-- Sizes are items × points, in float32. Orientations, ligands, putative pairs and the 200 pairs of new lengths are in float64. Commands are whole processes, with their files in the page cache.
+- Sizes are items × points, in float32. Means of rotations, ligands, putative pairs and the 200 pairs of new lengths are in float64. Commands are whole processes, with their files in the page cache.
 - Precentred mdtraj is spared the centring, which quatjax does in every call. cpptraj is spared making the protein whole.
 - A gradient is the value and the gradient of a square loss. "Tensor operations" and "pure JAX" are routes for a GPU, which here run on the CPU.
 - The versions are Python {python}, {versions}.
