@@ -79,7 +79,9 @@ def test_the_table(rng, monkeypatch, name, mode, option, cells):
     x, y = jax.tree.map(lambda array: torch.tensor(array, requires_grad=True), (x, y))
     leaf = jax.tree.leaves(x)[0]
     result = call(qj.torch, name, mode, option, x, y)
-    (gradient,) = torch.autograd.grad((result**3).sum(), leaf, create_graph=True)
+    assert result.requires_grad == (in_torch != "values")
+    if result.requires_grad:
+        (gradient,) = torch.autograd.grad((result**3).sum(), leaf, create_graph=True)
     if in_torch == "second order":
         assert torch.autograd.grad((gradient**2).sum(), leaf)[0].any()
 

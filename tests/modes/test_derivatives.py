@@ -289,3 +289,13 @@ def test_quaternions_are_smooth_at_the_identity(x64):
         )
 
     assert_right(functions, (np.array([1.0, 0, 0, 0]), np.zeros(3), np.eye(3)))
+
+
+def test_the_hessian_of_turned_frames(rng):
+    """Quaternions are turned without the fit's matrix, whose cotangent is then a constant 0."""
+    x, y, step = rng.normal(size=(3, 3, 4))
+    with jax.enable_x64(True):
+        gradient = jax.jit(jax.grad(lambda x: (qj.superpose(x, y, "qfa") ** 3).sum()))
+        hessian = jax.jit(jax.hessian(lambda x: (qj.superpose(x, y, "qfa") ** 3).sum()))(x)
+        change = (gradient(x + 1e-6 * step) - gradient(x - 1e-6 * step)) / 2e-6
+    assert_allclose(np.tensordot(hessian, step), change, atol=1e-6)

@@ -128,13 +128,24 @@ def in_parts(rank: int, definition: Definition, backward: Backward) -> list[Arra
     return lax.fori_loop(0, _PARTS, pull_back_part, empty)
 
 
+def _mapped_like(results: list[Array], arrays: object) -> list[Array]:
+    """Under `vmap`, a kernel's results all have the new axis, also one that is always 0.
+
+    JAX goes wrong if the rule for their derivative leaves that axis out.
+    """
+    never = jnp.any(jnp.stack([jnp.any(x != x) for x in jax.tree.leaves(arrays)])) & False
+    return [jnp.where(never, 0, x) for x in results]
+
+
 def differentiated_by_definition(pull_back: PullBack, rank: int) -> PullBack:
     def pull(definition: Definition, backward: Backward) -> list[Array]:
+        def defined(*arrays: Results) -> list[Array]:
+            found = by_definition(rank, definition, Backward._make((*arrays, backward.wanted)))
+            return _mapped_like(found, arrays)
+
         return fast_unless_differentiated(
             lambda *arrays: pull_back(definition, Backward._make((*arrays, backward.wanted))),
-            lambda *arrays: by_definition(
-                rank, definition, Backward._make((*arrays, backward.wanted))
-            ),
+            defined,
             *backward[:3],
         )
 
