@@ -6,12 +6,12 @@ import numpy as np
 
 from quatjax._cli.reference import Matching, Selection, frame_of, notice_several_models
 from quatjax._io.chosen_atoms import ChosenAtoms
-from quatjax._io.errors import Refusal, counted, notify
 from quatjax._io.index_groups import IndexGroups
 from quatjax._io.opening import by_itself, holds_poses, notice_reordered
 from quatjax._io.readers import Reader
 from quatjax._io.staging import Scratch
 from quatjax._io.trajectory import Files, Wording
+from quatjax._structure.notices import Refusal, counted, notify
 
 
 def _as_files(reference: Reader, run: Files, arguments: argparse.Namespace) -> Files:

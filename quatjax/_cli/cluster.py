@@ -7,9 +7,9 @@ from quatjax._cli import charts, measuring, output
 from quatjax._cli.frame_files import FrameFile
 from quatjax._cli.job import Job
 from quatjax._core.arrays import Array
-from quatjax._io.errors import Refusal
 from quatjax._io.formats import extension
 from quatjax._io.readers import no_times
+from quatjax._structure.notices import Refusal
 
 
 def run(job: Job, drafts: output.Drafts) -> None:

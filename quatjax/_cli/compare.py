@@ -8,16 +8,17 @@ from pathlib import Path
 import numpy as np
 
 from quatjax._cli import charts, messages, output
-from quatjax._cli.model_scores import Scorer, Scores
 from quatjax._cli.reference import Selection, frame_of, notice_several_models
 from quatjax._io.chosen_atoms import ChosenAtoms
-from quatjax._io.errors import Refusal, is_full_disk, notify
+from quatjax._io.errors import is_full_disk
 from quatjax._io.formats import files_in, open_frames
-from quatjax._io.native_chains import ReferenceStructure, default_atoms
 from quatjax._io.opening import by_itself
 from quatjax._io.readers import Reader
 from quatjax._io.staging import Scratch
 from quatjax._io.trajectory import Files, Wording
+from quatjax._structure.compare import Scorer, Scores
+from quatjax._structure.matching.native_chains import ReferenceStructure, default_atoms
+from quatjax._structure.notices import Refusal, notify
 from quatjax._system.progress import progress
 
 _HEADER = "file,model,residues,rmsd_angstrom,tm_score,gdt_ts,gdt_ha,chains"

@@ -8,8 +8,8 @@ import numpy as np
 from quatjax._cli import output
 from quatjax._cli.job import Job
 from quatjax._io import writers
-from quatjax._io.errors import Refusal, notify
 from quatjax._io.formats import extension
+from quatjax._structure.notices import Refusal, notify
 
 
 class FrameFile:

@@ -8,13 +8,13 @@ import numpy as np
 from quatjax._cli import messages
 from quatjax._cli.atoms import Atoms
 from quatjax._cli.span import chosen_frames
-from quatjax._cli.swapped_chains import watched
 from quatjax._core.arrays import Array
 from quatjax._io.chosen_atoms import ChosenAtoms
-from quatjax._io.errors import counted
 from quatjax._io.opening import open_files
 from quatjax._io.staging import Scratch
 from quatjax._io.trajectory import Wording
+from quatjax._structure.matching.swapped_chains import watched
+from quatjax._structure.notices import counted
 from quatjax._system.progress import progress
 
 

@@ -13,9 +13,9 @@ from quatjax._cli import charts, cluster, compare, messages, output, pairwise, r
 from quatjax._cli.arguments import BINARY_OUTPUTS, parse
 from quatjax._cli.job import Job
 from quatjax._io import writers
-from quatjax._io.errors import Refusal
 from quatjax._io.formats import extension, files_in, known_format
 from quatjax._io.staging import Scratch
+from quatjax._structure.notices import Refusal
 
 _COMMANDS = {
     "rmsd": rmsd.run,

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import quatjax
-from quatjax._cli.fitting import Measure
 from quatjax._cli.job import Job
 from quatjax._cli.reference import bond_graph
-from quatjax._io.errors import Refusal, listed, notify
-from quatjax._io.topology import Detail
 from quatjax._io.trajectory import Files
+from quatjax._structure.measures import Measure
+from quatjax._structure.notices import Refusal, listed, notify
+from quatjax._structure.topology import Detail
 
 if TYPE_CHECKING:
     from quatjax.symmetry import Symmetry

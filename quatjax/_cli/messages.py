@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 
-from quatjax._io.errors import Notice
+from quatjax._structure.notices import Notice
 
 
 class _Notices:

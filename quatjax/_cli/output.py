@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from quatjax._core.arrays import Array
-from quatjax._io.errors import Refusal, is_full_disk, is_temporary
+from quatjax._io.errors import is_full_disk, is_temporary
+from quatjax._structure.notices import Refusal
 
 _ROWS_AT_ONCE = 1 << 14
 

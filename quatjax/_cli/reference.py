@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from quatjax._algorithms.symmetry.molecules import Mismatch
-from quatjax._io.bond_graphs import BondGraph
 from quatjax._io.chosen_atoms import ChosenAtoms
-from quatjax._io.common_atoms import common_atoms
-from quatjax._io.errors import Refusal, notify
 from quatjax._io.index_groups import IndexGroups
-from quatjax._io.pairing import Side, first_other_element, pair_by_name
 from quatjax._io.readers import Reader
-from quatjax._io.selection.syntax import uses_positions
-from quatjax._io.topology import Detail, Topology
 from quatjax._io.trajectory import Files
+from quatjax._structure.bond_graphs import BondGraph
+from quatjax._structure.matching.common_atoms import common_atoms
+from quatjax._structure.matching.listed import Side, first_other_element, pair_by_name
+from quatjax._structure.notices import Refusal, notify
+from quatjax._structure.selection.syntax import uses_positions
+from quatjax._structure.topology import Detail, Topology
 
 
 class Selection(NamedTuple):

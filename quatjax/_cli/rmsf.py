@@ -7,7 +7,7 @@ import numpy as np
 import quatjax
 from quatjax._cli import charts, measuring, output
 from quatjax._cli.job import Job
-from quatjax._io.topology import Topology
+from quatjax._structure.topology import Topology
 
 
 def _labels(topology: Topology | None, atom: int) -> list[str]:

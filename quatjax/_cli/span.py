@@ -4,8 +4,8 @@ import argparse
 
 import numpy as np
 
-from quatjax._io.errors import Refusal
 from quatjax._io.trajectory import Files
+from quatjax._structure.notices import Refusal
 
 
 def _frames_in_time(times: np.ndarray, begin: float | None, end: float | None) -> np.ndarray:

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from quatjax._algorithms.symmetry.molecules import Mismatch
-from quatjax._io.bond_graphs import BondGraph
-from quatjax._io.errors import Refusal, notify, unnoticed
-from quatjax._io.frame_names import Partners, partners_by_name
-from quatjax._io.pairing import all_of, first_other_element
 from quatjax._io.readers import Frames, Reader
-from quatjax._io.topology import Topology
+from quatjax._structure.bond_graphs import BondGraph
+from quatjax._structure.matching.frame_names import Partners, partners_by_name
+from quatjax._structure.matching.listed import all_of, first_other_element
+from quatjax._structure.notices import Refusal, notify, unnoticed
+from quatjax._structure.topology import Topology
 
 # Unasked, the bonds are compared only for molecules of up to so many atoms.
 _SMALL_MOLECULE = 300

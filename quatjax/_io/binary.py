@@ -8,9 +8,9 @@ import numpy as np
 
 from quatjax._backends.native import library
 from quatjax._backends.native.threads import thread_count
-from quatjax._io.errors import Refusal
 from quatjax._io.readers import Reader, accept_unfinished
 from quatjax._io.staging import Source
+from quatjax._structure.notices import Refusal
 
 _BLOCK_BYTES = 1 << 20
 

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from quatjax._backends.native.threads import thread_count
-from quatjax._io import boxes
-from quatjax._io.joining import Joiner
-from quatjax._io.molecules import Frame
 from quatjax._io.trajectory import Files
+from quatjax._structure.periodic import boxes
+from quatjax._structure.periodic.joining import Joiner
+from quatjax._structure.periodic.molecules import Frame
 
 _CHUNK_BYTES = 1 << 22
 # A chunk may grow to this size to give each thread a frame.

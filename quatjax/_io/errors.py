@@ -1,4 +1,4 @@
-"""How reading speaks to the user: a refusal in one line, or a notice beside a result."""
+"""Turns what goes wrong in other libraries' readers into a refusal of one line."""
 
 import contextlib
 import ctypes
@@ -10,34 +10,9 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from quatjax._core import notices
+from quatjax._structure.notices import Notice, Refusal, notify
 
 _TEMPORARY_PATH = re.compile(r"[^\s'\"]*quatjax-\w{8}[^\s'\":]*")
-
-
-class Refusal(ValueError):
-    """Something that the user can put right. The message names the cause."""
-
-
-class Notice(UserWarning):
-    """A guess, or something that the user may not have meant."""
-
-
-def notify(message: str) -> None:
-    notices.warn(message, Notice)
-
-
-def unnoticed() -> contextlib.AbstractContextManager[None]:
-    return warnings.catch_warnings(action="ignore", category=Notice)
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def listed(names: list[str], most: int = 6) -> str:
-    distinct = list(dict.fromkeys(names))
-    return ", ".join(distinct[:most]) + (", ..." if len(distinct) > most else "")
 
 
 def is_full_disk(error: BaseException) -> bool:

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from quatjax._io.errors import Refusal, notify, refusing
+from quatjax._io.errors import refusing
 from quatjax._io.staging import Scratch, Source
+from quatjax._structure.notices import Refusal, notify
 
 
 class IndexGroups:

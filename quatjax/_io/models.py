@@ -10,10 +10,11 @@ from typing import TypeVar
 import numpy as np
 
 from quatjax._io import records
-from quatjax._io.errors import Refusal, damaged
+from quatjax._io.errors import damaged
 from quatjax._io.readers import Frames, Reader, in_parts
 from quatjax._io.staging import Source
-from quatjax._io.topology import Topology
+from quatjax._structure.notices import Refusal
+from quatjax._structure.topology import Topology
 
 Result = TypeVar("Result")
 _BLOCK_BYTES = 1 << 20

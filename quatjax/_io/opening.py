@@ -5,12 +5,12 @@ from pathlib import Path
 
 from quatjax._io import poses
 from quatjax._io.atom_order import AtomOrder, Origin
-from quatjax._io.errors import notify
 from quatjax._io.formats import files_in, is_structure_file, open_frames, open_topology
 from quatjax._io.readers import Reader
 from quatjax._io.staging import Scratch
-from quatjax._io.topology import Topology
 from quatjax._io.trajectory import Files, Wording
+from quatjax._structure.notices import notify
+from quatjax._structure.topology import Topology
 
 
 def holds_poses(reader: Reader) -> bool:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from quatjax._algorithms.symmetry import molecules
-from quatjax._io.bond_graphs import BondGraph
-from quatjax._io.errors import Refusal, notify
 from quatjax._io.readers import InMemory, Reader, frames_of
-from quatjax._io.topology import Chemistry, Detail, Topology
+from quatjax._structure.bond_graphs import BondGraph
+from quatjax._structure.notices import Refusal, notify
+from quatjax._structure.topology import Chemistry, Detail, Topology
 
 
 class Poses(NamedTuple):

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quatjax._io.errors import counted, notify
-from quatjax._io.topology import Topology
+from quatjax._structure.notices import counted, notify
+from quatjax._structure.topology import Topology
 
 _TIME = re.compile(r"\bt= *([-+]?\d+\.?\d*(?:[eE][-+]?\d+)?)")
 

@@ -14,7 +14,8 @@ from typing import IO, cast
 
 import numpy as np
 
-from quatjax._io.errors import Refusal, refusing
+from quatjax._io.errors import refusing
+from quatjax._structure.notices import Refusal
 
 _HEAD_BYTES = 4096
 

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quatjax._io import boxes, selection
 from quatjax._io.atom_order import Reordered
-from quatjax._io.errors import Refusal, counted, listed, notify
 from quatjax._io.index_groups import IndexGroups
 from quatjax._io.readers import Frames, Reader
-from quatjax._io.topology import Topology
+from quatjax._structure import selection
+from quatjax._structure.notices import Refusal, counted, listed, notify
+from quatjax._structure.periodic import boxes
+from quatjax._structure.topology import Topology
 
 # Beyond this a square leaves the range of float32.
 _HUGE = 1e15

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
-from quatjax._io.errors import Refusal, notify, refusing, silenced
+from quatjax._io.errors import refusing, silenced
 from quatjax._io.formats import dcd_header, extension, open_frames, pdb_output, sdf, text_output
 from quatjax._io.readers import no_times
 from quatjax._io.staging import Scratch
-from quatjax._io.topology import Topology
+from quatjax._structure.notices import Refusal, notify
+from quatjax._structure.topology import Topology
 from quatjax._system.extras import require
 
 if TYPE_CHECKING:

@@ -43,9 +43,9 @@ def seeds(name):
 
 
 def read(name, data):
-    from quatjax._io.errors import Refusal
     from quatjax._io.formats import open_frames
     from quatjax._io.staging import Scratch
+    from quatjax._structure.notices import Refusal
 
     path, scratch = Path(f"input.{name}"), Scratch()
     path.write_bytes(data)

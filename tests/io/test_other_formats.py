@@ -11,9 +11,9 @@ import pytest
 from MDAnalysisTests import datafiles as data
 from numpy.testing import assert_allclose, assert_array_equal
 
-from quatjax._io import boxes
 from quatjax._io.formats import open_frames, open_topology
 from quatjax._io.staging import Scratch
+from quatjax._structure.periodic import boxes
 from quatjax.io import open_trajectory
 from tests import files
 

@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from quatjax._io.formats import open_topology
 from quatjax._io.opening import open_files
-from quatjax._io.selection import select
 from quatjax._io.staging import Scratch
-from quatjax._io.topology import Topology
 from quatjax._io.trajectory import Wording
+from quatjax._structure.selection import select
+from quatjax._structure.topology import Topology
 
 EXPRESSIONS = [
     "protein and not backbone",

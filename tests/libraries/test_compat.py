@@ -44,12 +44,12 @@ def test_the_private_names_are_still_there(library):
 
 
 def test_the_tables_of_mdtraj_are_still_there():
-    from quatjax._io import compat
+    from quatjax._structure import compat
 
     try:
         tables = compat.name_tables()
     except AttributeError as error:
-        pytest.fail(f"{error} in this version of mdtraj; mend _io/compat.py")
+        pytest.fail(f"{error} in this version of mdtraj; mend _structure/compat.py")
     assert "HOH" in tables.water and tables.residues["HSD"] == "HIS"
 
 

@@ -9,10 +9,11 @@ from types import ModuleType
 
 import numpy as np
 
-from quatjax._io.errors import Refusal, damaged, listed, notify
+from quatjax._io.errors import damaged
 from quatjax._io.readers import Reader, no_times
 from quatjax._io.staging import Scratch, Source
-from quatjax._io.topology import Topology
+from quatjax._structure.notices import Refusal, listed, notify
+from quatjax._structure.topology import Topology
 
 # Each has a module of that name, with `read_frames`, `read_topology` or both.
 _STRUCTURES = ("pdb", "cif", "gro", "tpr", "crd", "mol2", "sdf", "xyz", "pdbqt", "h5")

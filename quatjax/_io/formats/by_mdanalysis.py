@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from quatjax._core.arrays import Array
-from quatjax._io import boxes
 from quatjax._io.errors import refusing
 from quatjax._io.readers import Frames, Reader, frames_of, no_times
-from quatjax._io.topology import Topology, runs
+from quatjax._structure.periodic import boxes
+from quatjax._structure.topology import Topology, runs
 from quatjax._system.extras import require
 
 if TYPE_CHECKING:

@@ -14,9 +14,9 @@ from pathlib import Path
 
 import numpy as np
 
-from quatjax._io import boxes
-from quatjax._io.errors import notify
 from quatjax._io.formats.dcd_header import Header
+from quatjax._structure.notices import notify
+from quatjax._structure.periodic import boxes
 
 Reading = Callable[[np.ndarray], np.ndarray]
 

@@ -7,8 +7,8 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from quatjax._io.errors import notify
 from quatjax._io.readers import no_times
+from quatjax._structure.notices import notify
 
 _PICOSECONDS_PER_CHARMM_UNIT = 0.04888821
 _FIRST_RECORD_BYTES = 84

@@ -9,7 +9,7 @@ import numpy as np
 
 from quatjax._io.readers import InMemory, Reader, accept_unfinished, frames_of, in_parts, time_in
 from quatjax._io.staging import Source
-from quatjax._io.topology import Topology
+from quatjax._structure.topology import Topology
 from quatjax._system.extras import require
 
 _SHORTEST_ATOM_LINE = 38

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from quatjax._io import boxes
 from quatjax._io.errors import damaged
 from quatjax._io.readers import Frames, Reader, frames_of, no_times
 from quatjax._io.staging import Source
-from quatjax._io.topology import Topology
+from quatjax._structure.periodic import boxes
+from quatjax._structure.topology import Topology
 from quatjax._system.extras import require
 
 

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from quatjax._io import boxes
-from quatjax._io.errors import Refusal, notify
 from quatjax._io.formats.by_mdanalysis import FrameByFrame, parsed_topology
 from quatjax._io.readers import Frames, InMemory, Reader, accept_unfinished, frames_of
 from quatjax._io.staging import Source
+from quatjax._structure.notices import Refusal, notify
+from quatjax._structure.periodic import boxes
 from quatjax._system.extras import require
 
 FORMATS = ("lammpstrj", "data")

@@ -10,12 +10,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from quatjax._io import boxes
-from quatjax._io.errors import Refusal, notify
 from quatjax._io.formats.by_mdanalysis import FrameByFrame
 from quatjax._io.readers import Reader, accept_unfinished
 from quatjax._io.staging import Source
-from quatjax._io.topology import Topology
+from quatjax._structure.notices import Refusal, notify
+from quatjax._structure.periodic import boxes
+from quatjax._structure.topology import Topology
 from quatjax._system.extras import require
 
 _WIDTH, _PER_LINE = 8, 10

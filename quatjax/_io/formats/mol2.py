@@ -11,7 +11,7 @@ from quatjax._io import poses
 from quatjax._io.formats.by_mdanalysis import parsed_topology
 from quatjax._io.readers import Reader
 from quatjax._io.staging import Source
-from quatjax._io.topology import Chemistry, Topology
+from quatjax._structure.topology import Chemistry, Topology
 from quatjax._system.extras import require
 
 if TYPE_CHECKING:

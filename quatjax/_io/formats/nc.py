@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from quatjax._io import boxes
-from quatjax._io.errors import Refusal, damaged
+from quatjax._io.errors import damaged
 from quatjax._io.readers import Frames, Reader, accept_unfinished, frames_of, no_times
 from quatjax._io.staging import Source
+from quatjax._structure.notices import Refusal
+from quatjax._structure.periodic import boxes
 from quatjax._system.extras import require
 
 if TYPE_CHECKING:

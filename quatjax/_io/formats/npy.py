@@ -3,9 +3,9 @@
 import numpy as np
 
 from quatjax._io.binary import BinaryReader
-from quatjax._io.errors import Refusal
 from quatjax._io.readers import Frames, Reader, frames_of, no_times
 from quatjax._io.staging import Source
+from quatjax._structure.notices import Refusal
 
 
 class _Npy(BinaryReader):

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from quatjax._io.errors import Refusal, notify
 from quatjax._io.formats import lammps
 from quatjax._io.formats.by_mdanalysis import FrameByFrame, box_of, parsed_topology
 from quatjax._io.readers import Reader, accept_unfinished, in_parts
 from quatjax._io.staging import Source
-from quatjax._io.topology import Topology
+from quatjax._structure.notices import Refusal, notify
+from quatjax._structure.topology import Topology
 from quatjax._system.extras import require
 
 if TYPE_CHECKING:

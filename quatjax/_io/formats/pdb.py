@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from quatjax._io import boxes, models, records
+from quatjax._io import models, records
 from quatjax._io.models import Model
 from quatjax._io.readers import Reader, accept_unfinished, time_in
 from quatjax._io.staging import Source
-from quatjax._io.topology import PdbRecords, Topology, for_each_row, runs
+from quatjax._structure.periodic import boxes
+from quatjax._structure.topology import PdbRecords, Topology, for_each_row, runs
 from quatjax._system.extras import require
 
 # Only deposited structures have these. Their cell is a crystal's, and no simulation's box.

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from quatjax._io.elements import VIRTUAL
-from quatjax._io.errors import Refusal, listed, notify
-from quatjax._io.topology import PdbRecords, Topology
+from quatjax._structure.elements import VIRTUAL
+from quatjax._structure.notices import Refusal, listed, notify
+from quatjax._structure.topology import PdbRecords, Topology
 
 _PLAIN_KINDS = ("protein", "nucleic", "water")
 

@@ -5,7 +5,7 @@ import numpy as np
 from quatjax._io.formats import pdb
 from quatjax._io.readers import Reader
 from quatjax._io.staging import Source
-from quatjax._io.topology import for_each_row
+from quatjax._structure.topology import for_each_row
 
 # The types that are no element's symbol: aromatic carbon, acceptors, donors and ring closures.
 _ELEMENTS = {

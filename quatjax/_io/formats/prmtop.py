@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from quatjax._io.errors import Refusal
 from quatjax._io.staging import Source
-from quatjax._io.topology import Topology
+from quatjax._structure.notices import Refusal
+from quatjax._structure.topology import Topology
 from quatjax._system.extras import require
 
 _OCTAHEDRON_ANGLE = 109.4712206

@@ -9,7 +9,7 @@ import re
 import numpy as np
 
 from quatjax._io.staging import Source
-from quatjax._io.topology import Topology
+from quatjax._structure.topology import Topology
 
 # A serial number, a segment that may be blank, a residue's number with its insertion code, the
 # residue's name, the atom's name, its type, its charge and its mass.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from quatjax._io import boxes
 from quatjax._io.readers import InMemory, Reader, frames_of
 from quatjax._io.staging import Source
+from quatjax._structure.periodic import boxes
 from quatjax._system.extras import require
 
 

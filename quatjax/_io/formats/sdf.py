@@ -11,10 +11,10 @@ import numpy as np
 
 from quatjax._algorithms.symmetry import molecules
 from quatjax._io import poses
-from quatjax._io.errors import Refusal, notify
 from quatjax._io.readers import Reader, accept_unfinished
 from quatjax._io.staging import Source
-from quatjax._io.topology import Chemistry, Topology
+from quatjax._structure.notices import Refusal, notify
+from quatjax._structure.topology import Chemistry, Topology
 from quatjax._system.extras import require
 
 if TYPE_CHECKING:

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from quatjax._io.elements import VIRTUAL
-from quatjax._io.errors import Refusal, listed, notify
 from quatjax._io.formats.pdb_output import default_records
-from quatjax._io.topology import Topology
+from quatjax._structure.elements import VIRTUAL
+from quatjax._structure.notices import Refusal, listed, notify
+from quatjax._structure.topology import Topology
 from quatjax._system.extras import require
 
 _CIF_TAGS = (

@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from quatjax._io import boxes, compat
+from quatjax._io import compat
 from quatjax._io.errors import refusing
 from quatjax._io.formats.by_mdanalysis import parsed_topology
 from quatjax._io.readers import InMemory, Reader, frames_of
 from quatjax._io.staging import Source
-from quatjax._io.topology import Topology
+from quatjax._structure.periodic import boxes
+from quatjax._structure.topology import Topology
 from quatjax._system.extras import require
 
 

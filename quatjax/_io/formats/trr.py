@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from quatjax._io.binary import BinaryReader, refuse_other_atoms
-from quatjax._io.errors import Refusal
 from quatjax._io.readers import Frames, Reader, frames_of
 from quatjax._io.staging import Source
+from quatjax._structure.notices import Refusal
 
 _SIGNATURE = struct.pack(">3i12s", 1993, 13, 12, b"GMX_trn_file")
 # After the signature: two unused sizes, three matrices, two unused, three blocks of atoms, the

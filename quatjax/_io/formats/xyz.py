@@ -4,12 +4,12 @@ import itertools
 import math
 from collections.abc import Iterator
 
-from quatjax._io import elements
-from quatjax._io.errors import Refusal
 from quatjax._io.formats.by_mdanalysis import FrameByFrame
 from quatjax._io.readers import Reader, accept_unfinished, in_parts
 from quatjax._io.staging import Source
-from quatjax._io.topology import Topology
+from quatjax._structure import elements
+from quatjax._structure.notices import Refusal
+from quatjax._structure.topology import Topology
 from quatjax._system.extras import require
 
 

@@ -6,10 +6,10 @@ import re
 import numpy as np
 
 from quatjax._core.arrays import Array
-from quatjax._io.errors import counted, listed, notify
-from quatjax._io.selection.evaluation import Evaluation
-from quatjax._io.selection.syntax import COLUMNS, Tree
-from quatjax._io.topology import Topology
+from quatjax._structure.notices import counted, listed, notify
+from quatjax._structure.selection.evaluation import Evaluation
+from quatjax._structure.selection.syntax import COLUMNS, Tree
+from quatjax._structure.topology import Topology
 
 _AMBER_MASK = re.compile(r"(?::([\w,*=-]+))?(?:@([\w,*='-]+))?")
 

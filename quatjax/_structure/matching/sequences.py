@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from quatjax._io.topology import Topology
+from quatjax._structure.topology import Topology
 from quatjax._system.extras import require
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ import quatjax.numpy as qn
 from quatjax._algorithms import chain_mapping
 from quatjax._algorithms.chain_mapping import Copies
 from quatjax._backends import choose
-from quatjax._io.errors import notify
-from quatjax._io.topology import Topology
+from quatjax._structure.notices import notify
+from quatjax._structure.topology import Topology
 
 # Another pairing is far better if it leaves this share of the RMSD, and gains so many ångström.
 _SHARE, _GAIN = 0.6, 2.0

@@ -9,10 +9,9 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from quatjax._core.arrays import Array
-from quatjax._io.contacts import are_near
-from quatjax._io.readers import Frames
-from quatjax._io.selection.classes import Classes
-from quatjax._io.selection.syntax import (
+from quatjax._structure.periodic.contacts import are_near
+from quatjax._structure.selection.classes import Classes
+from quatjax._structure.selection.syntax import (
     COLUMNS,
     Among,
     Comparison,
@@ -23,7 +22,7 @@ from quatjax._io.selection.syntax import (
     Within,
     Word,
 )
-from quatjax._io.topology import Topology, for_each_row
+from quatjax._structure.topology import Topology, for_each_row
 
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
@@ -56,7 +55,9 @@ def _matches(pattern: str, texts: Array) -> np.ndarray:
 
 
 class Evaluation:
-    def __init__(self, topology: Topology, first_frame: Callable[[], Frames] | None) -> None:
+    def __init__(
+        self, topology: Topology, first_frame: Callable[[], tuple[np.ndarray, np.ndarray]] | None
+    ) -> None:
         self.topology, self._first_frame = topology, first_frame
         self._classes, self._nameless = Classes(topology), np.zeros(len(topology), bool)
         self.words_used: set[str] = set()

@@ -12,9 +12,9 @@ from quatjax._algorithms import chain_mapping
 from quatjax._algorithms.chain_mapping import Copies, Mapping
 from quatjax._algorithms.search.scores import distance_scale
 from quatjax._backends import choose
-from quatjax._io.errors import Refusal
-from quatjax._io.native_chains import ReferenceStructure, Structure
-from quatjax._io.topology import Topology
+from quatjax._structure.matching.native_chains import ReferenceStructure, Structure
+from quatjax._structure.notices import Refusal
+from quatjax._structure.topology import Topology
 
 _CUTOFFS = (0.5, 1, 2, 4, 8)
 # So many mappings of the chains, the best by a quick score, get the whole search.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from quatjax._io import boxes
+from quatjax._structure.periodic import boxes
 from quatjax._system.extras import require
 
 # In ångström. One atom of a chain stands for each cube of the grid.

@@ -3,7 +3,7 @@
 import functools
 import re
 
-from quatjax._io.compat import name_tables
+from quatjax._structure.compat import name_tables
 
 # States of protonation and bonding in AMBER, CHARMM, GROMOS and OPLS, beyond those mdtraj knows.
 _VARIANTS = {

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quatjax._io import names
-from quatjax._io.topology import Topology, for_each_row, runs
+from quatjax._structure import names
+from quatjax._structure.topology import Topology, for_each_row, runs
 
 
 class Side(NamedTuple):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quatjax._io.errors import Refusal
-from quatjax._io.pairing import all_of
-from quatjax._io.sequences import Chain, chains_of, correspondence
-from quatjax._io.topology import Topology
+from quatjax._structure.matching.listed import all_of
+from quatjax._structure.matching.sequences import Chain, chains_of, correspondence
+from quatjax._structure.notices import Refusal
+from quatjax._structure.topology import Topology
 
 # Two chains of the true structure are copies from this share of equal residues on.
 _COPIES = 0.95

@@ -7,10 +7,15 @@ nothing holds to the fitted atoms.
 
 import numpy as np
 
-from quatjax._io import boxes, placement
-from quatjax._io.contacts import spanning_contacts
-from quatjax._io.molecules import Frame, components, graph_of, links_within_molecules
-from quatjax._io.topology import Topology
+from quatjax._structure.periodic import boxes, placement
+from quatjax._structure.periodic.contacts import spanning_contacts
+from quatjax._structure.periodic.molecules import (
+    Frame,
+    components,
+    graph_of,
+    links_within_molecules,
+)
+from quatjax._structure.topology import Topology
 from quatjax._system.extras import require
 
 # A molecule is a chain, and may be part of an assembly, from so many residues or atoms on.

@@ -9,7 +9,7 @@ import dataclasses
 
 import numpy as np
 
-from quatjax._io import boxes
+from quatjax._structure.periodic import boxes
 
 # In ångström, from a body's rim. C-alpha atoms lie this deep and more below a surface.
 _TOUCH = 8.0

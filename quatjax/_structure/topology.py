@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from quatjax._core.arrays import Array
-from quatjax._io import elements, names
+from quatjax._structure import elements, names
 from quatjax._system.extras import require
 
 if TYPE_CHECKING:

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from quatjax._io.pairing import Side, all_of
-from quatjax._io.sequences import SHORT, Chain, chains_of, correspondence
-from quatjax._io.topology import Topology
+from quatjax._structure.matching.listed import Side, all_of
+from quatjax._structure.matching.sequences import SHORT, Chain, chains_of, correspondence
+from quatjax._structure.topology import Topology
 
 # Chains that match this nearly alike are copies, and are paired by their label or their order.
 _ALIKE = 0.05

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quatjax._io.common_atoms import common_atoms
-from quatjax._io.pairing import Side, all_of
-from quatjax._io.topology import Topology
+from quatjax._structure.matching.common_atoms import common_atoms
+from quatjax._structure.matching.listed import Side, all_of
+from quatjax._structure.topology import Topology
 
 # Numbers pair the residues if this share of them then have equal names. The rest are mutations.
 _LEAST_AGREEMENT = 0.8

@@ -3,7 +3,7 @@
 import functools
 import re
 
-from quatjax._io.names import kind_of_residue
+from quatjax._structure.names import kind_of_residue
 from quatjax._system.extras import require
 
 # mdtraj's symbol for a site without mass.

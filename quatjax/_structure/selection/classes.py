@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from quatjax._core.arrays import Array
-from quatjax._io.elements import VIRTUAL
-from quatjax._io.topology import Topology
+from quatjax._structure.elements import VIRTUAL
+from quatjax._structure.topology import Topology
 
 _BACKBONE = ("N", "CA", "C", "O")
 _MAIN_CHAIN = (*_BACKBONE, "O1", "O2", "OC1", "OC2", "OT", "OXT")

@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from quatjax._io.errors import Refusal
-from quatjax._io.readers import Frames
-from quatjax._io.selection import advice, syntax
-from quatjax._io.selection.evaluation import Evaluation
-from quatjax._io.topology import Topology
+from quatjax._structure.notices import Refusal
+from quatjax._structure.selection import advice, syntax
+from quatjax._structure.selection.evaluation import Evaluation
+from quatjax._structure.topology import Topology
 
 
 def select(
@@ -16,7 +15,7 @@ def select(
     text: str,
     option: str,
     warn: bool = True,
-    first_frame: Callable[[], Frames] | None = None,
+    first_frame: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None,
 ) -> np.ndarray:
     """The chosen atoms, ascending. `option` is the name under which the user gave `text`."""
     what = f"{option} {text!r}"

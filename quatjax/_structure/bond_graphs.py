@@ -7,10 +7,10 @@ import numpy as np
 
 from quatjax._algorithms.symmetry import graphs, molecules
 from quatjax._algorithms.symmetry.pairings import Node
-from quatjax._io import elements
-from quatjax._io.errors import Refusal, listed, notify
-from quatjax._io.molecules import components
-from quatjax._io.topology import Detail, Topology
+from quatjax._structure import elements
+from quatjax._structure.notices import Refusal, listed, notify
+from quatjax._structure.periodic.molecules import components
+from quatjax._structure.topology import Detail, Topology
 from quatjax._system.extras import require
 
 # Two atoms are bonded within this share of the sum of their van der Waals radii, as in VMD.

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from quatjax._io import boxes
-from quatjax._io.topology import Topology
+from quatjax._structure.periodic import boxes
+from quatjax._structure.topology import Topology
 from quatjax._system.extras import require
 
 if TYPE_CHECKING:

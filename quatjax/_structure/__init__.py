@@ -1,0 +1,1 @@
+"""What a molecular structure is, whatever file it came from."""

@@ -1,0 +1,1 @@
+"""Which atoms of two structures correspond: chains, then residues, then atoms."""

@@ -1,0 +1,1 @@
+"""Periodic boxes, and molecules that lie across their faces."""
