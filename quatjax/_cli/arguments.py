@@ -138,6 +138,8 @@ def _add_comparison(command: argparse.ArgumentParser) -> None:
     add("--ref-frame", type=int, metavar="K", help="use this model of --ref; models count from 0")
     select = "the atoms of --ref to score (default: C-alpha atoms, and C3' in nucleic acids)"
     add("--select", metavar="ATOMS", help=select)
+    match = "pair the residues in this way (default: as the letters, numbers and lengths show)"
+    add("--match", choices=["sequence", "number", "order"], help=match)
     add("--no-whole", action="store_true", help=_NO_WHOLE)
     _add_output(command, "compare", _TABLE)
 

@@ -4,14 +4,24 @@ import argparse
 
 import numpy as np
 
-from quatjax._cli.reference import Matching, Selection, frame_of, notice_several_models
 from quatjax._io.chosen_atoms import ChosenAtoms
 from quatjax._io.index_groups import IndexGroups
 from quatjax._io.opening import by_itself, holds_poses, notice_reordered
 from quatjax._io.readers import Reader
+from quatjax._io.reference_atoms import Choices, Matching, Selection, frame_of
 from quatjax._io.staging import Scratch
 from quatjax._io.trajectory import Files, Wording
+from quatjax._structure.measures import leaves_a_turn_open
 from quatjax._structure.notices import Refusal, counted, notify
+
+
+def notice_several_models(reference: Reader, arguments: argparse.Namespace) -> None:
+    if len(reference) > 1 and arguments.ref_frame is None:
+        best = ", or --ref-frame best the nearest" * (arguments.command == "rmsd")
+        notify(
+            f"the reference {reference.path} has {len(reference)} models, and the first is used; "
+            f"--ref-frame K chooses one{best}"
+        )
 
 
 def _as_files(reference: Reader, run: Files, arguments: argparse.Namespace) -> Files:
@@ -36,26 +46,43 @@ class Atoms:
         self.select: str = arguments.select if is_given else default
         if not arguments.symmetry:
             notice_reordered(files.topology, "--symmetry")
-        fitted = measured = files.select(
-            "--select", self.select, groups, is_given or default == "all", self._whole
-        )
+        self._reference = None if reference is None else _as_files(reference, files, arguments)
+        self.matching, self._pockets = None, None
+        # Where a pocket's chains can be paired in several ways, the atoms to fit hold them all.
+        self.pocket_sizes: list[int] = []
+        if self._reference is not None and self._reference.topology is not files.topology:
+            choices = Choices(arguments.match, arguments.symmetry, self._whole)
+            self.matching = Matching(files, self._reference, choices, groups)
+            self._pockets = self.matching.pocket(self.select)
+        if self._pockets:
+            fitted = measured = self._pockets[0][0]
+        else:
+            warns = is_given or default == "all"
+            fitted = measured = files.select("--select", self.select, groups, warns, self._whole)
         if arguments.command == "superpose":
             measured = self.written()
         elif arguments.measure not in (None, self.select):
             measured = files.select("--measure", arguments.measure, groups, True, self._whole)
         self.selection = self._in_reference = Selection(fitted, measured)
-
-        self._reference = None if reference is None else _as_files(reference, files, arguments)
-        self.matching = None
-        if self._reference is not None and self._reference.topology is not files.topology:
-            self.matching = Matching(files, self._reference, arguments, groups)
+        if self.matching is not None:
             self._match(self.matching)
         self.reader = ChosenAtoms(files, self.selection.atoms, self.selection.fitted, self._whole)
+        if arguments.measure and not (self.selection.same or arguments.no_fit):
+            xyz = frame_of(self.reader, self.selection, 0).fitted
+            if leaves_a_turn_open(xyz):
+                notify(
+                    f"--select gives {counted(len(xyz), 'atom')} on one line, about which the fit "
+                    "can turn freely, so the values for --measure are arbitrary; select more atoms"
+                )
 
     def _match(self, matching: Matching) -> None:
         arguments, (fitted, measured) = self._arguments, self.selection
         same = self.selection.same
-        fitted, their_fitted = matching.pair("--select", self.select, fitted)
+        pockets = self._pockets or [matching.pair("--select", self.select, fitted)]
+        if same or arguments.command != "rmsd":
+            pockets = pockets[:1]
+        fitted, their_fitted = (np.concatenate(side) for side in zip(*pockets))
+        self.pocket_sizes = [len(atoms) for atoms, _ in pockets]
         # Only an RMSD compares the measured atoms with the reference's.
         if arguments.command != "rmsd":
             their_measured = their_fitted

@@ -8,23 +8,22 @@ from pathlib import Path
 import numpy as np
 
 from quatjax._cli import charts, messages, output
-from quatjax._cli.reference import Selection, frame_of, notice_several_models
+from quatjax._cli.atoms import notice_several_models
 from quatjax._io.chosen_atoms import ChosenAtoms
 from quatjax._io.errors import is_full_disk
 from quatjax._io.formats import files_in, open_frames
 from quatjax._io.opening import by_itself
 from quatjax._io.readers import Reader
+from quatjax._io.reference_atoms import Selection, frame_of, positions_in
 from quatjax._io.staging import Scratch
 from quatjax._io.trajectory import Files, Wording
-from quatjax._structure.compare import Scorer, Scores
-from quatjax._structure.matching.native_chains import ReferenceStructure, default_atoms
+from quatjax._structure.compare import Native, Scorer, Scores, scored_atoms
+from quatjax._structure.matching.polymers import Polymers
 from quatjax._structure.notices import Refusal, notify
 from quatjax._system.progress import progress
 
 _HEADER = "file,model,residues,rmsd_angstrom,tm_score,gdt_ts,gdt_ha,chains"
 _ATOMS_AT_ONCE = 1 << 16
-# Below this share of equal residues, the user is told that the sequences differ.
-_NEARLY_EQUAL = 0.9
 
 
 @dataclasses.dataclass
@@ -37,7 +36,7 @@ class _Row:
     def cells(self) -> list[object]:
         values: list[object] = [""] * 6
         if self.scores:
-            residues, *numbers, chains = self.scores
+            residues, *numbers, chains, _ = self.scores
             values = [residues, *np.array(numbers, float).round(6).tolist(), output.as_text(chains)]
         return [output.as_text(self.path), "" if self.model is None else self.model, *values]
 
@@ -54,16 +53,15 @@ class _Comparison:
             raise Refusal(f"{arguments.ref} does not name its atoms; give --ref a structure file")
         notice_several_models(reference, arguments)
         files, select = by_itself(reference), arguments.select
-        atoms = (
-            default_atoms(reference.topology)
-            if select is None
-            else files.select("--select", select)
-        )
+        polymers = Polymers(reference.topology)
+        atoms = scored_atoms(polymers, None if select is None else files.select("--select", select))
         if not len(atoms):
             raise Refusal(f"{arguments.ref} has no chain of a protein or a nucleic acid")
-        self._native = ReferenceStructure(reference.topology, atoms)
         reader = ChosenAtoms(files, atoms, atoms, self._whole)
         self._target = frame_of(reader, Selection(atoms, atoms), arguments.ref_frame or 0).fitted
+        positions = positions_in(files, self._whole, arguments.ref_frame or 0)
+        self._native = Native(polymers, positions, atoms, self._target)
+        self._method: str | None = arguments.match
         self.rows: list[_Row] = []
 
     def _batches(self, paths: list[Path]) -> Iterator[list[tuple[Reader, list[_Row]]]]:
@@ -101,10 +99,7 @@ class _Comparison:
     def _scorer(self, first: Reader) -> Scorer:
         if first.topology is None:
             raise Refusal("it does not name its atoms")
-        scorer = Scorer(self._native, self._target, first.topology)
-        if scorer.identity < _NEARLY_EQUAL:
-            notify(f"a chain of {first.path} has only {scorer.identity:.0%} of the true sequence")
-        return scorer
+        return Scorer(self._native, first.topology, self._method)
 
     def run(self, paths: list[Path]) -> None:
         scorer, known = None, None
@@ -137,6 +132,16 @@ def _fail(batch: list[tuple[Reader, list[_Row]]], error: Refusal) -> None:
             row.failure = str(error) if is_named else f"cannot compare {part.path}: {error}"
 
 
+def _notice_pairings(rows: list[_Row]) -> None:
+    """Each note is given once, however many models it is true of."""
+    models: dict[str, list[Path]] = {}
+    for row in rows:
+        for note in row.scores.notes if row.scores else ():
+            models.setdefault(note, []).append(row.path)
+    for note, (first, *others) in models.items():
+        notify(f"in {first}{f' and {len(others):,} more' * bool(others)}, {note}")
+
+
 def run(arguments: argparse.Namespace, scratch: Scratch, drafts: output.Drafts) -> int:
     """Returns the exit status."""
     comparison = _Comparison(arguments, scratch)
@@ -153,6 +158,7 @@ def run(arguments: argparse.Namespace, scratch: Scratch, drafts: output.Drafts) 
         charts.scores(
             drafts.plot, names, values[:, 0], values[:, 1], f"against {arguments.ref.name}"
         )
+    _notice_pairings(rows)
     failures = dict.fromkeys(row.failure for row in rows if row.failure)
     for failure in failures:
         messages.say(failure)

@@ -6,7 +6,7 @@ import numpy as np
 
 import quatjax
 from quatjax._cli.job import Job
-from quatjax._cli.reference import bond_graph
+from quatjax._io.reference_atoms import bond_graph
 from quatjax._io.trajectory import Files
 from quatjax._structure.measures import Measure
 from quatjax._structure.notices import Refusal, listed, notify
@@ -38,7 +38,7 @@ def symmetry(job: Job, atoms: np.ndarray) -> "Symmetry | None":
     """That of these atoms, if it is asked for."""
     if not job.arguments.symmetry:
         return None
-    graph = bond_graph(job.files, atoms, job.arguments, whole_chains=True)
+    graph = bond_graph(job.files, atoms, not job.arguments.no_whole, whole_chains=True)
     agreed = Detail.CHARGES if job.atoms.matching is None else job.atoms.matching.detail
     chemistry = job.files.need_topology("--symmetry").chemistry
     if chemistry and graph.detail == Detail.SKELETON:

@@ -12,9 +12,8 @@ def run(job: Job, drafts: output.Drafts) -> None:
     references, measure = job.atoms.references(), measuring.measure(job)
 
     def least(frames: np.ndarray) -> np.ndarray:
-        return functools.reduce(
-            np.minimum, (measure.rmsd(frames, reference) for reference in references)
-        )
+        sizes = job.atoms.pocket_sizes
+        return functools.reduce(np.minimum, (measure.least(frames, x, sizes) for x in references))
 
     values = np.concatenate(list(map(least, job.chunks_with_progress())))
     output.write_columns(drafts.table, job.columns(rmsd_angstrom=values))

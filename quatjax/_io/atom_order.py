@@ -10,8 +10,10 @@ import numpy as np
 from quatjax._algorithms.symmetry.molecules import Mismatch
 from quatjax._io.readers import Frames, Reader
 from quatjax._structure.bond_graphs import BondGraph
-from quatjax._structure.matching.frame_names import Partners, partners_by_name
+from quatjax._structure.matching import correspondence
+from quatjax._structure.matching.atoms import Partners
 from quatjax._structure.matching.listed import all_of, first_other_element
+from quatjax._structure.matching.polymers import Positions
 from quatjax._structure.notices import Refusal, notify, unnoticed
 from quatjax._structure.topology import Topology
 
@@ -58,6 +60,10 @@ class _ByGeometry(_View):
             for frame in frames[:, None]
         ]
         return Frames(*map(np.concatenate, zip(*parts)))
+
+
+def first_positions(reader: Reader) -> Positions:
+    return lambda atoms: reader.read(np.zeros(1, np.int64), atoms).xyz[0]
 
 
 def _graph(reader: Reader, frame: np.ndarray) -> BondGraph:
@@ -164,7 +170,9 @@ class AtomOrder:
                 has_repeats = len(set(given.name.tolist())) < len(given)
                 if has_repeats or (self._may_use_bonds and self._can_use_bonds(given)):
                     return self._without_names(reader, given)
-            self._known[reader.labels] = given, partners_by_name(self.topology, given)
+            positions = None if first is None else first_positions(first), first_positions(reader)
+            found = correspondence.of_frames(self.topology, given, positions)
+            self._known[reader.labels] = given, found
         given, found = self._known[reader.labels]
         if np.array_equal(found.atoms, np.arange(len(given))) and not found.guessed.any():
             return reader

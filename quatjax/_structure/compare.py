@@ -1,6 +1,7 @@
-"""Scores the models that have one topology against the true structure."""
+"""Scores models against the true structure."""
 
 import functools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,19 +9,19 @@ import numpy as np
 
 import quatjax
 import quatjax.numpy as qn
-from quatjax._algorithms import chain_mapping
-from quatjax._algorithms.chain_mapping import Copies, Mapping
 from quatjax._algorithms.search.scores import distance_scale
-from quatjax._backends import choose
-from quatjax._structure.matching.native_chains import ReferenceStructure, Structure
-from quatjax._structure.notices import Refusal
+from quatjax._structure.matching import messages
+from quatjax._structure.matching.copies import CopySearch, taken
+from quatjax._structure.matching.correspondence import Correspondence, Pairs, Structure
+from quatjax._structure.matching.polymers import Polymers, Positions
+from quatjax._structure.notices import Refusal, counted, notify
 from quatjax._structure.topology import Topology
 
 _CUTOFFS = (0.5, 1, 2, 4, 8)
 # So many mappings of the chains, the best by a quick score, get the whole search.
 _FINALISTS = 4
-# Pairs of a chain of the model and one of the true structure.
-Pairs = tuple[tuple[int, int], ...]
+# US-align's d0 for a nucleic acid of fewer than so many nucleotides.
+_SHORT_NUCLEIC_D0 = {12: 0.3, 16: 0.4, 20: 0.5, 24: 0.6, 30: 0.7}
 
 
 class Scores(NamedTuple):
@@ -30,128 +31,176 @@ class Scores(NamedTuple):
     gdt_ts: float
     gdt_ha: float
     chains: str
+    notes: tuple[str, ...]
 
 
-def _taken(xyz: np.ndarray, atoms: np.ndarray) -> np.ndarray:
-    """NaN for the atom -1."""
-    return np.where(atoms[..., None] >= 0, xyz[..., atoms, :], np.float32(np.nan))
+def _d0(kinds: np.ndarray) -> float:
+    """A complex takes that of most of its residues."""
+    length = len(kinds)
+    if 2 * (kinds == "nucleic").sum() <= length:
+        return float(distance_scale(np.array(length, float)))
+    steps = (d0 for limit, d0 in _SHORT_NUCLEIC_D0.items() if length < limit)
+    return next(steps, 0.6 * math.sqrt(length - 0.5) - 2.5)
+
+
+def scored_atoms(polymers: Polymers, chosen: np.ndarray | None) -> np.ndarray:
+    """Those that lie in chains. By default C-alpha atoms, and C3' in nucleic acids."""
+    if chosen is None:
+        return polymers.trace[polymers.trace >= 0]
+    topology = polymers.topology
+    in_chains = np.isin(topology.residue[chosen], polymers.residues)
+    if not in_chains.all():
+        cause = (
+            "only the atoms of proteins and nucleic acids can be paired by sequence, and "
+            f"--select takes in {topology.describe_atom(chosen[~in_chains][0])}"
+        )
+        if not in_chains.any():
+            raise Refusal(cause)
+        notify(f"{cause}; that leaves out {counted((~in_chains).sum(), 'atom')}")
+    return chosen[in_chains]
+
+
+class Native(Structure):
+    def __init__(
+        self, polymers: Polymers, positions: Positions, atoms: np.ndarray, target: np.ndarray
+    ) -> None:
+        """`target` has the positions of the `atoms` to score."""
+        super().__init__(polymers, positions, atoms)
+        self.atoms, self.target, self.d0 = atoms, target, _d0(polymers.kind[self.is_chosen])
+
+    def tm_score(self, mobile: np.ndarray) -> np.ndarray:
+        options = {"length": len(self.target), "d0": self.d0, "mask": np.isfinite(mobile[..., 0])}
+        return quatjax.scores.tm_score(mobile, self.target, **options).score
+
+    def quick_score(self, trace: np.ndarray, places: np.ndarray) -> float:
+        """The TM-score of the chosen residues after a few refits from the fit of all."""
+        places = places[:, self.is_chosen[places[1]]]
+        mobile, target = trace[places[0]], self.trace[places[1]]
+        mask, closeness = np.isfinite(mobile + target).all(1), np.ones(len(mobile), np.float32)
+        for _ in range(4 * bool(mask.any())):
+            moved = qn.superpose(mobile, target, weights=closeness**2, mask=mask)
+            closeness = np.nan_to_num(1 / (1 + ((moved - target) ** 2).sum(-1) / self.d0**2))
+        return float(closeness.sum())
+
+
+class _Pairing(NamedTuple):
+    order: np.ndarray  # for each scored atom, its partner among the model's atoms that are read
+    residues: int
+    chains: str
+    notes: tuple[str, ...]
+
+
+class _Matched:
+    """A correspondence, and what follows from each choice among its copies."""
+
+    def __init__(self, found: Correspondence, native: Native, read: np.ndarray) -> None:
+        self.found, self._native, self._read = found, native, read
+        if not found.molecules:
+            raise Refusal(
+                "none of its chains has the sequence, the length or the numbers of a chain of the "
+                "reference; --match pairs them all the same, and to compare different proteins by "
+                "their shape, use TM-align"
+            )
+        self._copies = CopySearch(found)
+        self._pairings: dict[tuple[Pairs, bytes], _Pairing] = {}
+
+    def _left_out(self, pairs: Pairs, is_paired: np.ndarray) -> Iterator[str]:
+        native = self._native
+        if not is_paired.all():
+            residue = native.topology.residue[native.atoms]
+            absent = np.setdiff1d(residue, residue[is_paired])
+            partly = np.intersect1d(residue[~is_paired], residue[is_paired])
+            parts = [f"residues {messages.ranges(native.topology, absent)}"] * bool(len(absent))
+            if len(partly):
+                parts.append(f"some atoms of residues {messages.ranges(native.topology, partly)}")
+            yield (
+                f"the reference has no partner for {' and '.join(parts)}, so no score can exceed "
+                f"{is_paired.mean():.3f}{messages.advice_on_copies(self.found, pairs)}"
+            )
+
+    def _pairing(self, pairs: Pairs, places: np.ndarray) -> _Pairing:
+        found, native = self.found, self._native
+        partners = found.atoms(places).atoms[self._read]
+        order = np.full(len(native.topology) + 1, -1)
+        order[partners] = np.arange(len(partners))
+        order = order[native.atoms]
+        if (order < 0).all():
+            raise Refusal("it has none of the atoms to score")
+        names = zip(found.ours.polymers.name[places[0]], native.polymers.name[places[1]])
+        return _Pairing(
+            order,
+            len(set(native.topology.residue[native.atoms[order >= 0]].tolist())),
+            " ".join(f"{a}:{b}" for a, b in dict.fromkeys(names)),
+            (*messages.guesses(found, pairs, by_fit=True), *self._left_out(pairs, order >= 0)),
+        )
+
+    def _in_frame(self, pairs: Pairs, trace: np.ndarray) -> _Pairing:
+        places = self.found.places(pairs, trace)
+        if (key := (pairs, places.tobytes())) not in self._pairings:
+            self._pairings[key] = self._pairing(pairs, places)
+        return self._pairings[key]
+
+    @functools.cached_property
+    def only_pairing(self) -> _Pairing | None:
+        """Where no position has a say."""
+        pairs = self.found.by_label
+        if self._copies.is_needed or any(map(self.found.freedoms, pairs)):
+            return None
+        return self._pairing(pairs, self.found.places(pairs))
+
+    def best_pairing(self, xyz: np.ndarray, trace: np.ndarray) -> _Pairing:
+        found, native = self.found, self._native
+        ranked = sorted(
+            self._copies.by_position(trace) if self._copies.is_needed else (),
+            key=lambda pairs: -native.quick_score(trace, found.places(pairs, trace)),
+        )
+        finalists = dict.fromkeys([found.by_label, *ranked[:_FINALISTS]])
+        pairings = [self._in_frame(pairs, trace) for pairs in finalists]
+        scores = native.tm_score(taken(xyz, np.array([x.order for x in pairings])))
+        # A symmetric assembly has several equally good mappings, of which the labels' comes first.
+        return pairings[int(np.argmax(scores >= np.nanmax(scores) - 1e-5))]
 
 
 class Scorer:
-    def __init__(self, native: ReferenceStructure, target: np.ndarray, topology: Topology) -> None:
-        """`target` has the positions of the native's scored atoms."""
-        self._native, self._target, self._model = native, target, Structure(topology)
-        self._molecules, self.identity = native.molecules_in(self._model)
-        if not self._molecules:
-            raise Refusal(
-                "none of its chains has the sequence of a chain of the reference; to compare "
-                "different proteins by their shape, use TM-align"
-            )
-        self._d0 = distance_scale(
-            np.array(len(np.unique(native.topology.residue[native.atoms])), float)
-        )
-        partners = {
-            (our_chain, their): native.partners(their, self._model, our_chain)
-            for molecule in self._molecules
-            for our_chain in molecule.model
-            for their in molecule.native
-        }
-        # The model's atoms that have to be read.
-        self.atoms = np.setdiff1d(np.concatenate(list(partners.values())), [-1])
-        if not len(self.atoms):
-            raise Refusal("it has none of the atoms to score")
-        self._partners = {
-            pair: np.where(found < 0, -1, np.searchsorted(self.atoms, found))
-            for pair, found in partners.items()
-        }
+    """For the models that have one topology. `atoms` are those that have to be read."""
 
-    def _order(self, pairs: Pairs) -> np.ndarray:
-        """For each atom of the target, its partner among those that are read."""
-        order = np.full(len(self._target), -1)
-        for pair in pairs:
-            order[self._native.places[pair[1]]] = self._partners[pair]
-        return order
+    def __init__(self, native: Native, topology: Topology, method: str | None) -> None:
+        self._native, self._polymers, self._method = native, Polymers(topology), method
+        in_chains = np.flatnonzero(np.isin(topology.residue, self._polymers.residues))
+        if not len(in_chains):
+            raise Refusal("it has no chain of a protein or a nucleic acid")
+        is_trace = np.isin(native.atoms, native.polymers.trace).all()
+        trace = self._polymers.trace
+        self.atoms = trace[trace >= 0] if is_trace and (trace >= 0).any() else in_chains
+        self._trace = np.where(trace < 0, -1, np.searchsorted(self.atoms, trace))
+        # By the breaks in the backbone, or under None if those did not matter.
+        self._matched: dict[bytes | None, _Matched] = {}
 
-    @functools.cached_property
-    def _copies(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each molecule, its chains' atoms on both sides, in the order of its first chain."""
-        native, copies = self._native, []
-        for model, chains in self._molecules:
-            theirs = np.array([native.partners(chains[0], native, chain) for chain in chains])
-            places = np.minimum(np.searchsorted(native.atoms, theirs), len(native.atoms) - 1)
-            ours = np.array([self._partners[chain, chains[0]] for chain in model])
-            copies.append((ours, np.where(native.atoms[places] == theirs, places, -1)))
-        return copies
+    def _matched_for(self, trace: np.ndarray) -> _Matched:
+        if None in self._matched:
+            return self._matched[None]
+        if (key := self._polymers.breaks(trace).tobytes()) in self._matched:
+            return self._matched[key]
+        model = Structure(self._polymers, lambda _: trace[self._trace >= 0])
+        found = Correspondence(model, self._native, self._method)
+        matched = _Matched(found, self._native, self.atoms)
+        self._matched = {key if model.showed_breaks else None: matched}
+        return matched
 
-    def _pairs(self, mapping: Mapping) -> Pairs:
-        each = (zip(*pairing) for pairing in mapping)
-        return tuple(
-            sorted(
-                (x.model[i], x.native[j])
-                for x, pairing in zip(self._molecules, each)
-                for i, j in pairing
-            )
-        )
-
-    @functools.cached_property
-    def _by_label(self) -> Pairs:
-        """Copies without a namesake are paired in order."""
-        pairs: list[tuple[int, int]] = []
-        for model, chains in self._molecules:
-            ours, theirs = sorted(model), sorted(chains)
-            for chain in model:
-                namesakes = [x for x in theirs if self._native.label(x) == self._model.label(chain)]
-                if namesakes:
-                    pairs.append((chain, namesakes[0]))
-                    ours.remove(chain)
-                    theirs.remove(namesakes[0])
-            pairs += zip(ours, theirs)
-        return tuple(sorted(pairs))
-
-    def _tm_score(self, mobile: np.ndarray) -> np.ndarray:
-        options = {"length": len(self._target), "d0": self._d0, "mask": np.isfinite(mobile[..., 0])}
-        return quatjax.scores.tm_score(mobile, self._target, **options).score
-
-    def _quick_score(self, mobile: np.ndarray) -> float:
-        """The TM-score after a few refits from the fit of all atoms."""
-        mask, closeness = np.isfinite(mobile[:, 0]), np.ones(len(mobile), np.float32)
-        for _ in range(4):
-            moved = qn.superpose(mobile, self._target, weights=closeness**2, mask=mask)
-            closeness = np.nan_to_num(
-                1 / (1 + ((moved - self._target) ** 2).sum(-1) / float(self._d0) ** 2)
-            )
-        return float(closeness.sum())
-
-    def _best_pairs(self, xyz: np.ndarray) -> Pairs:
-        if all(len(model) == len(native) == 1 for model, native in self._molecules):
-            return self._by_label
-        molecules = [
-            Copies(_taken(xyz, ours), _taken(self._target, theirs)) for ours, theirs in self._copies
-        ]
-        found = set(map(self._pairs, chain_mapping.candidates(choose.backend_for(), molecules)))
-        ranked = sorted(
-            sorted(found), key=lambda pairs: -self._quick_score(_taken(xyz, self._order(pairs)))
-        )
-        finalists = list(dict.fromkeys([self._by_label, *ranked[:_FINALISTS]]))
-        scores = self._tm_score(_taken(xyz, np.array(list(map(self._order, finalists)))))
-        # A symmetric assembly has several equally good mappings, of which the labels' comes first.
-        return finalists[int(np.argmax(scores >= np.nanmax(scores) - 1e-5))]
+    def _pairing(self, xyz: np.ndarray) -> _Pairing:
+        if None in self._matched and (only := self._matched[None].only_pairing):
+            return only
+        matched = self._matched_for(trace := taken(xyz, self._trace))
+        return matched.only_pairing or matched.best_pairing(xyz, trace)
 
     def scores(self, frames: np.ndarray) -> Iterator[Scores]:
-        native, mappings = self._native, list(map(self._best_pairs, frames))
-        orders = {pairs: self._order(pairs) for pairs in set(mappings)}
-        mobile = np.array([_taken(xyz, orders[pairs]) for xyz, pairs in zip(frames, mappings)])
+        target, pairings = self._native.target, list(map(self._pairing, frames))
+        mobile = np.array([taken(xyz, x.order) for xyz, x in zip(frames, pairings)])
         mask = np.isfinite(mobile[..., 0])
-        rmsd, tm_score = qn.rmsd(mobile, self._target, mask=mask), self._tm_score(mobile)
-        shares = quatjax.scores.gdt(
-            mobile, self._target, _CUTOFFS, length=len(self._target), mask=mask
-        ).score
+        rmsd, tm_score = qn.rmsd(mobile, target, mask=mask), self._native.tm_score(mobile)
+        shares = quatjax.scores.gdt(mobile, target, _CUTOFFS, length=len(target), mask=mask).score
         # A fit that is good for one cutoff holds those points within the next too.
         shares = np.maximum.accumulate(shares.astype(float), -1)
-        for row, pairs in enumerate(mappings):
-            residues = len(set(native.topology.residue[native.atoms[mask[row]]].tolist()))
-            labels = " ".join(
-                f"{self._model.label(chain)}:{native.label(their)}" for chain, their in pairs
-            )
+        for row, (_, residues, chains, notes) in enumerate(pairings):
             gdt_ts, gdt_ha = shares[row, 1:].mean(), shares[row, :-1].mean()
-            yield Scores(residues, rmsd[row], tm_score[row], gdt_ts, gdt_ha, labels)
+            yield Scores(residues, rmsd[row], tm_score[row], gdt_ts, gdt_ha, chains, notes)

@@ -11,6 +11,12 @@ if TYPE_CHECKING:
     from quatjax.symmetry import Symmetry
 
 
+def leaves_a_turn_open(xyz: np.ndarray) -> bool:
+    """Whether the points lie within a twentieth of an ångström of one line."""
+    spread = np.linalg.svd(xyz - xyz.mean(0), compute_uv=False) / np.sqrt(len(xyz))
+    return bool(len(xyz) < 3 or spread[1] < 0.05)
+
+
 def moved(
     frames: np.ndarray, target: np.ndarray, weights: np.ndarray | None, last: int
 ) -> np.ndarray:
@@ -38,6 +44,19 @@ class Measure(NamedTuple):
         return quatjax.symmetry.rmsd(
             frames, targets[1], self.symmetry, fit=fit, weights=self.weights[1]
         )
+
+    def least(
+        self, frames: np.ndarray, targets: tuple[np.ndarray, np.ndarray], sizes: list[int]
+    ) -> np.ndarray:
+        """The least RMSD, where the atoms to fit are several alternatives of these `sizes`."""
+        if len(sizes) < 2:
+            return self.rmsd(frames, targets)
+        (weights, others), found = self.weights, []
+        for fitted in np.split(np.arange(sum(sizes)), np.cumsum(sizes[:-1])):
+            measure = self._replace(weights=(None if weights is None else weights[fitted], others))
+            atoms = np.r_[fitted, sum(sizes) : frames.shape[1]]
+            found.append(measure.rmsd(frames[:, atoms], (targets[0][fitted], targets[1])))
+        return np.min(found, 0)
 
     def table(
         self, rows: np.ndarray, columns: np.ndarray | None, fitted: int, last: int

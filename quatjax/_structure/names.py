@@ -70,6 +70,12 @@ def letter_of_residue(name: str) -> str:
     return (kind == "protein" and lists.amino_acid_codes.get(standard)) or ""
 
 
+def is_standard(name: str) -> bool:
+    """Whether it is an unmodified amino acid or nucleotide under some convention, or unknown."""
+    standard = standard_residue(name)
+    return standard in (*_AMINO_ACIDS, "UNK") or kind_of_residue(name) == "nucleic"
+
+
 def comparable_residue(name: str) -> str:
     """Equal for one residue under any convention. CHARMM's ADE is DNA's and RNA's alike."""
     nucleic = kind_of_residue(name) == "nucleic"
