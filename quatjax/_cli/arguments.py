@@ -101,7 +101,7 @@ def _add_reference(command: argparse.ArgumentParser, name: str) -> None:
     add("--ref-frame", type=_frame_or_best if name == "rmsd" else int, metavar="K", help=frame)
     match = (
         "use the atoms that the run and --ref have in common, or pair the atoms in the order in "
-        "which they are listed (default: pair them by name)"
+        "which they are listed (default: by name, and those in common if they differ)"
     )
     add("--match", choices=["common", "order"], help=match)
 

@@ -212,8 +212,8 @@ class Matching:
         if first is not None:
             notify(
                 f"the atoms of {option} differ, first at {ours.describe_atom(atoms[first])}, which "
-                f"is {other.describe_atom(partners[first])} in the reference {self._theirs.origin}; "
-                "those are paired in order (--match order silences this; see also --match common)"
+                f"is {other.describe_atom(partners[first])} in the reference "
+                f"{self._theirs.origin}; those are paired in order (--match order silences this)"
             )
         return atoms, partners
 

@@ -39,7 +39,8 @@ def test_other_numbers_and_missing_residues(run):
     (names, closed), (_, opened) = alpha_carbons(PDB_closed), alpha_carbons(PDB_small)
     kept = np.r_[10:120, 140:214]
     write("short.pdb", [("X", np.array(names)[kept], range(500, 900), opened[kept])])
-    whole, short = table(run("compare", PDB_closed, "short.pdb", "--ref", PDB_small))
+    notice = "short.pdb, .* residues 1 to 10, 121 to 140 of chain 4AKE, .* exceed 0.860"
+    whole, short = table(run("compare", PDB_closed, "short.pdb", "--ref", PDB_small, notice=notice))
     assert (whole["residues"], short["residues"], short["chains"]) == ("214", "184", "X:4AKE")
     assert_allclose(float(whole["rmsd_angstrom"]), float(Reference(closed, opened).rmsd), atol=1e-4)
     assert_allclose(
@@ -73,7 +74,16 @@ def test_identical_chains_are_mapped(run, rng, copies):
     turn = rotations(rng, 1)[0]
     write("model.pdb", [(*chain[:3], chain[3] @ turn) for chain in model])
     write("half.pdb", model[copies // 2 :])
-    row, half = table(run("compare", "model.pdb", "half.pdb", "--ref", "native.pdb"))
+    row, half = table(
+        run(
+            "compare",
+            "model.pdb",
+            "half.pdb",
+            "--ref",
+            "native.pdb",
+            notice="in half.pdb.*--select",
+        )
+    )
     expected = [*(f"{x}:{letters[i]}" for x, i in zip(letters, order)), "Z:Z"]
     assert row["chains"].split() == expected and half["chains"].split() == expected[copies // 2 :]
     assert float(row["tm_score"]) > 0.98 and 0.45 < float(half["tm_score"]) < 0.72

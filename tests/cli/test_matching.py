@@ -75,10 +75,15 @@ def test_common_atoms_with_gaps_other_numbers_and_a_mutation(rmsd, refused, adk)
     labels = [(n, "LEU" if i == 37 else r, c, i) for n, r, c, i in labels]
     water = [("O", "HOH", "A", 300 + i) for i in range(3)]
     files.pdb("ref.pdb", labels + water, np.concatenate([frames[0, order], np.eye(3)]))
-    refused(f"rmsd {DCD} --top {PSF} --ref ref.pdb", "--match common uses those that both have")
+    refused(
+        f"rmsd {DCD} --top {PSF} --ref ref.pdb --match order",
+        "--match common uses those that both have",
+    )
     shared = present - universe.select_atoms("resid 57 and not name N CA C O CB")
     found = rmsd(*RUN, "--match", "common", notice=f"uses {len(shared)} of the 3341 atoms")
     assert_allclose(found[2], expected(frames, shared.indices), atol=1e-3)
+    notice = "lacks residues 1 to 3, 38 to 39, 122 to 135, 210 to 214"
+    assert_allclose(rmsd(*RUN, notice=notice), found)
     part = present.select_atoms("name CA and resid 30:140").indices
     options = "--match", "common", "--select", "name CA and residue 30 to 140"
     assert_allclose(rmsd(*RUN, *options, notice="uses 95 of")[2], expected(frames, part), atol=1e-3)

@@ -44,8 +44,10 @@ def _rest(stretch: Stretch, paired: np.ndarray) -> list[Stretch]:
 class _Search:
     def __init__(self, ours: list[Stretch], theirs: list[Stretch], match: Matcher) -> None:
         self._match, self._serial = match, itertools.count()
+        # The stretches that have no partner yet, each with the chain that it is part of.
         self._free: tuple[dict[Stretch, Stretch], dict[Stretch, Stretch]] = {}, {}
-        self._waiting: list[tuple[float, bool, bool, int, Pair, Match | None]] = []
+        # By merit, and then whole chains, namesakes and the earlier come first.
+        self._waiting: list[tuple[float, tuple[bool, bool, int], Pair, Match | None]] = []
         for side, chains in enumerate((ours, theirs)):
             for chain in chains:
                 self._offer(side, chain, chain)
@@ -57,29 +59,27 @@ class _Search:
             pair = (other, stretch) if side else (stretch, other)
             ties = not (stretch.is_whole and other.is_whole), stretch.label != other.label
             bound = min(len(stretch), len(other)) + 0.5 * (stretch.letters == other.letters)
-            heapq.heappush(self._waiting, (-bound, *ties, next(self._serial), pair, None))
+            heapq.heappush(self._waiting, (-bound, (*ties, next(self._serial)), pair, None))
 
     def _is_second_copy(self, pair: Pair, found: Match) -> bool:
         """A chain that would rather go with the part that is taken is no piece of the same one."""
         chains = self._free[0][pair[0]], self._free[1][pair[1]]
         for wider in ((chains[0], pair[1]), (pair[0], chains[1])):
-            if wider != pair and (other := self._match(*wider)):
-                if (
-                    _merit(wider, other) > 1.1 * _merit(pair, found)
-                    and other.identity >= found.identity
-                ):
-                    return True
+            other = None if wider == pair else self._match(*wider)
+            is_as_alike = other is not None and other.identity >= found.identity
+            if other and is_as_alike and _merit(wider, other) > 1.1 * _merit(pair, found):
+                return True
         return False
 
     def _taken(self) -> Iterator[tuple[Pair, np.ndarray]]:
         while self._waiting:
-            _, *ties, pair, found = heapq.heappop(self._waiting)
+            _, ties, pair, found = heapq.heappop(self._waiting)
             if pair[0] not in self._free[0] or pair[1] not in self._free[1]:
                 continue
             if found is None:
                 if (found := self._match(*pair)) and not self._is_second_copy(pair, found):
                     merit = _merit(pair, found) + 0.5 * (pair[0].letters == pair[1].letters)
-                    heapq.heappush(self._waiting, (-merit, *ties, pair, found))  # type: ignore[misc]
+                    heapq.heappush(self._waiting, (-merit, ties, pair, found))
                 continue
             chains = self._free[0].pop(pair[0]), self._free[1].pop(pair[1])
             yield chains, np.array([x.places[at] for x, at in zip(pair, found.places)])

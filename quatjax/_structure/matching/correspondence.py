@@ -51,7 +51,7 @@ def _with_unpaired(whole: list[Stretch], parts: list[Stretch]) -> list[Stretch]:
 
 
 class Correspondence:
-    """`molecules` has the copies between which a fit may choose, and `by_label` a choice without."""
+    """`molecules` has the copies among which a fit may choose. `by_label` needs no fit."""
 
     def __init__(self, ours: Structure, theirs: Structure, method: str | None = None) -> None:
         self.ours, self.theirs, self.method = ours, theirs, method

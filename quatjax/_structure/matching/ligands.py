@@ -8,7 +8,7 @@ import quatjax.numpy as qn
 from quatjax._algorithms.symmetry.molecules import Mismatch
 from quatjax._structure.bond_graphs import BondGraph
 from quatjax._structure.matching.polymers import Polymers, Positions
-from quatjax._structure.notices import Refusal, notify, unnoticed
+from quatjax._structure.notices import Refusal, listed, notify, unnoticed
 from quatjax._structure.topology import Topology
 
 # More are lipids or solvent, whose names hold.
@@ -102,12 +102,13 @@ class Ligands:
                     if x in pairs
                 ]
                 notify(
-                    f"of the ligand's copies in the reference, the nearest in the first frame is taken: {', '.join(taken)}"
+                    "of the ligand's copies in the reference, the nearest in the first frame is "
+                    f"taken: {listed(taken)}"
                 )
         return pairs
 
     def paired(self, atoms: np.ndarray, named: np.ndarray, places: np.ndarray | None) -> np.ndarray:
-        """`named` has each atom's partner by name, and `places` the chains' pairs if they are known."""
+        """`named` has each atom's partner by name, and `places` any pairs of the chains."""
         chosen = np.intersect1d(ligands_of(self._polymers[0]), self._ours.residue[atoms]).tolist()
         found = named.copy()
         if len(chosen) > _MOST_LIGANDS:

@@ -1,4 +1,4 @@
-"""Pairs a trajectory's atoms with a reference's by their names."""
+"""Two lists of equally many atoms: their comparable names, and where those differ."""
 
 from typing import NamedTuple
 

@@ -39,7 +39,7 @@ def guesses(found: Correspondence, pairs: Pairs, by_fit: bool) -> Iterator[str]:
         if found.method and match.method != "sequence":
             continue
         if match.identity < SAME_MOLECULE:
-            yield f"{both} have only {match.identity:.0%} of their letters equal, and are paired {way}"
+            yield f"{both} have only {match.identity:.0%} equal letters, and are paired {way}"
         elif match.unknown > _MOST_UNKNOWN:
             yield f"{both} are paired {way}, though {match.unknown} residues have no sequence"
         if found.freedoms(pair):
@@ -51,12 +51,11 @@ def advice_on_copies(found: Correspondence, pairs: Pairs) -> str:
     """For a reference that has more copies of a chain than the model."""
     taken = [theirs for _, theirs in pairs]
     spare = [x for molecule in found.molecules for x in molecule.theirs if x not in taken]
-    labels = dict.fromkeys(
-        found.theirs.topology.chain[
-            found.theirs.polymers.trace[[x.places[0] for x in taken]]
-        ].tolist()
-    )
+    theirs = found.theirs
+    first = theirs.topology.residue_starts[theirs.polymers.residues[[x.places[0] for x in taken]]]
+    labels = sorted(set(theirs.topology.chain[first].tolist()))
     if not spare or "" in labels or any(x.label in labels for x in spare):
         return ""
     atoms = " ".join(dict.fromkeys(TRACE[x.kind] for x in taken))
-    return f'; to score against one copy, give --select "chain {" ".join(labels)} and name {atoms}"'
+    selection = f"chain {' '.join(labels)} and name {atoms}"
+    return f'; to leave the other copies out, give --select "{selection}"'

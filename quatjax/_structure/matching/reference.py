@@ -113,9 +113,8 @@ class SharedAtoms:
         if len(absent):
             left_out.append(f"the reference lacks residues {messages.ranges(ours, absent)}")
         if len(spare):
-            left_out.append(
-                f"{option} leaves residues {messages.ranges(theirs, spare)} of the reference without a partner"
-            )
+            ranges = messages.ranges(theirs, spare)
+            left_out.append(f"the reference's residues {ranges} have no partner in {option}")
         for note in [*notes, ", and ".join(left_out)]:
             if note:
                 notify(note)

@@ -1,5 +1,6 @@
 """Where neither letters nor numbers say where some residues go, as in a repeat, the fit decides."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -33,7 +34,7 @@ def freedoms(ours: Stretch, theirs: Stretch, match: Match) -> Iterator[Freedom]:
         if repeats and offsets[0]:
             yield slice(None), side, repeats
         cuts = [0, *np.flatnonzero(sliding.is_broken[others[1:]]) + 1, match.size]
-        for start, stop in zip(cuts, cuts[1:]) if len(cuts) > 2 else ():
+        for start, stop in itertools.pairwise(cuts) if len(cuts) > 2 else ():
             is_numbered = sliding.skips.any() and (offsets == offsets[start]).sum() > stop - start
             low = places[start - 1] if start else -1
             high = places[stop] if stop < match.size else len(along)
