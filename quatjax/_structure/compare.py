@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-import quatjax
 import quatjax.numpy as qn
+from quatjax import scores
 from quatjax._algorithms.search.scores import distance_scale
 from quatjax._structure.matching import messages
 from quatjax._structure.matching.copies import CopySearch, taken
@@ -70,7 +70,7 @@ class Native(Structure):
 
     def tm_score(self, mobile: np.ndarray) -> np.ndarray:
         options = {"length": len(self.target), "d0": self.d0, "mask": np.isfinite(mobile[..., 0])}
-        return quatjax.scores.tm_score(mobile, self.target, **options).score
+        return scores.tm_score(mobile, self.target, **options).score
 
     def quick_score(self, trace: np.ndarray, places: np.ndarray) -> float:
         """The TM-score of the chosen residues after a few refits from the fit of all."""
@@ -156,9 +156,9 @@ class _Matched:
         )
         finalists = dict.fromkeys([found.by_label, *ranked[:_FINALISTS]])
         pairings = [self._in_frame(pairs, trace) for pairs in finalists]
-        scores = native.tm_score(taken(xyz, np.array([x.order for x in pairings])))
+        tm_scores = native.tm_score(taken(xyz, np.array([x.order for x in pairings])))
         # A symmetric assembly has several equally good mappings, of which the labels' comes first.
-        return pairings[int(np.argmax(scores >= np.nanmax(scores) - 1e-5))]
+        return pairings[int(np.argmax(tm_scores >= np.nanmax(tm_scores) - 1e-5))]
 
 
 class Scorer:
@@ -198,7 +198,7 @@ class Scorer:
         mobile = np.array([taken(xyz, x.order) for xyz, x in zip(frames, pairings)])
         mask = np.isfinite(mobile[..., 0])
         rmsd, tm_score = qn.rmsd(mobile, target, mask=mask), self._native.tm_score(mobile)
-        shares = quatjax.scores.gdt(mobile, target, _CUTOFFS, length=len(target), mask=mask).score
+        shares = scores.gdt(mobile, target, _CUTOFFS, length=len(target), mask=mask).score
         # A fit that is good for one cutoff holds those points within the next too.
         shares = np.maximum.accumulate(shares.astype(float), -1)
         for row, (_, residues, chains, notes) in enumerate(pairings):

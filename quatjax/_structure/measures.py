@@ -1,14 +1,12 @@
 """Fits of frames that hold the atoms to fit, and then any others to measure."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-import quatjax
 import quatjax.numpy as qn
-
-if TYPE_CHECKING:
-    from quatjax.symmetry import Symmetry
+from quatjax import symmetry
+from quatjax.symmetry import Symmetry
 
 
 def leaves_a_turn_open(xyz: np.ndarray) -> bool:
@@ -28,7 +26,7 @@ class Measure(NamedTuple):
     weights: tuple[
         np.ndarray | None, np.ndarray | None
     ]  # of the atoms to fit, and of those to measure
-    symmetry: "Symmetry | None"  # of those to measure
+    symmetry: Symmetry | None  # of those to measure
     fit: bool
 
     def rmsd(self, frames: np.ndarray, targets: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
@@ -41,9 +39,7 @@ class Measure(NamedTuple):
             fit = False
         if self.symmetry is None:
             return qn.rmsd(frames, targets[1], fit=fit, weights=self.weights[1])
-        return quatjax.symmetry.rmsd(
-            frames, targets[1], self.symmetry, fit=fit, weights=self.weights[1]
-        )
+        return symmetry.rmsd(frames, targets[1], self.symmetry, fit=fit, weights=self.weights[1])
 
     def least(
         self, frames: np.ndarray, targets: tuple[np.ndarray, np.ndarray], sizes: list[int]
@@ -66,9 +62,7 @@ class Measure(NamedTuple):
         if self.fit and rows.shape[1] == fitted:
             if self.symmetry is None:
                 return qn.pairwise_rmsd(rows, columns, weights=weights)
-            return quatjax.symmetry.pairwise_rmsd(
-                rows, columns, symmetry=self.symmetry, weights=weights
-            )
+            return symmetry.pairwise_rmsd(rows, columns, symmetry=self.symmetry, weights=weights)
         mobile = rows if columns is None else columns
         values = np.array([self.rmsd(mobile, (x[:fitted], x[-last:])) for x in rows])
         return np.triu(values, 1) + np.triu(values, 1).T if columns is None else values

@@ -298,4 +298,4 @@ def test_the_hessian_of_turned_frames(rng):
         gradient = jax.jit(jax.grad(lambda x: (qj.superpose(x, y, "qfa") ** 3).sum()))
         hessian = jax.jit(jax.hessian(lambda x: (qj.superpose(x, y, "qfa") ** 3).sum()))(x)
         change = (gradient(x + 1e-6 * step) - gradient(x - 1e-6 * step)) / 2e-6
-    assert_allclose(np.tensordot(hessian, step), change, atol=1e-6)
+    np.testing.assert_allclose(np.tensordot(hessian, step), change, atol=1e-6)

@@ -66,7 +66,7 @@ class Correspondence:
         )
         self.molecules = chains.molecules(our_parts, their_parts, list(found), self._by_evidence)
         self.by_label = self._by_label(list(found))
-        self.freedoms = functools.cache(lambda x: list(registers.freedoms(*x, self.of(x))))
+        self.freedoms = functools.cache(lambda x: list(registers.freedoms(x[0], x[1], self.of(x))))
 
     def _matched(self, a: Stretch, b: Stretch, method: str | None) -> Match | None:
         """An assembly's copies are often listed alike, and then are matched once."""

@@ -136,5 +136,7 @@ class Polymers:
 
     def breaks(self, trace: np.ndarray) -> np.ndarray:
         """Whether each residue lies too far from the one before it to be bonded to that."""
-        longest = np.where(self.kind == "nucleic", *map(_LONGEST_STEP.get, ("nucleic", "protein")))
+        longest = np.where(
+            self.kind == "nucleic", _LONGEST_STEP["nucleic"], _LONGEST_STEP["protein"]
+        )
         return np.linalg.norm(np.diff(trace, axis=0, prepend=trace[:1]), axis=1) > longest
