@@ -136,7 +136,7 @@ def _notice_pairings(rows: list[_Row]) -> None:
     """Each note is given once, however many models it is true of."""
     models: dict[str, list[Path]] = {}
     for row in rows:
-        for note in row.scores.notes if row.scores else ():
+        for note in dict.fromkeys(row.scores.notes) if row.scores else ():
             models.setdefault(note, []).append(row.path)
     for note, (first, *others) in models.items():
         notify(f"in {first}{f' and {len(others):,} more' * bool(others)}, {note}")

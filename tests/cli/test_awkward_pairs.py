@@ -118,6 +118,14 @@ def test_the_fit_places_a_repeat_whose_numbers_say_nothing(capfd):
     assert "several ways" in notes
 
 
+def test_a_loop_is_not_borrowed_from_another_copy(capfd):
+    short = np.r_[:100, 125:214]
+    write("model.pdb", [Piece("A", short), Piece("B", ALL[30:], copy=1)], TRUE)
+    write("ref.pdb", [Piece("A", ALL[:180]), Piece("B", short[30:], copy=1)], TRUE)
+    (row,), _ = command(capfd, "compare", "model.pdb", "--ref", "ref.pdb")
+    assert row["chains"] == "A:A B:B" and float(row["rmsd_angstrom"]) < 1e-3
+
+
 def test_no_score_depends_on_the_order_of_the_files(capfd):
     write("ref.pdb", WHOLE, TRUE)
     write("a.pdb", [renumbered(LOOPS)], TRUE)

@@ -14,7 +14,7 @@ from tests.reference import rotations
 DATA = Path(datafiles.PSF).parent
 ENTRIES = "1a28.pdb.gz 1hvr.pdb 4E43.pdb 5a7u.pdb 1osm.pdb.gz 19hc.pdb.gz".split()
 ENTRIES += [f"mmcif/{name}.gz" for name in ("1BD2.cif", "3KPR.pdb", "3PWP.cif")]
-WAYS = "renumbered", "completed", "one label", "redesigned", "glycine"
+WAYS = "renumbered", "completed", "one label", "redesigned", "glycine", "mutants", "linked design"
 
 
 def read(entry, ligand=None):
@@ -79,11 +79,11 @@ def test_a_perfect_model_scores_1(capfd, rng, entry, way):
     if way in ("completed", "one label"):
         native = [with_missing_loops(chain, rng) for chain in native]
         write(reference := "ref.cif", native)
-    elif way == "redesigned":
-        model = renamed(model, lambda name: str(rng.choice(NAMES)) if rng.random() < 0.6 else name)
+    elif share := {"redesigned": 0.6, "linked design": 0.6, "mutants": 0.03}.get(way):
+        model = renamed(model, lambda x: str(rng.choice(NAMES)) if rng.random() < share else x)
     elif way == "glycine":
         model = renamed(model, lambda _: "GLY")
-    write("model.cif", model[::-1], rotations(rng, 1)[0], way == "one label")
+    write("model.cif", model[::-1], rotations(rng, 1)[0], way in ("one label", "linked design"))
     (row,), _ = command(capfd, "compare", "model.cif", "--ref", reference)
     assert int(row["residues"]) == sum(map(len, native))
     assert float(row["rmsd_angstrom"]) < 0.01 and float(row["tm_score"]) > 0.9995

@@ -12,7 +12,7 @@ from quatjax._system.extras import require
 
 # The atom that stands for a residue, and the farthest that it lies from the next, in ångström.
 TRACE = {"protein": "CA", "nucleic": "C3'"}
-_LONGEST_STEP = {"protein": 4.3, "nucleic": 8.0}
+_LONGEST_PROTEIN_STEP, _LONGEST_NUCLEIC_STEP = 4.3, 8.0
 # Predictors link chains by a step of 200 in the numbers, and fusions start at 1001.
 _JUMP = 100
 # From ascending atoms to their positions in one frame.
@@ -78,7 +78,8 @@ class _Residues:
         follows &= self.kind[1:] == self.kind[:-1]
         # Some writers put a TER before each modified residue, and others before the ligands.
         is_known = self.standing != _UNKNOWN
-        follows &= (np.diff(chain) == 0) | (self.standing[1:] == _MODIFIED) | is_firm[1:]
+        may_follow = (self.standing[1:] == _MODIFIED) | is_firm[1:] | (is_known[1:] & ~is_firm[:-1])
+        follows &= (np.diff(chain) == 0) | may_follow
         linked = np.cumsum(np.append(True, ~follows))
         counts = np.isin(linked, linked[is_firm])
         counts |= np.bincount(linked, is_known & is_like)[linked] >= 3
@@ -136,7 +137,5 @@ class Polymers:
 
     def breaks(self, trace: np.ndarray) -> np.ndarray:
         """Whether each residue lies too far from the one before it to be bonded to that."""
-        longest = np.where(
-            self.kind == "nucleic", _LONGEST_STEP["nucleic"], _LONGEST_STEP["protein"]
-        )
+        longest = np.where(self.kind == "nucleic", _LONGEST_NUCLEIC_STEP, _LONGEST_PROTEIN_STEP)
         return np.linalg.norm(np.diff(trace, axis=0, prepend=trace[:1]), axis=1) > longest

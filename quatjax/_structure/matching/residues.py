@@ -1,6 +1,8 @@
 """Pairs the residues of two stretches by number, by order or by sequence, as the letters favour."""
 
+import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,8 @@ METHODS = ("sequence", "number", "order")
 SAME_MOLECULE = 0.9
 # Between other molecules, gaps must gain so much over numbers or order: chance gains a little.
 _GAIN_OF_GAPS = 25 * UNIT
+# From this share on, the chains are one molecule, and every mismatch costs much.
+_NEARLY_EQUAL, _MISMATCH = 0.8, -5 * UNIT
 # Karlin and Altschul's λ for these scores, and their K over an E-value of 0.001.
 _LAMBDA, _ODDS = 0.267 / UNIT, 41
 
@@ -29,9 +33,13 @@ class Match(NamedTuple):
         return self.places.shape[1]
 
 
+def _tell(stretch: Stretch) -> np.ndarray:
+    return stretch.evidence != ord("X")
+
+
 def _match(ours: Stretch, theirs: Stretch, places: np.ndarray, method: str) -> Match:
     is_equal = codes(ours.letters)[places[0]] == codes(theirs.letters)[places[1]]
-    tells = (ours.evidence[places[0]] != ord("X")) & (theirs.evidence[places[1]] != ord("X"))
+    tells = _tell(ours)[places[0]] & _tell(theirs)[places[1]]
     tells |= is_equal.all()
     identity = float(is_equal[tells].mean()) if tells.any() else math.nan
     return Match(places, method, identity, int((~tells).sum()))
@@ -50,6 +58,18 @@ def _by_number(ours: Stretch, theirs: Stretch) -> Match:
 
 def _by_order(ours: Stretch, theirs: Stretch) -> Match:
     return _match(ours, theirs, np.tile(np.arange(min(len(ours), len(theirs))), (2, 1)), "order")
+
+
+def _by_order_of_pieces(ours: Stretch, theirs: Stretch) -> Iterator[Match]:
+    """Where several chains may have one label, one of them may have the other side's length."""
+    side = int(len(theirs) > len(ours))
+    longer, shorter = (theirs, ours) if side else (ours, theirs)
+    starts = [0, *np.flatnonzero(longer.may_start[1:]) + 1, len(longer)]
+    for start, stop in itertools.pairwise(starts):
+        if stop - start == len(shorter) < len(longer) and shorter.is_whole:
+            places = np.tile(np.arange(len(shorter)), (2, 1))
+            places[side] += start
+            yield _match(ours, theirs, places, "order")
 
 
 def _without_stray_parts(ours: Stretch, theirs: Stretch, places: np.ndarray) -> np.ndarray:
@@ -71,6 +91,12 @@ def _by_sequence(ours: Stretch, theirs: Stretch) -> tuple[Match, int]:
     # Equal numbers settle a tie.
     places, score = alignment.align(letters + (ours.number[:, None] == theirs.number), *gaps)
     score -= int((ours.number[places[0]] == theirs.number[places[1]]).sum())
+    if _NEARLY_EQUAL <= _match(ours, theirs, places, "").identity < 1:
+        # Where both lack some of one loop, merely similar letters would pair what is left of it.
+        letters[
+            (ours.evidence[:, None] != theirs.evidence) & _tell(ours)[:, None] & _tell(theirs)
+        ] = _MISMATCH
+        places, _ = alignment.align(letters + (ours.number[:, None] == theirs.number), *gaps)
     if (ours.skips.any() or theirs.skips.any()) and places.size:
         # The numbers of the long runs tell where a short one lies between two missing loops.
         offsets = theirs.number[places[1]] - ours.number[places[0]]
@@ -97,7 +123,8 @@ def _letters_agree(ours: Stretch, theirs: Stretch, match: Match, score: int) -> 
     # A short chain cannot score that much.
     is_alike = match.identity >= (0.75 if 3 * len(shorter) >= len(longer) else 1)
     is_enough = covers if 3 * len(shorter) >= len(longer) else match.size == len(shorter) >= 3
-    return shorter.is_whole and len(shorter) < 30 and is_alike and is_enough
+    is_whole = any(x.is_whole for x in (ours, theirs) if len(x) == len(shorter))
+    return is_whole and len(shorter) < 30 and is_alike and is_enough
 
 
 def _shapes_agree(ours: Stretch, theirs: Stretch, match: Match) -> bool:
@@ -134,6 +161,7 @@ def match_residues(ours: Stretch, theirs: Stretch, method: str | None = None) ->
         for match, score in scored
         if _letters_agree(ours, theirs, match, score) or _shapes_agree(ours, theirs, match)
     ]
+    candidates += [(x, _score(ours, theirs, x)) for x in _by_order_of_pieces(ours, theirs)]
     if not (ours.is_blank or theirs.is_blank):
         aligned, score = _by_sequence(ours, theirs)
         if aligned.size and _letters_agree(ours, theirs, aligned, score):
