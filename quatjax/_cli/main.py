@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from quatjax._algorithms.symmetry.pairings import TooManyPairings
-from quatjax._cli import charts, cluster, compare, messages, output, pairwise, rmsd, rmsf, superpose
+from quatjax._cli import charts, cluster, messages, output, pairwise, rmsd, rmsf, superpose
 from quatjax._cli.arguments import BINARY_OUTPUTS, parse
 from quatjax._cli.job import Job
 from quatjax._io import writers
@@ -50,6 +50,9 @@ def _run(arguments: argparse.Namespace) -> int:
         contextlib.closing(Scratch()) as scratch,
     ):
         if arguments.command == "compare":
+            # Its import would be a noticeable part of a small job.
+            from quatjax._cli import compare
+
             return compare.run(arguments, scratch, drafts)
         _COMMANDS[arguments.command](Job(arguments, scratch), drafts)
     return 0

@@ -10,7 +10,6 @@ import numpy as np
 from quatjax._algorithms.symmetry.molecules import Mismatch
 from quatjax._io.readers import Frames, Reader
 from quatjax._structure.bond_graphs import BondGraph
-from quatjax._structure.matching import correspondence
 from quatjax._structure.matching.atoms import Partners
 from quatjax._structure.matching.listed import all_of, first_other_element
 from quatjax._structure.matching.polymers import Positions
@@ -170,6 +169,9 @@ class AtomOrder:
                 has_repeats = len(set(given.name.tolist())) < len(given)
                 if has_repeats or (self._may_use_bonds and self._can_use_bonds(given)):
                     return self._without_names(reader, given)
+            # Its import would be a noticeable part of a small job.
+            from quatjax._structure.matching import correspondence
+
             positions = None if first is None else first_positions(first), first_positions(reader)
             found = correspondence.of_frames(self.topology, given, positions)
             self._known[reader.labels] = given, found

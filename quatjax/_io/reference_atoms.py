@@ -1,7 +1,7 @@
 """The reference: which of its atoms go with the trajectory's, and where they are."""
 
 import functools
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,10 +12,12 @@ from quatjax._io.trajectory import Files
 from quatjax._structure.bond_graphs import BondGraph
 from quatjax._structure.matching.listed import Side, first_other_element, pair_by_name
 from quatjax._structure.matching.polymers import Positions
-from quatjax._structure.matching.reference import SharedAtoms
 from quatjax._structure.notices import Refusal, notify
 from quatjax._structure.selection.syntax import uses_positions
 from quatjax._structure.topology import Detail, Topology
+
+if TYPE_CHECKING:
+    from quatjax._structure.matching.reference import SharedAtoms
 
 
 class Selection(NamedTuple):
@@ -91,7 +93,10 @@ class Matching:
             raise Refusal("--match common pairs atoms by their names, which an SDF file lacks")
 
     @functools.cached_property
-    def shared(self) -> SharedAtoms:
+    def shared(self) -> "SharedAtoms":
+        # Its import would be a noticeable part of a small job.
+        from quatjax._structure.matching.reference import SharedAtoms
+
         ours, theirs = (positions_in(x, self._choices.whole) for x in (self._ours, self._theirs))
         return SharedAtoms(self._our_topology, self._other, (ours, theirs), self._choices.symmetry)
 

@@ -1,12 +1,13 @@
 """Fits of frames that hold the atoms to fit, and then any others to measure."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 import quatjax.numpy as qn
-from quatjax import symmetry
-from quatjax.symmetry import Symmetry
+
+if TYPE_CHECKING:
+    from quatjax.symmetry import Symmetry
 
 
 def leaves_a_turn_open(xyz: np.ndarray) -> bool:
@@ -26,7 +27,7 @@ class Measure(NamedTuple):
     weights: tuple[
         np.ndarray | None, np.ndarray | None
     ]  # of the atoms to fit, and of those to measure
-    symmetry: Symmetry | None  # of those to measure
+    symmetry: "Symmetry | None"  # of those to measure
     fit: bool
 
     def rmsd(self, frames: np.ndarray, targets: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
@@ -39,6 +40,8 @@ class Measure(NamedTuple):
             fit = False
         if self.symmetry is None:
             return qn.rmsd(frames, targets[1], fit=fit, weights=self.weights[1])
+        from quatjax import symmetry
+
         return symmetry.rmsd(frames, targets[1], self.symmetry, fit=fit, weights=self.weights[1])
 
     def least(
@@ -62,6 +65,8 @@ class Measure(NamedTuple):
         if self.fit and rows.shape[1] == fitted:
             if self.symmetry is None:
                 return qn.pairwise_rmsd(rows, columns, weights=weights)
+            from quatjax import symmetry
+
             return symmetry.pairwise_rmsd(rows, columns, symmetry=self.symmetry, weights=weights)
         mobile = rows if columns is None else columns
         values = np.array([self.rmsd(mobile, (x[:fitted], x[-last:])) for x in rows])
