@@ -170,10 +170,10 @@ class AtomOrder:
                 if has_repeats or (self._may_use_bonds and self._can_use_bonds(given)):
                     return self._without_names(reader, given)
             # Its import would be a noticeable part of a small job.
-            from quatjax._structure.matching import correspondence
+            from quatjax._structure.matching import frames
 
-            positions = None if first is None else first_positions(first), first_positions(reader)
-            found = correspondence.of_frames(self.topology, given, positions)
+            ours = None if first is None else first_positions(first)
+            found = frames.partners(self.topology, given, ours, first_positions(reader))
             self._known[reader.labels] = given, found
         given, found = self._known[reader.labels]
         if np.array_equal(found.atoms, np.arange(len(given))) and not found.guessed.any():

@@ -5,7 +5,7 @@ from pathlib import Path
 import MDAnalysis
 import numpy as np
 import pytest
-from MDAnalysisTests.datafiles import DCD, PSF
+from MDAnalysisTests.datafiles import DCD, GRO, PSF, PDB_small
 from numpy.testing import assert_allclose
 
 from tests import files
@@ -87,6 +87,12 @@ def test_common_atoms_with_gaps_other_numbers_and_a_mutation(rmsd, refused, adk)
     part = present.select_atoms("name CA and resid 30:140").indices
     options = "--match", "common", "--select", "name CA and residue 30 to 140"
     assert_allclose(rmsd(*RUN, *options, notice="uses 95 of")[2], expected(frames, part), atol=1e-3)
+
+
+def test_equal_counts_do_not_hide_another_tautomer(rmsd):
+    words = GRO, "--ref", PDB_small, "--select", "protein"
+    common = rmsd(*words, "--match", "common", notice="of the 3341 atoms")
+    assert_allclose(rmsd(*words, notice="of the 3341 atoms"), common)
 
 
 def test_common_atoms_of_several_chains(rmsd, refused, adk):

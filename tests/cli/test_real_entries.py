@@ -138,6 +138,9 @@ def test_a_ligand_is_paired_by_its_bonds(capfd, rng, name):
     found, notes = rmsd_of(capfd, *words, "--symmetry")
     assert found == [0.5] and "lacks residues 1 to 5 of chain A" in notes
     assert "by their bonds" in rmsd_of(capfd, *words)[1]
+    words = "rmsd", "ref.cif", "model.cif", "--select", "name CA", "--measure", "resname XK2"
+    rows, notes = command(capfd, *words, "--symmetry")
+    assert round(float(rows[1]["rmsd_angstrom"]), 3) == 0.5 and "has other names" in notes
 
 
 def test_a_ligand_with_an_alpha_carbon_is_no_residue(capfd):

@@ -5,13 +5,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from quatjax._structure.matching import chains, others, registers
+from quatjax._structure.matching import chains, registers
 from quatjax._structure.matching.atoms import AtomNames, Partners, within_residue
 from quatjax._structure.matching.chains import Pair
 from quatjax._structure.matching.polymers import Polymers, Positions
 from quatjax._structure.matching.residues import Match, match_residues, with_places
 from quatjax._structure.matching.stretches import Stretch, chains_of
-from quatjax._structure.topology import Topology
 
 Pairs = tuple[Pair, ...]
 
@@ -153,22 +152,3 @@ class Correspondence:
                 )
                 found[atoms] = [-1 if place < 0 else start + place for place in within]
         return Partners(np.array(found), np.array(guessed))
-
-
-def of_frames(
-    ours: Topology, theirs: Topology, positions: tuple[Positions | None, Positions]
-) -> Partners:
-    """The atoms of a run's topology among those of a frame that names its own."""
-    columns = "name", "residue_name", "number", "chain"
-    if all(np.array_equal(getattr(ours, x), getattr(theirs, x)) for x in columns):
-        return Partners(np.arange(len(ours)), np.zeros(len(ours), bool))
-    sides = [Structure(Polymers(x), at) for x, at in zip((ours, theirs), positions)]
-    found = Correspondence(sides[0], sides[1])
-    residues = found.residues(places := found.places(found.by_label))
-    others.add_others(residues, sides[0].polymers, sides[1].polymers, is_one_system=True)
-    atoms, guessed = found.atoms(places, residues)
-    if (atoms < 0).any() and np.array_equal(ours.name, theirs.name) and not found.by_label:
-        atoms = np.arange(len(ours))
-    our_kind, other = (others.residue_names(x)[x.residue] for x in (ours, theirs))
-    is_named = (our_kind != "") & (other[atoms] != "") & (atoms >= 0)
-    return Partners(atoms, guessed | (is_named & (our_kind != other[atoms])))

@@ -67,7 +67,7 @@ class SharedAtoms:
         return np.where(found < 0, partners, found)
 
     def contradict(self, atoms: np.ndarray, partners: np.ndarray) -> bool:
-        """Whether the sequences speak against pairing these as they are listed."""
+        """Whether the sequences or the names speak against pairing these as they are listed."""
         found = self._correspondence(atoms, None)
         places = found.places(found.by_label)
         in_chains = np.isin(self._ours.residue[atoms], self._polymers[0].residues)
@@ -75,9 +75,10 @@ class SharedAtoms:
         residues = found.residues(places)[self._ours.residue[atoms]]
         if (residues < 0).all():
             return False
-        differs = self._ours.letter[atoms] != self._theirs.letter[partners]
-        is_mutated = differs & (found.atoms(places).atoms[atoms] != partners)
-        return bool(((residues != self._theirs.residue[partners]) | is_mutated).any())
+        named = found.atoms(places).atoms[atoms]
+        is_mutated = self._ours.letter[atoms] != self._theirs.letter[partners]
+        is_misplaced = (named != partners) & (is_mutated | (named >= 0))
+        return bool(((residues != self._theirs.residue[partners]) | is_misplaced).any())
 
     def partners(self, option: str, atoms: np.ndarray, there: np.ndarray) -> np.ndarray:
         """For each of the `atoms` its partner, or -1. `there` is the reference's own selection."""
