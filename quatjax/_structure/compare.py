@@ -173,25 +173,32 @@ class Scorer:
         trace = self._polymers.trace
         self.atoms = trace[trace >= 0] if is_trace and (trace >= 0).any() else in_chains
         self._trace = np.where(trace < 0, -1, np.searchsorted(self.atoms, trace))
-        # By the breaks in the backbone, or under None if those did not matter.
-        self._matched: dict[bytes | None, _Matched] = {}
+        # The last correspondence, and the breaks in the backbone of the frame that it was made for.
+        self._matched: _Matched | None = None
+        self._breaks = np.empty(0, bool)
 
-    def _matched_for(self, trace: np.ndarray) -> _Matched:
-        if None in self._matched:
-            return self._matched[None]
-        if (key := self._polymers.breaks(trace).tobytes()) in self._matched:
-            return self._matched[key]
+    def _match(self, trace: np.ndarray) -> _Matched:
         model = Structure(self._polymers, lambda _: trace[self._trace >= 0])
         found = Correspondence(model, self._native, self._method)
-        matched = _Matched(found, self._native, self.atoms)
-        self._matched = {key if model.showed_breaks else None: matched}
-        return matched
+        self._matched = _Matched(found, self._native, self.atoms)
+        self._breaks = self._polymers.breaks(trace)
+        return self._matched
 
     def _pairing(self, xyz: np.ndarray) -> _Pairing:
-        if None in self._matched and (only := self._matched[None].only_pairing):
-            return only
-        matched = self._matched_for(trace := taken(xyz, self._trace))
-        return matched.only_pairing or matched.best_pairing(xyz, trace)
+        matched = self._matched
+        if matched and matched.only_pairing and not matched.found.ours.showed_breaks:
+            return matched.only_pairing
+        trace = taken(xyz, self._trace)
+        matched = matched or self._match(trace)
+        pairing = matched.only_pairing or matched.best_pairing(xyz, trace)
+        # No model's score may depend on the breaks of one that came before it.
+        if (
+            matched.found.ours.showed_breaks
+            and (self._polymers.breaks(trace) != self._breaks).any()
+        ):
+            matched = self._match(trace)
+            pairing = matched.only_pairing or matched.best_pairing(xyz, trace)
+        return pairing
 
     def scores(self, frames: np.ndarray) -> Iterator[Scores]:
         target, pairings = self._native.target, list(map(self._pairing, frames))
