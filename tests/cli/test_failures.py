@@ -29,7 +29,10 @@ from tests import files
         ("rmsd run.xtc --begin 30", "the times run from 0 to 12.5 ps"),
         ("rmsd run.xtc --match order", "give --ref"),
         (f"rmsd run.xtc '{XTC}'", "has 47681 atoms, but run.xtc has 95"),
-        (f"rmsd run.pdb --ref '{PDB_closed}'", "95 atoms in run.pdb, but 3341 in the reference"),
+        (
+            f"rmsd run.pdb --ref '{PDB_closed}' --match order",
+            "95 atoms in run.pdb, but 3341 in the reference",
+        ),
         ("rmsd run.pdb --ref-frame 6", "frames run from 0 to 5"),
         ("rmsd missing.xtc", "missing.xtc: No such file"),
         ("rmsd old.csv", "old.csv is of an unknown type"),
