@@ -159,3 +159,13 @@ class Kernel(Generic[Runner]):
 
     def is_4d(self, operands: Operands) -> bool:
         return self.dimension(operands) == 4
+
+
+def suffixed(arrays: Results, suffix: str) -> Results:
+    """Cotangents go by their array's name with "_bar", and tangents with "_dot"."""
+    return {name + suffix: x for name, x in arrays.items()}
+
+
+def ending_in(suffix: str, arrays: Results) -> Results:
+    """Those whose names have the suffix, without it."""
+    return {k.removesuffix(suffix): x for k, x in arrays.items() if k.endswith(suffix)}

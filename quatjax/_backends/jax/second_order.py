@@ -13,16 +13,8 @@ from jax import Array, lax
 
 from quatjax._backends.jax import primitive, pull_back
 from quatjax._backends.jax.pull_back import Backward, Definition
-from quatjax._core.kernel import Flags, Kernel, Operands, Request
+from quatjax._core.kernel import Flags, Kernel, Operands, Request, ending_in, suffixed
 from quatjax._core.problem import Results
-
-
-def _suffixed(arrays: Results, suffix: str) -> Results:
-    return {name + suffix: x for name, x in arrays.items()}
-
-
-def _ending_in(suffix: str, arrays: Results) -> Results:
-    return {k.removesuffix(suffix): x for k, x in arrays.items() if k.endswith(suffix)}
 
 
 class SecondOrder:
@@ -35,7 +27,7 @@ class SecondOrder:
     def _in_pure_jax(self, tangents: Kernel, request: Request, _: bool) -> Results:
         """For a program that is exported, or put on another device."""
         given, inputs = request.operands, self._inputs(request.operands)
-        bars, dots = _ending_in("_bar", given), _ending_in("_dot", given)
+        bars, dots = ending_in("_bar", given), ending_in("_dot", given)
         moving = [name for name in inputs if name in dots or f"{name}_bar_dot" in request.wanted]
         zeros = pull_back.batch_zeros(list(given.values()), tangents.batch_rank(given))
         function, at = pull_back.of_some(self._definition, inputs, moving, zeros)
@@ -51,10 +43,10 @@ class SecondOrder:
                 )
                 for k, x in results.items()
             }
-            return results | _suffixed(dict(zip(moving, pull(all_bars))), "_bar")
+            return results | suffixed(dict(zip(moving, pull(all_bars))), "_bar")
 
         along = [jnp.zeros_like(x) + dots.get(name, 0) for name, x in zip(moving, at)]
-        found = _suffixed(jax.jvp(with_backward_pass, at, along)[1], "_dot")
+        found = suffixed(jax.jvp(with_backward_pass, at, along)[1], "_dot")
         return {
             k: x
             for k, x in self._kernel.with_flat_quaternions(inputs | found).items()
@@ -64,14 +56,14 @@ class SecondOrder:
     def _pushed(self, known: Operands, dots: Operands, names: Sequence[str]) -> Results:
         """The tangents of the named results and cotangents."""
         assert self._kernel.tangents is not None
-        operands = self._kernel.with_flat_quaternions(known | _suffixed(dots, "_dot"))
+        operands = self._kernel.with_flat_quaternions(known | suffixed(dots, "_dot"))
         request = Request(operands, self._flags, [f"{name}_dot" for name in names])
         found = primitive.bind(self._kernel.tangents, request, self._in_pure_jax)
         if "quaternion" in names:
             item = known["quaternion"].shape[self._rank :]
             flat = found["quaternion_dot"]
             found["quaternion_dot"] = flat.reshape(*flat.shape[: self._rank], *item)
-        return _ending_in("_dot", found)
+        return ending_in("_dot", found)
 
     def _saved(self, values: Results) -> Results:
         return {k: x for k, x in values.items() if k in (*self._kernel.saved, "quaternion")}
@@ -91,7 +83,7 @@ class SecondOrder:
 
         def on_one_dict(run: pull_back.PullBack, arrays: Operands) -> Results:
             given = Backward(
-                self._inputs(arrays), self._saved(arrays), _ending_in("_bar", arrays), wanted
+                self._inputs(arrays), self._saved(arrays), ending_in("_bar", arrays), wanted
             )
             return dict(zip(names, run(definition, given)))
 
@@ -107,7 +99,7 @@ class SecondOrder:
         def pull(_: Definition, second: Backward) -> list[Array]:
             inputs = self._inputs(second.operands)
             asked = [f"{k}_bar" if k in inputs else k.removesuffix("_bar") for k in second.wanted]
-            found = self._pushed(second.operands, _ending_in("_bar", second.cotangents), asked)
+            found = self._pushed(second.operands, ending_in("_bar", second.cotangents), asked)
             return list(map(found.__getitem__, asked))
 
         # The third kernel follows the saved results by itself.
@@ -116,7 +108,7 @@ class SecondOrder:
             functools.partial(on_one_dict, by_kernel),
             functools.partial(on_one_dict, functools.partial(pull_back.by_definition, rank)),
             pull_back.differentiated_by_definition(pull, rank),
-            backward.operands | saved | _suffixed(backward.cotangents, "_bar"),
+            backward.operands | saved | suffixed(backward.cotangents, "_bar"),
             rank,
             push,
         )

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from quatjax._backends.torch import operators
-from quatjax._core.kernel import Flags, Kernel, Operands, Request
+from quatjax._core.kernel import Flags, Kernel, Operands, Request, ending_in, suffixed
 from quatjax._core.problem import Results
 from quatjax._libraries.torch import compat
 
@@ -34,15 +34,15 @@ class Function:
 
     def pulled_back(self, known: Operands, bars: Results, names: Sequence[str]) -> Results:
         """The cotangents of the named operands. `known` has the operands and the saved results."""
-        given = known | _renamed(bars, "", "_bar")
+        given = known | suffixed(bars, "_bar")
         wanted = tuple(f"{name}_bar" for name in names)
-        return _renamed(_Step(self, 1, tuple(given), wanted)(given), "_bar", "")
+        return ending_in("_bar", _Step(self, 1, tuple(given), wanted)(given))
 
     def pushed(self, known: Operands, dots: Operands, names: Sequence[str]) -> Results:
         """The tangents of the named results and cotangents. `known` may hold cotangents too."""
-        given = known | _renamed(dots, "", "_dot")
+        given = known | suffixed(dots, "_dot")
         wanted = tuple(f"{name}_dot" for name in names)
-        return _renamed(_Step(self, 2, tuple(given), wanted)(given), "_dot", "")
+        return ending_in("_dot", _Step(self, 2, tuple(given), wanted)(given))
 
 
 def can_follow(kernel: Kernel) -> bool:
@@ -56,14 +56,6 @@ def can_follow(kernel: Kernel) -> bool:
     if kernel.tangents is None:
         return reverse < 2 and not (forward or others)
     return reverse + forward < 3 and forward < 2 and not others
-
-
-def _renamed(tensors: Results, old: str, new: str) -> Results:
-    return {name.removesuffix(old) + new: x for name, x in tensors.items()}
-
-
-def _ending_in(suffix: str, tensors: Results) -> Results:
-    return {k.removesuffix(suffix): x for k, x in tensors.items() if k.endswith(suffix)}
 
 
 def _sum(first: Results, second: Results) -> Results:
@@ -101,7 +93,7 @@ class _Step:
 
     def by_definition(self, given: Operands) -> Results:
         kernel, inputs = self.function.kernel, self._inputs(given)
-        bars, dots = _ending_in("_bar", given), _ending_in("_dot", given)
+        bars, dots = ending_in("_bar", given), ending_in("_dot", given)
         stems = [name.removesuffix("_dot").removesuffix("_bar") for name in self.results]
         pushed = [name for name in stems if name not in inputs]
         # A kernel gives a cotangent for each item, also where the batch shares an operand.
@@ -123,11 +115,11 @@ class _Step:
             return pull(like(results, bars))[0]
 
         if self.order == 1:
-            found = _renamed(backward(moving, bars), "", "_bar")
+            found = suffixed(backward(moving, bars), "_bar")
         else:
             all_bars = like(forward(moving), bars)
             bent, tangents = torch.func.vjp(backward, moving, all_bars)[1](like(moving, dots))
-            found = _renamed(bent, "", "_bar_dot") | _renamed(tangents, "", "_dot")
+            found = suffixed(bent, "_bar_dot") | suffixed(tangents, "_dot")
         return {name: found[name] for name in self.results}
 
     def _of_some(self, given: Operands, names: Sequence[str]) -> tuple[Callable, Operands]:
@@ -141,21 +133,19 @@ class _Step:
             return function.pulled_back(known, bars, needed)
         if self.order == 1:
             names = [f"{k}_bar" if k in inputs else k.removesuffix("_bar") for k in needed]
-            found = function.pushed(given, _ending_in("_bar", bars), names)
+            found = function.pushed(given, ending_in("_bar", bars), names)
             return dict(zip(needed, found.values()))
-        if _ending_in("_bar", given):
+        if ending_in("_bar", given):
             defined, moving = self._of_some(given, needed)
             results, pull, *_ = torch.func.vjp(defined, moving)
             return pull({k: bars.get(k, torch.zeros_like(x)) for k, x in results.items()})[0]
-        bars, found = _ending_in("_dot", bars), {}
+        bars, found = ending_in("_dot", bars), {}
         if of_inputs:
             names = [f"{name}_bar" for name in of_inputs]
-            bent = function.pushed(
-                known | _renamed(bars, "", "_bar"), _ending_in("_dot", given), names
-            )
-            found |= _renamed(bent, "_bar", "")
+            bent = function.pushed(known | suffixed(bars, "_bar"), ending_in("_dot", given), names)
+            found |= ending_in("_bar", bent)
         if of_dots := [name.removesuffix("_dot") for name in needed if name not in inputs]:
-            found |= _renamed(function.pulled_back(known, bars, of_dots), "", "_dot")
+            found |= suffixed(function.pulled_back(known, bars, of_dots), "_dot")
         return found
 
     def push(self, given: Operands, dots: Operands) -> Results:
@@ -167,10 +157,10 @@ class _Step:
             defined, moving = self._of_some(given, list(dots))
             return torch.func.jvp(defined, (moving,), (dots,))[1]
         found = function.pushed(given, of_inputs, self.results) if of_inputs else {}
-        if of_bars := _ending_in("_bar", dots):
+        if of_bars := ending_in("_bar", dots):
             known = {name: x for name, x in given.items() if not name.endswith("_bar")}
             names = [name.removesuffix("_bar") for name in self.results]
-            found = _sum(found, _renamed(function.pulled_back(known, of_bars, names), "", "_bar"))
+            found = _sum(found, suffixed(function.pulled_back(known, of_bars, names), "_bar"))
         return found
 
 
