@@ -58,9 +58,9 @@ class _Comparison:
         if not len(atoms):
             raise Refusal(f"{arguments.ref} has no chain of a protein or a nucleic acid")
         reader = ChosenAtoms(files, atoms, atoms, self._whole)
-        self._target = frame_of(reader, Selection(atoms, atoms), arguments.ref_frame or 0).fitted
+        target = frame_of(reader, Selection(atoms, atoms), arguments.ref_frame or 0).fitted
         positions = positions_in(files, self._whole, arguments.ref_frame or 0)
-        self._native = Native(polymers, positions, atoms, self._target)
+        self._native = Native(polymers, positions, atoms, target)
         self._method: str | None = arguments.match
         self.rows: list[_Row] = []
 
@@ -78,7 +78,9 @@ class _Comparison:
                 continue
             for part in parts:
                 is_alike = batch and _has_same_atoms(part, batch[0][0])
-                if batch and (not is_alike or len(batch) * len(self._target) > _ATOMS_AT_ONCE):
+                if batch and (
+                    not is_alike or len(batch) * len(self._native.target) > _ATOMS_AT_ONCE
+                ):
                     yield batch
                     batch = []
                 rows = [_Row(path, part.first_frame + frame) for frame in range(len(part))]
@@ -88,7 +90,7 @@ class _Comparison:
             yield batch
 
     def _score(self, scorer: Scorer, files: Files, rows: list[_Row]) -> None:
-        step = max(1, _ATOMS_AT_ONCE // len(self._target))
+        step = max(1, _ATOMS_AT_ONCE // len(self._native.target))
         chunks = ChosenAtoms(files, scorer.atoms, scorer.atoms, self._whole).chunks(
             range(len(files)), step
         )

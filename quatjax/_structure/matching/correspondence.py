@@ -70,18 +70,17 @@ class Correspondence:
     def _matched(self, a: Stretch, b: Stretch, method: str | None) -> Match | None:
         """An assembly's copies are often listed alike, and then are matched once."""
         key = a.content, b.content, method
-        if (found := self._known.get(key)) and found.method != "sequence":
+        is_new = key not in self._known
+        if is_new:
+            self._known[key] = match_residues(a, b, method)
+        found = self._known[key]
+        if found is None or found.method != "sequence":
             return found
-        if key not in self._known:
-            found = self._known[key] = match_residues(a, b, method)
-            if found and found.method == "sequence":
-                self._known[key, a.is_broken.tobytes(), b.is_broken.tobytes()] = found
-        elif found:
-            with_breaks = key, a.is_broken.tobytes(), b.is_broken.tobytes()
-            if with_breaks not in self._known:
-                self._known[with_breaks] = match_residues(a, b, method)
-            return self._known[with_breaks]
-        return found
+        # An alignment holds only for the same breaks.
+        with_breaks = key, a.is_broken.tobytes(), b.is_broken.tobytes()
+        if with_breaks not in self._known:
+            self._known[with_breaks] = found if is_new else match_residues(a, b, method)
+        return self._known[with_breaks]
 
     def _by_evidence(self, a: Stretch, b: Stretch) -> Match | None:
         return self._matched(a, b, None)

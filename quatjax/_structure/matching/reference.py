@@ -82,15 +82,13 @@ class SharedAtoms:
 
     def partners(self, option: str, atoms: np.ndarray, there: np.ndarray) -> np.ndarray:
         """For each of the `atoms` its partner, or -1. `there` is the reference's own selection."""
-        found = self._correspondence(
-            atoms if self._polymers[0].holding(atoms).any() else None, None
-        )
+        in_chains = self._polymers[0].holding(atoms).any()
+        found = self._correspondence(atoms if in_chains else None, None)
         if self._fitted is None:
             self._fitted = found.places(found.by_label)
         partners = self._with_ligands(atoms, self._by_name(found, found.by_label), self._fitted)
         if (partners >= 0).any():
-            in_chains = self._polymers[0].holding(atoms).any()
-            notes = list(messages.guesses(found, found.by_label, by_fit=False)) * int(in_chains)
+            notes = list(messages.guesses(found, found.by_label, by_fit=False)) if in_chains else []
             self._notice(option, notes, atoms, partners, there)
         return partners
 
