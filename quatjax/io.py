@@ -1,26 +1,55 @@
-"""Reads molecular trajectories: only the chosen atoms, whole across the periodic box.
+"""Reads molecular trajectories, pairs their atoms, and scores models against a structure.
 
 It needs the `md` extra. Bad input raises `ValueError`, and a guess gives a `UserWarning`.
 """
 
 import functools
+import operator
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 
 from quatjax._core.arrays import Array
-from quatjax._core.checks import options
+from quatjax._core.checks import options, values
 from quatjax._io.chosen_atoms import ChosenAtoms
-from quatjax._io.opening import notice_reordered, open_files
-from quatjax._io.staging import Scratch
-from quatjax._io.trajectory import Wording
+from quatjax._io.reference_atoms import paired_places
+from quatjax._io.runs import OpenedRun, State, UnpickledRun
+from quatjax._io.trajectory import IN_PYTHON
+from quatjax._structure.notices import notify
+from quatjax._system.concurrency import cached_property
 
-__all__ = ["Trajectory", "open_trajectory"]
+__all__ = ["Trajectory", "compare", "open_trajectory", "pair"]
 
 _FileName = str | os.PathLike[str]
+_Match = Literal["sequence", "number", "order"]
+_WAYS = "sequence", "number", "order"
+
+
+_Chunks = Callable[..., Iterator[np.ndarray]]
+
+
+class _ChunkShape(tuple[int, ...]):
+    read: _Chunks
+
+    def __call__(self, size: int | None = None) -> Iterator[np.ndarray]:
+        return self.read(size)
+
+
+class _also_a_shape:
+    """For the method `chunks`, under whose name Dask looks for the shape of a chunk."""
+
+    def __init__(self, method: _Chunks) -> None:
+        self._method = method
+
+    def __get__(self, run: "Trajectory | None", _: type) -> _Chunks:
+        if run is None:
+            return self._method
+        shape = _ChunkShape((min(len(run), run._run.chunk_size), *run.shape[1:]))
+        shape.read = functools.partial(self._method, run)
+        return shape
 
 
 class Trajectory:
@@ -30,17 +59,42 @@ class Trajectory:
     `(frames, atoms, 3)`. The `stream_` functions take it as their source. Closing it, or leaving
     its `with` block, removes the unpacked copies of compressed files.
 
+    It can be pickled, and `dask.array.from_array(run, run.chunks)` makes it a Dask array. The
+    pickle holds the files' absolute paths and an index, but no coordinates.
+
     Attributes:
+        shape: `(frames, atoms, 3)`. `dtype` and `ndim` are also those of an array.
         times: `(frames,)`, in picoseconds; NaN where a file records none.
         atoms: A record array with each chosen atom's `name`, `residue` (its name), `number` (the
             residue's), `chain`, `element` and `mass`. What is unknown is empty or NaN.
     """
 
-    def __init__(self, chosen: ChosenAtoms, scratch: Scratch) -> None:
-        self._chosen, self._scratch, self._closed = chosen, scratch, False
-        self.times: np.ndarray = chosen.files.times
+    dtype, ndim = np.dtype(np.float32), 3
 
-    @functools.cached_property
+    def __init__(self, run: OpenedRun | UnpickledRun) -> None:
+        self._run, self._closed = run, False
+        self.times: np.ndarray = run.times
+        self.shape: tuple[int, int, int] = (len(run.times), run.atom_count, 3)
+
+    def __getstate__(self) -> State:
+        self._require_open()
+        return self._run.state
+
+    def __setstate__(self, state: State) -> None:
+        Trajectory.__init__(self, UnpickledRun(state))
+
+    def __dask_tokenize__(self) -> State:
+        return self.__getstate__()
+
+    def _require_open(self) -> None:
+        if self._closed:
+            raise ValueError("the trajectory is closed")
+
+    @property
+    def _chosen(self) -> ChosenAtoms:
+        return self._run.chosen
+
+    @cached_property
     def atoms(self) -> np.recarray:
         topology, atoms = self._chosen.files.topology, self._chosen.atoms
         blank = np.full(len(atoms), "")
@@ -56,9 +110,8 @@ class Trajectory:
         return len(self.times)
 
     def _read(self, frames: range | np.ndarray, size: int | None = None) -> Iterator[np.ndarray]:
-        if self._closed:
-            raise ValueError("the trajectory is closed")
-        return map(np.ascontiguousarray, self._chosen.chunks(frames, size))
+        self._require_open()
+        return map(np.ascontiguousarray, self._chosen.chunks(frames, size) if len(frames) else ())
 
     def __getitem__(self, index: Array) -> np.ndarray:
         first, *rest = index if isinstance(index, tuple) and index else (index,)
@@ -71,15 +124,19 @@ class Trajectory:
             frames = np.arange(len(self))[first]
             rest = [first, *rest] if first is Ellipsis else rest
         shape = (len(frames),) if isinstance(frames, range) else np.shape(frames)
-        xyz = np.empty((*shape, len(self._chosen.atoms), 3), np.float32)
+        xyz = np.empty((*shape, *self.shape[1:]), np.float32)
         flat, start = xyz.reshape(-1, *xyz.shape[-2:]), 0
         for chunk in self._read(frames if isinstance(frames, range) else np.ravel(frames)):
             flat[start : start + len(chunk)] = chunk
             start += len(chunk)
         return xyz[(*[slice(None)] * len(shape), *rest)]
 
+    @_also_a_shape
     def chunks(self, size: int | None = None) -> Iterator[np.ndarray]:
-        """Yields all frames in order, `size` at a time; by default a few MB of them."""
+        """Yields all frames in order, `size` at a time; by default a few MB of them.
+
+        Without the call, `run.chunks` is the shape of such a chunk, as in h5py and Zarr.
+        """
         return self._read(range(len(self)), size and options.count("size", size, 1))
 
     def __iter__(self) -> Iterator[np.ndarray]:
@@ -91,7 +148,7 @@ class Trajectory:
     def close(self) -> None:
         """Removes temporary files. No frame can be read afterwards."""
         self._closed = True
-        self._scratch.close()
+        self._run.close()
 
     def __enter__(self) -> Self:
         return self
@@ -100,7 +157,28 @@ class Trajectory:
         self.close()
 
     def __repr__(self) -> str:
-        return f"Trajectory({len(self):,} frames of {len(self._chosen.atoms):,} atoms)"
+        return f"Trajectory({len(self):,} frames of {self.shape[1]:,} atoms)"
+
+
+def _paths(name: str, files: _FileName | Iterable[_FileName]) -> list[Path]:
+    paths = [Path(x) for x in ([files] if isinstance(files, str | os.PathLike) else files)]
+    if not paths:
+        raise ValueError(f"{name} is empty; expected at least one path")
+    return paths
+
+
+def _text(name: str, selection: object) -> str:
+    if not isinstance(selection, str):
+        raise TypeError(
+            f"{name} is of type {type(selection).__name__}; expected text, as 'name CA'"
+        )
+    return selection
+
+
+def _way(match: str | None, known: tuple[str, ...]) -> str | None:
+    if match is not None and match not in known:
+        raise ValueError(f"match is {match!r}; expected None or one of {', '.join(known)}")
+    return match
 
 
 def open_trajectory(
@@ -124,18 +202,91 @@ def open_trajectory(
     ...     print(run[::2].shape, run.atoms.residue[0], run.times[1].round(), rmsd[1].round(2))
     (5, 214, 3) MET 100.0 1.12
     """
-    paths = [Path(x) for x in ([files] if isinstance(files, str | os.PathLike) else files)]
-    if not paths:
-        raise ValueError("files is empty; expected at least one path")
-    if not isinstance(select, str):
-        raise TypeError(f"select is of type {type(select).__name__}; expected text, as 'name CA'")
-    scratch = Scratch()
-    try:
-        wording = Wording("top=", "whole=False", "the command line's --symmetry")
-        opened, _ = open_files(paths, None if top is None else Path(top), scratch, wording)
-        notice_reordered(opened.topology, "quatjax.symmetry")
-        atoms = opened.select("select", select, whole=whole)
-        return Trajectory(ChosenAtoms(opened, atoms, atoms, whole), scratch)
-    except BaseException:
-        scratch.close()
-        raise
+    paths, select = _paths("files", files), _text("select", select)
+    return Trajectory(OpenedRun(paths, None if top is None else Path(top), select, whole))
+
+
+def pair(
+    mobile: Trajectory, target: Trajectory, *, match: _Match | Literal["common"] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The atoms of two opened trajectories that correspond, as indices into each one's own.
+
+    They are paired as `quatjax rmsd --ref` pairs them: by chain, residue and name, and ligands by
+    their bonds. A warning names whatever is left out or guessed.
+
+    Args:
+        mobile: Its indices ascend.
+        target: The reference.
+        match: "sequence", "number" or "order" forces that way of pairing the residues, and
+            "common" is as on the command line. By default the evidence decides.
+
+    >>> from MDAnalysisTests.datafiles import DCD, PSF, PDB_closed
+    >>> run = qj.io.open_trajectory(DCD, PSF, select="name CA and resnum 30:59")
+    >>> crystal = qj.io.open_trajectory(PDB_closed, select="backbone and resnum 30:59")
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore"):
+    ...     ours, theirs = qj.io.pair(run, crystal)
+    >>> print(ours[:3], theirs[:3], qj.numpy.rmsd(run[0, ours], crystal[0, theirs]).round(1))
+    [0 1 2] [1 5 9] 0.4
+    """
+    for name, run in (("mobile", mobile), ("target", target)):
+        if not isinstance(run, Trajectory):
+            raise TypeError(f"{name} is of type {type(run).__name__}; expected an open_trajectory")
+        run._require_open()
+    return paired_places(mobile._chosen, target._chosen, _way(match, (*_WAYS, "common")))
+
+
+def compare(
+    models: _FileName | Iterable[_FileName],
+    ref: _FileName,
+    *,
+    top: _FileName | None = None,
+    select: str | None = None,
+    match: _Match | None = None,
+    ligand: str | None = None,
+    pocket: float = 10.0,
+    ref_frame: int | None = None,
+    whole: bool = True,
+) -> np.recarray:
+    """Scores models against the true structure, as `quatjax compare` does.
+
+    Args:
+        models: Structure files, folders of them, or trajectories.
+        ref: The true structure.
+        top: The topology, for files that do not name their atoms.
+        select: The atoms of `ref` to score; by default C-alpha atoms, and C3' in nucleic acids.
+        match: "sequence", "number" or "order" forces that way of pairing the residues.
+        ligand: A selection in `ref`, such as "resname ATP". Its RMSD is measured after a fit on
+            its pocket, and is the least over copies, equivalent chains and equivalent atoms.
+        pocket: The pocket is the residues within so many ångström of the ligand.
+        ref_frame: The model of `ref` to use; by default the first.
+        whole: Make molecules whole across the periodic box.
+
+    Returns:
+        A record for each model, with `file`, `model`, `residues`, `rmsd_angstrom`, `tm_score`,
+        `gdt_ts`, `gdt_ha`, `chains`, any `ligand_rmsd_angstrom`, and the homogeneous `matrix`,
+        `(4, 4)`, of the TM-score's fit. A model that cannot be scored gives a warning, NaN and
+        0 residues. For a file that cannot be read, `model` is -1.
+
+    >>> from MDAnalysisTests.datafiles import PDB_closed, PDB_small
+    >>> table = qj.io.compare([PDB_closed, PDB_small], PDB_small)
+    >>> print(table.residues, table.tm_score.round(2), table.matrix.shape)
+    [214 214] [0.69 1.  ] (2, 4, 4)
+    """
+    # Its import would be a noticeable part of a small job.
+    from quatjax._io import comparison
+
+    question = comparison.Question(
+        Path(ref),
+        None if ref_frame is None else operator.index(ref_frame),
+        None if top is None else Path(top),
+        None if select is None else _text("select", select),
+        _way(match, _WAYS),
+        None if ligand is None else _text("ligand", ligand),
+        values.distance("pocket", pocket),
+        whole,
+    )
+    table, failures = comparison.compare(_paths("models", models), question, IN_PYTHON)
+    for failure in failures:
+        notify(failure)
+    return table

@@ -21,6 +21,7 @@ from quatjax._core.checks import graphs as checks
 from quatjax._core.checks import options, problems, trajectories
 from quatjax._core.problem import PairedData
 from quatjax._modes import MODES
+from quatjax._system.concurrency import cached_property
 
 if TYPE_CHECKING:
     from rdkit.Chem import Mol
@@ -51,7 +52,7 @@ class Symmetry:
     def __repr__(self) -> str:
         return f"Symmetry({described(self.count)} pairings of {self.size:,} atoms)"
 
-    @functools.cached_property
+    @cached_property
     def _has_one_atom_order(self) -> bool:
         return on_host.maps_onto_itself(self._pairings)
 

@@ -2,9 +2,10 @@
 
 The `stream_` functions hold one chunk in memory at a time, run on the CPU and compile nothing.
 Their `source` is a trajectory from `quatjax.io`, an array, usually memory-mapped, an iterable of
-`(frames, N, 3)` chunks, or a function that returns such an iterable.
+`(frames, N, 3)` chunks, or a function that returns such an iterable. On a Dask array they run on
+its workers, and only their small results come back.
 
-Those that read it more than once refuse a one-shot
+Those that read the source more than once refuse a one-shot
 iterator. They return NumPy arrays, in float64 only where `jax_enable_x64` is on. `chunk_size` is
 the number of frames worked on at once: by default 16 MB of an array, or the first chunk's length.
 """
@@ -13,14 +14,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from quatjax._algorithms import backbone, ensemble, fits, rigid_core, streaming
+from quatjax._algorithms import backbone, ensemble, rigid_core, streaming
 from quatjax._algorithms.chunks import Source
 from quatjax._alignment import Alignment
 from quatjax._backends import choose
 from quatjax._backends.routes import TO_JAX, Hints, on_host
 from quatjax._core import rounding
 from quatjax._core.arrays import Array, ArrayLike, Shape, leaves
-from quatjax._core.checks import problems, shapes, trajectories, values
+from quatjax._core.checks import lookalikes, problems, shapes, trajectories, values
 from quatjax._core.problem import PairedData
 from quatjax._modes import MODES
 
@@ -39,6 +40,10 @@ __all__ = [
 def _stream(
     source: Source, size: int | None, weights: ArrayLike | None, mask: ArrayLike | None
 ) -> streaming.Stream:
+    if lookalikes.is_dask_array(source):
+        from quatjax._backends.dask import DaskStream
+
+        return DaskStream(source, size, weights, mask)
     return streaming.Stream(choose.backend_for(), source, size, weights, mask)
 
 
@@ -75,6 +80,8 @@ def mean_structure(
     >>> print(qj.trajectory.mean_structure(rods)[:, 0].round(3))
     [-2.  2.]
     """
+    if lookalikes.is_dask_array(frames):
+        return _to_jax(stream_mean_structure(frames, weights=weights, mask=mask))
     frames, weights, mask = trajectories.ensemble(frames, weights, mask)
     sets = PairedData(frames, None, weights, mask)
     if stream := _stream_if_on_host(sets):
@@ -101,12 +108,14 @@ def rmsf(
     >>> print(qj.trajectory.rmsf([[[-1, 0, 0], [1, 0, 0]], [[0, -3, 0], [0, 3, 0]]]).round(3))
     [1. 1.]
     """
+    if lookalikes.is_dask_array(frames):
+        return _to_jax(stream_rmsf(frames, reference, weights=weights, mask=mask))
     frames, weights, mask = trajectories.ensemble(frames, weights, mask)
     if reference is not None:
         reference = trajectories.structure("reference", reference, frames)
     sets = PairedData(frames, reference, weights, mask)
     if stream := _stream_if_on_host(sets):
-        return _to_jax(rounding.in_jaxs_precision(streaming.rmsf(stream, reference)))
+        return _to_jax(rounding.in_jaxs_precision(streaming.mean_and_rmsf(stream, reference)[1]))
     if reference is None:
         sets = sets._replace(target=_mean_on_device(sets))
     return TO_JAX.run(ensemble.rmsf, Hints(True, sets[:2], weights, mask), sets)
@@ -187,13 +196,14 @@ def stream_superpose(
 ) -> Iterator[np.ndarray]:
     """Yields the frames moved onto the `(N, 3)` target, a `(frames, N, 3)` chunk at a time.
 
+    For a Dask array the result is also a lazy Dask array, which its workers can reduce or store.
+
     >>> moved = qj.trajectory.stream_superpose(np.ones((5, 3, 3)), np.eye(3), chunk_size=2)
     >>> [len(chunk) for chunk in moved]
     [2, 2, 1]
     """
     stream = _stream(source, chunk_size, weights, mask)
-    moved = stream.each_chunk(fits.superpose, stream.checked_against("target", target))
-    return map(rounding.points_in_jaxs_precision, moved)
+    return stream.superposed(stream.checked_against("target", target))
 
 
 def stream_mean_structure(
@@ -232,5 +242,5 @@ def stream_rmsf(
     if reference is None:
         trajectories.require_repeatable(source)
     return rounding.in_jaxs_precision(
-        streaming.rmsf(_stream(source, chunk_size, weights, mask), reference)
+        streaming.mean_and_rmsf(_stream(source, chunk_size, weights, mask), reference)[1]
     )

@@ -24,8 +24,8 @@ def chunks(source: Array, size: int | None) -> Iterator[tuple[np.ndarray, int]]:
     for chunk in trajectories.chunks([source] if whole else source):
         if size is None:
             fitting = max(1, CHUNK_BYTES // (chunk.shape[1] * 3 * chunk.dtype.itemsize))
-            size = min(len(chunk), fitting) if whole else len(chunk)
-        for start in range(0, len(chunk), size):
+            size = min(chunk.shape[0], fitting) if whole else chunk.shape[0]
+        for start in range(0, chunk.shape[0], size):
             yield values.on_host("source", chunk[start : start + size]), size
 
 

@@ -20,15 +20,23 @@ _COMMANDS = {
         "Fit each frame to a reference, and write it.",
         f"the file to write: {_FRAME_FILES}",
     ),
-    "rmsf": ("Measure how much each atom fluctuates.", _TABLE),
+    "rmsf": (
+        "Measure how much each atom or residue fluctuates.",
+        f"{_TABLE}, or a .pdb or .cif file for the mean structure with B-factors",
+    ),
     "pairwise": ("Measure the RMSD between every two frames.", "the .npy file to write"),
     "cluster": ("Group the frames into clusters by their RMSD.", _TABLE),
 }
 BINARY_OUTPUTS = {"superpose": writers.FORMATS, "pairwise": ("npy",)}
+_ONLY_WITH = {
+    "compare": {"pocket": "ligand"},
+    "superpose": {"write": "output"},
+    "cluster": {"write": "centers"},
+}
 # For the commands that lack these options.
 _DEFAULTS = {
     **dict.fromkeys(("top", "index", "ref", "ref_frame", "match", "measure")),
-    **dict.fromkeys(("plot", "centers", "motions")),
+    **dict.fromkeys(("plot", "centers", "motions", "superposed", "write")),
     **dict.fromkeys(("symmetry", "no_fit", "file_names"), False),
 }
 
@@ -80,8 +88,12 @@ def _add_atoms(command: argparse.ArgumentParser, name: str) -> None:
     add = command.add_argument_group("atoms").add_argument
     select = "the atoms to fit, such as 'name CA' (default: all, or the heavy atoms of poses)"
     add("--select", metavar="ATOMS", help=select)
-    if name not in ("superpose", "cluster"):
+    if name != "superpose":
         add("--measure", metavar="ATOMS", help="the atoms to measure (default: those to fit)")
+    if name in ("pairwise", "cluster"):
+        otherwise = "0 with --measure, and else " * (name == "cluster") + "a fit for each pair"
+        frame = f"fit all frames to this one, and compare them in place (default: {otherwise})"
+        add("--ref-frame", type=int, metavar="K", help=frame)
     index = "a GROMACS index file, whose groups can then be selected by name"
     add("--index", type=Path, metavar="FILE", help=index)
     add("--weights", choices=["mass"], help="weight the atoms by their mass")
@@ -126,13 +138,27 @@ def _add_output(command: argparse.ArgumentParser, name: str, destination: str) -
     if name == "cluster":
         centers = f"write the clusters' central frames to a file: {_FRAME_FILES}"
         add("--centers", type=Path, metavar="FILE", help=centers)
+    if name in ("superpose", "cluster"):
+        add("--write", metavar="ATOMS", help="the atoms of the written frames (default: all)")
+    if name == "rmsf":
+        add("--by-residue", action="store_true", help="give one value for each residue")
+    if name == "compare":
+        superposed = "write each model into this folder, moved by the fit of its TM-score"
+        add("--superposed", type=Path, metavar="FOLDER", help=superposed)
     if name in ("rmsd", "cluster"):
         add("--file-names", action="store_true", help="add a column with each frame's file")
 
 
 def _add_comparison(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("files", nargs="+", type=Path, metavar="MODEL", help="structure files, or folders of them")
+    add(
+        "files",
+        nargs="+",
+        type=Path,
+        metavar="MODEL",
+        help="structure files, folders of them, or trajectories",
+    )
+    add("--top", type=Path, metavar="FILE", help="the file that names the atoms of a trajectory")
     native = "the true structure, whose length the scores are divided by"
     add("--ref", type=Path, metavar="NATIVE", required=True, help=native)
     add("--ref-frame", type=int, metavar="K", help="use this model of --ref; models count from 0")
@@ -140,6 +166,10 @@ def _add_comparison(command: argparse.ArgumentParser) -> None:
     add("--select", metavar="ATOMS", help=select)
     match = "pair the residues in this way (default: as the letters, numbers and lengths show)"
     add("--match", choices=["sequence", "number", "order"], help=match)
+    ligand = "also measure this ligand of --ref, such as 'resname ATP', after a fit on its pocket"
+    add("--ligand", metavar="ATOMS", help=ligand)
+    pocket = "the pocket is the residues within this distance of the ligand (default: 10)"
+    add("--pocket", type=_distance, metavar="Å", help=pocket)
     add("--no-whole", action="store_true", help=_NO_WHOLE)
     _add_output(command, "compare", _TABLE)
 
@@ -183,4 +213,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if name in needs and all(getattr(arguments, option) is None for option in needs[name]):
         either = " or --".join(needs[name])
         parser.exit(2, f"quatjax: {name} needs --{either}; see 'quatjax {name} --help'\n")
+    for option, needed in _ONLY_WITH.get(name, {}).items():
+        if getattr(arguments, option) is not None and getattr(arguments, needed) is None:
+            parser.exit(2, f"quatjax: --{option} needs --{needed}; see 'quatjax {name} --help'\n")
     return arguments

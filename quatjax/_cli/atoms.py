@@ -6,7 +6,7 @@ import numpy as np
 
 from quatjax._io.chosen_atoms import ChosenAtoms
 from quatjax._io.index_groups import IndexGroups
-from quatjax._io.opening import by_itself, holds_poses, notice_reordered
+from quatjax._io.opening import by_itself, holds_poses, notice_reordered, notice_several_models
 from quatjax._io.readers import Reader
 from quatjax._io.reference_atoms import Choices, Matching, Selection, frame_of
 from quatjax._io.staging import Scratch
@@ -15,19 +15,12 @@ from quatjax._structure.measures import leaves_a_turn_open
 from quatjax._structure.notices import Refusal, counted, notify
 
 
-def notice_several_models(reference: Reader, arguments: argparse.Namespace) -> None:
-    if len(reference) > 1 and arguments.ref_frame is None:
-        best = ", or --ref-frame best the nearest" * (arguments.command == "rmsd")
-        notify(
-            f"the reference {reference.path} has {len(reference)} models, and the first is used; "
-            f"--ref-frame K chooses one{best}"
-        )
-
-
 def _as_files(reference: Reader, run: Files, arguments: argparse.Namespace) -> Files:
     if reference.topology is None:
         return Files([reference], run.topology, run.origin, Wording())
-    notice_several_models(reference, arguments)
+    if arguments.ref_frame is None:
+        best = ", or --ref-frame best the nearest" * (arguments.command == "rmsd")
+        notice_several_models(reference, Wording().ref_frame, best)
     return by_itself(reference, arguments.symmetry)
 
 
@@ -40,7 +33,7 @@ class Atoms:
         scratch: Scratch,
     ) -> None:
         self._arguments, self._whole, self._files = arguments, not arguments.no_whole, files
-        groups = arguments.index and IndexGroups(arguments.index, scratch)
+        self._groups = groups = arguments.index and IndexGroups(arguments.index, scratch)
         default = "not element H" if all(map(holds_poses, files.readers)) else "all"
         is_given = arguments.select is not None
         self.select: str = arguments.select if is_given else default
@@ -95,8 +88,18 @@ class Atoms:
 
     def written(self) -> np.ndarray:
         """The atoms for a file of frames."""
-        atoms = self._files.in_every_frame()
-        if absent := self._files.atom_count - len(atoms):
+        files, write = self._files, self._arguments.write
+        wanted = files.select(
+            "--write",
+            "all" if write is None else write,
+            self._groups,
+            write is not None,
+            self._whole,
+        )
+        atoms = wanted[np.isin(wanted, files.in_every_frame())]
+        if not len(atoms):
+            raise Refusal(f"none of the atoms of --write {write!r} is in every frame")
+        if absent := len(wanted) - len(atoms):
             notify(f"the written frames leave out the {counted(absent, 'atom')} that some lack")
         return atoms
 

@@ -12,23 +12,20 @@ from quatjax._io.readers import no_times
 from quatjax._structure.notices import Refusal
 
 
-def run(job: Job, drafts: output.Drafts) -> None:
-    arguments, weights = job.arguments, measuring.fitting_weights(job)
-    symmetry = measuring.symmetry(job, job.selection.measured)
+def run(job: Job, drafts: output.Drafts) -> charts.Draw:
+    arguments = job.arguments
+    compared = measuring.Compared(job, arguments.ref_frame is not None or not job.selection.same)
+    (_, weights), symmetry, fit = compared.measure
     written = job.atoms.written() if drafts.centers else job.selection.fitted
     centers = drafts.centers and FrameFile(job, drafts.centers, written, 1)
     if symmetry is not None and not symmetry._is_a_metric(weights, None):
         raise Refusal("--symmetry pairs atoms whose masses differ; leave out --weights")
-    options: dict[str, Array] = {
-        "weights": weights,
-        "symmetry": symmetry,
-        "fit": not arguments.no_fit,
-    }
+    options: dict[str, Array] = {"weights": weights, "symmetry": symmetry, "fit": fit}
     if arguments.clusters is None:
-        found = quatjax.cluster.gromos(job, arguments.cutoff, **options)
+        found = quatjax.cluster.gromos(compared, arguments.cutoff, **options)
     else:
         found = quatjax.cluster.k_centers(
-            job, arguments.clusters, cutoff=arguments.cutoff, **options
+            compared, arguments.clusters, cutoff=arguments.cutoff, **options
         )
     output.write_columns(drafts.table, job.columns(cluster=found.labels, rmsd_angstrom=found.rmsd))
     if drafts.centers and centers:
@@ -38,7 +35,4 @@ def run(job: Job, drafts: output.Drafts) -> None:
         is_dcd = extension(drafts.centers) == "dcd"
         times = no_times(len(frames)) if is_dcd else job.times[found.centers]
         centers.write(job.read(written, frames), frames, times)
-    if drafts.plot:
-        charts.clusters(
-            drafts.plot, *charts.time_axis(job.frames, job.times), found.labels, job.title
-        )
+    return lambda path: charts.clusters(path, job.time_axis(), found.labels, job.title("Clusters"))

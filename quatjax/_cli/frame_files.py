@@ -7,15 +7,16 @@ import numpy as np
 
 from quatjax._cli import output
 from quatjax._cli.job import Job
-from quatjax._io import writers
+from quatjax._io import poses, writers
 from quatjax._io.formats import extension
-from quatjax._structure.notices import Refusal, notify
+from quatjax._structure.notices import Refusal
+from quatjax._structure.topology import Detail
 
 
 class FrameFile:
     def __init__(self, job: Job, path: Path, atoms: np.ndarray, frame_count: int) -> None:
         """Refuses before the work whatever the format needs and the input lacks."""
-        self._job, self._path, self._atom_count = job, path, len(atoms)
+        self._job, self._path, self._atoms = job, path, atoms
         name, topology = extension(path), job.files.topology
         if name == "sdf" and not (
             topology and topology.chemistry and topology.chemistry.molecule()
@@ -23,14 +24,17 @@ class FrameFile:
             raise Refusal("SDF output needs bond orders, from SDF or MOL2 input that RDKit reads")
         if name in writers.WITH_TOPOLOGY:
             topology = job.files.need_topology(f"{name.upper()} output")
+            if name == "sdf" and len(atoms) < len(topology):
+                topology = poses.of_atoms(topology, atoms, Detail.CHARGES, False)
             topology = topology if len(atoms) == len(topology) else topology.part(atoms)
         self._topology = topology
         if name != "xtc":
             output.check_room(path, (frame_count, len(atoms), 3), "the file of frames")
         if name not in ("npy", "sdf", "xyz") and job.files.has_box():
-            notify("the frames are written without their box, since none fits atoms that are moved")
+            writers.notice_dropped_box()
 
     def write(self, chunks: Iterable[np.ndarray], frames: np.ndarray, times: np.ndarray) -> None:
-        annotations = self._job.files.annotations(frames)
-        described = writers.Description(self._atom_count, times, self._topology, annotations)
+        files, atoms = self._job.files, self._atoms
+        columns = files.annotations(frames), files.own_columns(frames, atoms)
+        described = writers.Description(len(atoms), times, self._topology, *columns)
         writers.write_frames(self._path, chunks, described, self._job.scratch)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from quatjax._cli import messages
+from quatjax._cli import axes, messages, titles
 from quatjax._cli.atoms import Atoms
 from quatjax._cli.span import chosen_frames
 from quatjax._core.arrays import Array
@@ -37,12 +37,16 @@ class Job:
             else self.files.times[frames]
         )
 
-    @property
-    def title(self) -> str:
-        select, measure = self.atoms.select, self.arguments.measure
+    def title(self, quantity: str) -> str:
+        fitted, measured = (titles.in_words(self.files.topology, x) for x in self.selection)
         if self.arguments.no_fit:
-            return f"{measure or select}, in place"
-        return select if measure in (None, select) else f"{measure}, after fitting {select}"
+            return f"{quantity} of {measured}, without a fit"
+        return f"{quantity} of {measured}" + f", after a fit on {fitted}" * (
+            not self.selection.same
+        )
+
+    def time_axis(self) -> axes.Axis:
+        return axes.of_time(self.files, self.frames)
 
     def columns(self, **values: Array) -> dict[str, Array]:
         """Those of a table with a row for each frame."""
@@ -56,7 +60,11 @@ class Job:
         return ChosenAtoms(self.files, atoms, self.selection.fitted, whole).chunks(frames, 1)
 
     def _summary(self) -> str:
-        files, (fitted, measured), joiner = self.files, self.selection, self.atoms.reader.joiner
+        files, (fitted, measured), joiner = (
+            self.files,
+            self.selection,
+            self.atoms.reader.plan.joiner,
+        )
         used = f"{len(self.frames):,} of " if len(self.frames) < len(files) else ""
         facts = [
             f"read {used}{counted(len(files), 'frame')} of {counted(files.atom_count, 'atom')}",

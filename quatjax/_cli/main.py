@@ -5,7 +5,8 @@ import contextlib
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import NoReturn
 
 from quatjax._algorithms.symmetry.pairings import TooManyPairings
@@ -13,11 +14,12 @@ from quatjax._cli import charts, cluster, messages, output, pairwise, rmsd, rmsf
 from quatjax._cli.arguments import BINARY_OUTPUTS, parse
 from quatjax._cli.job import Job
 from quatjax._io import writers
-from quatjax._io.formats import extension, files_in, known_format
+from quatjax._io.errors import is_full_disk
+from quatjax._io.formats import extension, files_in, has_extension_of_a_format, known_format
 from quatjax._io.staging import Scratch
 from quatjax._structure.notices import Refusal
 
-_COMMANDS = {
+_COMMANDS: dict[str, Callable[[Job, output.Drafts], charts.Draw | None]] = {
     "rmsd": rmsd.run,
     "superpose": superpose.run,
     "rmsf": rmsf.run,
@@ -26,36 +28,63 @@ _COMMANDS = {
 }
 
 
-def _run(arguments: argparse.Namespace) -> int:
+def _check_formats(arguments: argparse.Namespace) -> None:
     target, formats = arguments.output, BINARY_OUTPUTS.get(arguments.command)
     if formats and target:
         known_format(extension(target), formats, f"-o {target}")
-    if arguments.centers:
-        known_format(
-            extension(arguments.centers), writers.FORMATS, f"--centers {arguments.centers}"
-        )
+    elif target and has_extension_of_a_format(target):
+        is_rmsf = arguments.command == "rmsf"
+        if not (is_rmsf and extension(target) in rmsf.STRUCTURE_FORMATS):
+            raise Refusal(
+                f"-o {target} names a format of structures or frames, but {arguments.command} "
+                f"writes a CSV table{', or a .pdb or .cif file' * is_rmsf}"
+            )
+    for option, known in (("centers", writers.FORMATS), ("motions", ("npy",))):
+        if path := getattr(arguments, option):
+            known_format(extension(path), known, f"--{option} {path}")
     if arguments.plot:
         charts.check(arguments.plot)
+
+
+def _drawn(draw: charts.Draw, draft: Path, target: Path) -> list[str]:
+    """The table may have taken hours, and is kept whatever becomes of its picture."""
+    try:
+        draw(draft)
+    except Exception as error:
+        draft.unlink(missing_ok=True)
+        cause = "the disk is full" if is_full_disk(error) else str(error) or type(error).__name__
+        return [f"cannot draw {target} ({cause}); the other output is written"]
+    return []
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    _check_formats(arguments)
     if arguments.match and not arguments.ref:
         raise Refusal("--match pairs atoms with those of a reference; give --ref")
-    if arguments.motions:
-        known_format(extension(arguments.motions), ("npy",), f"--motions {arguments.motions}")
-    if not formats:
+    target = arguments.output
+    if arguments.command not in BINARY_OUTPUTS:
         target = target or output.STANDARD_OUTPUT
     given = (*arguments.files, arguments.top, arguments.ref, arguments.index)
-    outputs = output.Drafts(target, arguments.plot, arguments.centers, arguments.motions)
+    others = arguments.plot, arguments.centers, arguments.motions, arguments.superposed
+    failures: list[str] = []
     with (
         messages.notices_shown(),
-        output.drafts(outputs, files_in(filter(None, given))) as drafts,
+        output.drafts(output.Drafts(target, *others), files_in(filter(None, given))) as drafts,
         contextlib.closing(Scratch()) as scratch,
     ):
+        draw: charts.Draw | None
         if arguments.command == "compare":
             # Its import would be a noticeable part of a small job.
             from quatjax._cli import compare
 
-            return compare.run(arguments, scratch, drafts)
-        _COMMANDS[arguments.command](Job(arguments, scratch), drafts)
-    return 0
+            draw, failures = compare.run(arguments, scratch, drafts)
+        else:
+            draw = _COMMANDS[arguments.command](Job(arguments, scratch), drafts)
+        if draw and drafts.plot:
+            failures += _drawn(draw, drafts.plot, arguments.plot)
+    for failure in failures:
+        messages.say(failure)
+    return int(bool(failures))
 
 
 def _interrupt(*_: object) -> NoReturn:

@@ -1,5 +1,6 @@
 """What --weights, --symmetry and --no-fit make of a job's atoms."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,7 +9,7 @@ import quatjax
 from quatjax._cli.job import Job
 from quatjax._io.reference_atoms import bond_graph
 from quatjax._io.trajectory import Files
-from quatjax._structure.measures import Measure
+from quatjax._structure.measures import Measure, moved
 from quatjax._structure.notices import Refusal, listed, notify
 from quatjax._structure.topology import Detail
 
@@ -34,6 +35,12 @@ def fitting_weights(job: Job) -> np.ndarray | None:
     return _masses(job.files, "--select", job.selection.fitted) if job.arguments.weights else None
 
 
+def measuring_weights(job: Job) -> np.ndarray | None:
+    if job.selection.same or not job.arguments.weights:
+        return fitting_weights(job)
+    return _masses(job.files, "--measure", job.selection.measured)
+
+
 def symmetry(job: Job, atoms: np.ndarray) -> "Symmetry | None":
     """That of these atoms, if it is asked for."""
     if not job.arguments.symmetry:
@@ -47,9 +54,30 @@ def symmetry(job: Job, atoms: np.ndarray) -> "Symmetry | None":
 
 
 def measure(job: Job) -> Measure:
-    fitting = measuring = fitting_weights(job)
-    if fitting is not None and not job.selection.same:
-        measuring = _masses(job.files, "--measure", job.selection.measured)
-    return Measure(
-        (fitting, measuring), symmetry(job, job.selection.measured), not job.arguments.no_fit
-    )
+    weights = fitting_weights(job), measuring_weights(job)
+    return Measure(weights, symmetry(job, job.selection.measured), not job.arguments.no_fit)
+
+
+class Compared:
+    """The frames that `pairwise` and `cluster` compare with each other, and how they do.
+
+    With a common frame, all are fitted to that one, and only the measured atoms are kept.
+    """
+
+    def __init__(self, job: Job, has_common_frame: bool) -> None:
+        self._job, self._given = job, measure(job)
+        self.measure, self.counts = self._given, tuple(map(len, job.selection))
+        self.atom_count, self._target = len(job.selection.atoms), None
+        if has_common_frame:
+            self._target, self.atom_count = job.atoms.reference().fitted, self.counts[1]
+            weights, self.counts = self._given.weights[1], (self.atom_count, self.atom_count)
+            self.measure = Measure((weights, weights), self._given.symmetry, fit=False)
+
+    def __len__(self) -> int:
+        return len(self._job)
+
+    def chunks(self) -> Iterator[np.ndarray]:
+        for frames in self._job.chunks():
+            if self._target is not None and self._given.fit:
+                frames = moved(frames, self._target, self._given.weights[0], self.atom_count)
+            yield frames[:, -self.atom_count :]

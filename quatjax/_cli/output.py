@@ -1,6 +1,8 @@
 """Outputs that appear whole or not at all, and never in place of an input."""
 
+import collections
 import contextlib
+import itertools
 import os
 import shutil
 import sys
@@ -18,16 +20,28 @@ from quatjax._structure.notices import Refusal
 _ROWS_AT_ONCE = 1 << 14
 
 
-def _check(target: Path, others: Iterable[tuple[Path, str]]) -> None:
-    if target.exists() and not target.is_file():
-        raise Refusal(f"cannot write {target}: it is not an ordinary file")
-    if not target.resolve().parent.is_dir():
-        raise Refusal(f"cannot write {target}: the folder {target.parent} does not exist")
-    exists = target.exists()
-    for other, role in others:
-        linked = exists and other.exists() and target.samefile(other)
-        if linked or (other.name == target.name and target.resolve() == other.resolve()):
+def _identity(path: Path) -> object:
+    """The same for all names of one file, whether it exists or not."""
+    try:
+        found = path.stat()
+    except OSError:
+        return path.resolve()
+    return found.st_dev, found.st_ino
+
+
+class Taken:
+    """The files that an output must not replace, each with its role."""
+
+    def __init__(self, inputs: Iterable[Path]) -> None:
+        self._roles = dict.fromkeys(map(_identity, inputs), "an input")
+
+    def claim(self, target: Path, is_folder: bool = False) -> None:
+        if target.exists() and not (target.is_dir() if is_folder else target.is_file()):
+            kind = "a folder" if is_folder else "an ordinary file"
+            raise Refusal(f"cannot write {target}: it is not {kind}")
+        if role := self._roles.get(identity := _identity(target)):
             raise Refusal(f"cannot write {target}: it is also {role}")
+        self._roles[identity] = "the other output"
 
 
 class Drafts(NamedTuple):
@@ -37,6 +51,7 @@ class Drafts(NamedTuple):
     plot: Path | None = None
     centers: Path | None = None
     motions: Path | None = None
+    superposed: Path | None = None  # a folder, whose files join those in its target
 
     @property
     def table(self) -> Path:
@@ -63,19 +78,33 @@ def _in_the_users_terms(drafted: dict[Path, Path]) -> Iterator[None]:
         raise Refusal(f"cannot write {what or 'a temporary file'}: {cause}") from error
 
 
+def _publish(draft: Path, target: Path) -> None:
+    if draft.is_dir():
+        target.mkdir(exist_ok=True)
+        for file in list(draft.iterdir()):
+            _publish(file, target / file.name)
+        return
+    if target.exists():
+        shutil.copymode(target, draft)
+    os.replace(draft, target.resolve())
+
+
 @contextlib.contextmanager
 def drafts(targets: Drafts, inputs: Sequence[Path]) -> Iterator[Drafts]:
-    taken = [(path, "an input") for path in inputs]
+    taken = Taken(inputs)
     drafted: dict[Path, Path] = {}
     with _in_the_users_terms(drafted), contextlib.ExitStack() as stack:
 
-        def draft(target: Path) -> Path:
+        def draft(target: Path, is_folder: bool) -> Path:
             beside = None
             if target != STANDARD_OUTPUT:
-                _check(target, taken)
-                taken.append((target, "the other output"))
+                taken.claim(target, is_folder)
                 # Beside the target, because only a rename within one file system is atomic.
-                beside = target.resolve().parent
+                beside = target.resolve() if target.is_dir() else target.resolve().parent
+                if not beside.is_dir():
+                    raise Refusal(
+                        f"cannot write {target}: the folder {target.parent} does not exist"
+                    )
             try:
                 made = tempfile.TemporaryDirectory(prefix=".quatjax-", dir=beside)
             except OSError as error:
@@ -83,25 +112,52 @@ def drafts(targets: Drafts, inputs: Sequence[Path]) -> Iterator[Drafts]:
                 raise Refusal(f"cannot write {target}: {cause}") from error
             folder = Path(stack.enter_context(made))
             drafted[folder] = target
-            return folder / f"draft{target.suffix.lower()}"
+            return folder if is_folder else folder / f"draft{target.suffix.lower()}"
 
-        paths = Drafts(*(target and draft(target) for target in targets))
+        named = targets._asdict().items()
+        paths = Drafts(*(target and draft(target, name == "superposed") for name, target in named))
         yield paths
         for path, target in zip(paths, targets):
-            if path and target and target != STANDARD_OUTPUT:
-                if target.exists():
-                    shutil.copymode(target, path)
-                os.replace(path, target.resolve())
+            if path and target and target != STANDARD_OUTPUT and path.exists():
+                _publish(path, target)
         if targets.output == STANDARD_OUTPUT:
             with open(paths.table, encoding="utf-8") as text:
                 shutil.copyfileobj(text, sys.stdout)
             sys.stdout.flush()
 
 
+def printable(name: object) -> str:
+    """A file's name need not be valid text."""
+    return str(name).encode(errors="replace").decode()
+
+
+def distinct_names(paths: Sequence[Path], separator: str) -> list[str]:
+    """Each file's name. Namesakes also get those of their folders in which they differ."""
+    namesakes = collections.defaultdict(list)
+    for path in paths:
+        namesakes[path.name.casefold()].append(Path(os.path.abspath(path)).parts[:-1])
+    shared = {name: set.intersection(*map(set, folders)) for name, folders in namesakes.items()}
+    names, used = [], set()
+    for path in paths:
+        folders = (
+            x
+            for x in Path(os.path.abspath(path)).parts[:-1]
+            if x not in shared[path.name.casefold()]
+        )
+        name = first_choice = separator.join([*folders, path.name])
+        # Some file systems do not tell the cases apart.
+        for number in itertools.count(2):
+            if name.casefold() not in used:
+                break
+            name = f"{number}{separator}{first_choice}"
+        used.add(name.casefold())
+        names.append(name)
+    return names
+
+
 def as_text(name: object) -> str:
     """A quoted cell, which a spreadsheet will not run as a formula."""
-    # A file's name need not be valid text.
-    text = str(name).encode(errors="replace").decode()
+    text = printable(name)
     text = f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
     return '"{}"'.format(text.replace('"', '""'))
 

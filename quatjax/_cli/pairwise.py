@@ -9,18 +9,14 @@ from quatjax._system.progress import progress
 _BLOCK = 2048
 
 
-def run(job: Job, drafts: output.Drafts) -> None:
-    path, plot = drafts.table, drafts.plot
-    count, (fitted, measured), measure = (
-        len(job.frames),
-        map(len, job.selection),
-        measuring.measure(job),
-    )
+def run(job: Job, drafts: output.Drafts) -> charts.Draw:
+    compared = measuring.Compared(job, job.arguments.ref_frame is not None)
+    path, count, measure = drafts.table, len(job), compared.measure
     table = output.new_array(path, (count, count), f"the table for {count:,} frames")
-    shape = count, len(job.selection.atoms), 3
+    shape = count, compared.atom_count, 3
     frames = output.new_array(path.with_name("frames.npy"), shape, "a copy of the selected atoms")
     start = 0
-    for chunk in job.chunks_with_progress():
+    for chunk in progress(compared.chunks(), count, "frames", len):
         frames[start : start + len(chunk)] = chunk
         start += len(chunk)
 
@@ -29,8 +25,7 @@ def run(job: Job, drafts: output.Drafts) -> None:
     pairs = itertools.combinations_with_replacement(spans, 2)
     for rows, columns in progress(pairs, len(spans) * (len(spans) + 1) // 2, "blocks"):
         others = None if rows == columns else frames[columns]
-        table[rows, columns] = values = measure.table(frames[rows], others, fitted, measured)
+        table[rows, columns] = values = measure.table(frames[rows], others, *compared.counts)
         table[columns, rows] = values.T
     table.flush()
-    if plot:
-        charts.heat_map(plot, table, job.frames[0], job.arguments.stride, job.title)
+    return lambda path: charts.heat_map(path, job.time_axis(), table, job.title("Pairwise RMSD"))

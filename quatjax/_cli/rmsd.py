@@ -8,7 +8,7 @@ from quatjax._cli import charts, measuring, output
 from quatjax._cli.job import Job
 
 
-def run(job: Job, drafts: output.Drafts) -> None:
+def run(job: Job, drafts: output.Drafts) -> charts.Draw:
     references, measure = job.atoms.references(), measuring.measure(job)
 
     def least(frames: np.ndarray) -> np.ndarray:
@@ -17,6 +17,4 @@ def run(job: Job, drafts: output.Drafts) -> None:
 
     values = np.concatenate(list(map(least, job.chunks_with_progress())))
     output.write_columns(drafts.table, job.columns(rmsd_angstrom=values))
-    if drafts.plot:
-        x, label = charts.time_axis(job.frames, job.times)
-        charts.curve(drafts.plot, x, values, (label, "RMSD (Å)"), job.title)
+    return lambda path: charts.curve(path, job.time_axis(), values, "RMSD (Å)", job.title("RMSD"))

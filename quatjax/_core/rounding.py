@@ -191,11 +191,15 @@ def in_jaxs_precision(result: np.ndarray) -> np.ndarray:
     return to_float32(result) if result.dtype == FLOAT64 and not jax_keeps_float64() else result
 
 
+def points_in_float32(points: np.ndarray, counted: np.ndarray | None = None) -> np.ndarray:
+    if points.dtype != FLOAT64:
+        return points
+    check_moved((), counted, points)
+    return to_float32(points)
+
+
 def points_in_jaxs_precision(points: np.ndarray, counted: np.ndarray | None = None) -> np.ndarray:
-    result = in_jaxs_precision(points)
-    if result is not points:
-        check_moved((), counted, points)
-    return result
+    return points if jax_keeps_float64() else points_in_float32(points, counted)
 
 
 @np.errstate(all="ignore")

@@ -1,6 +1,5 @@
 """Ragged batches: M points in one array, each with the index of its item."""
 
-import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -8,6 +7,7 @@ from typing import NamedTuple
 from quatjax._core.arrays import Array, library_of, ones_like, where, with_rank
 from quatjax._core.grouping import Grouping
 from quatjax._core.linalg import Vector
+from quatjax._system.concurrency import cached_property
 
 # A scatter adds in sequence, and its rounding grows with the length. So points are first added up
 # in runs of these lengths.
@@ -45,7 +45,7 @@ class Segmented(Grouping):
         aligned = with_rank(values, rank), with_rank(indices, rank)
         return self._library.scatter(*aligned, count, largest)
 
-    @functools.cached_property
+    @cached_property
     def _levels(self) -> list[tuple[Array, int]]:
         """For each round of sums, where its terms go, and how many places there are."""
         xp, length = self._xp, self._slots.shape[-1]

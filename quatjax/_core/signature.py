@@ -10,11 +10,11 @@ form that `mobile` has. A name that ends in _bar is a cotangent, and one in _dot
 """
 
 import dataclasses
-import functools
 from collections.abc import Iterable, Mapping
 from typing import Literal
 
 from quatjax._core.arrays import Array, Shape
+from quatjax._system.concurrency import cached_property
 
 QUATERNION_SHAPES = {2: (2,), 3: (4,), 4: (2, 4)}
 BOOLEANS = ("mask", "slots", "valid", "reflected")
@@ -60,7 +60,7 @@ class Signature:
     # Further operands that are 0 if they are left out.
     optional: tuple[str, ...] = ()
 
-    @functools.cached_property
+    @cached_property
     def forms(self) -> dict[str, list[str]]:
         """Those that each operand may come in."""
         described = {k: self.operands[x[1:]] if "=" in x else x for k, x in self.operands.items()}

@@ -1,20 +1,20 @@
 """Puts the frames that list their own atoms in the order of the run's topology."""
 
 import contextlib
-import functools
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from quatjax._algorithms.symmetry.molecules import Mismatch
-from quatjax._io.readers import Frames, Reader
+from quatjax._io.readers import Frames, OwnColumns, Reader
 from quatjax._structure.bond_graphs import BondGraph
 from quatjax._structure.matching.atoms import Partners
 from quatjax._structure.matching.listed import all_of, first_other_element
 from quatjax._structure.matching.polymers import Positions
 from quatjax._structure.notices import Refusal, notify, unnoticed
 from quatjax._structure.topology import Topology
+from quatjax._system.concurrency import cached_property
 
 # Unasked, the bonds are compared only for molecules of up to so many atoms.
 _SMALL_MOLECULE = 300
@@ -24,7 +24,7 @@ class _View(Reader):
     def __init__(self, reader: Reader, topology: Topology) -> None:
         self.path, self.times, self.first_frame = reader.path, reader.times, reader.first_frame
         self.topology, self.atom_count, self._reader = topology, len(topology), reader
-        self.annotations = reader.annotations
+        self.annotations, self.is_an_index = reader.annotations, reader.is_an_index
 
     def _in_order(self, frames: np.ndarray, atoms: np.ndarray) -> Frames:
         distinct, places = np.unique(atoms, return_inverse=True)
@@ -45,6 +45,9 @@ class Reordered(_View):
         nearest = present[np.maximum(np.searchsorted(present, atoms, "right") - 1, 0)]
         return self._in_order(frames, self.partners.atoms[nearest])
 
+    def own_columns(self, frame: int, atoms: np.ndarray) -> OwnColumns | None:
+        return self._reader.own_columns(frame, self.partners.atoms[atoms])
+
 
 class _ByGeometry(_View):
     """Each frame has an order of its own, which only its bonds show."""
@@ -59,6 +62,10 @@ class _ByGeometry(_View):
             for frame in frames[:, None]
         ]
         return Frames(*map(np.concatenate, zip(*parts)))
+
+    def own_columns(self, frame: int, atoms: np.ndarray) -> OwnColumns | None:
+        order = self._order.by_bonds(self._reader, np.array([frame]))
+        return self._reader.own_columns(frame, order[atoms])
 
 
 def first_positions(reader: Reader) -> Positions:
@@ -83,7 +90,7 @@ class AtomOrder:
         self._flag = flag
         self._known: dict[bytes | None, tuple[Topology, Partners]] = {}
 
-    @functools.cached_property
+    @cached_property
     def _graph(self) -> BondGraph | None:
         if self._origin.reader is not None:
             return _graph(self._origin.reader, np.zeros(1, np.int64))

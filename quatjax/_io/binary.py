@@ -16,9 +16,15 @@ _BLOCK_BYTES = 1 << 20
 
 
 class BinaryReader(Reader):
+    is_an_index = True
+
     def __init__(self, source: Source) -> None:
-        self.path, self._unpacked = source.path, source.unpacked()
+        self.path, self.source = source.path, source
         self.size = self._unpacked.stat().st_size
+
+    @property
+    def _unpacked(self) -> Path:
+        return self.source.unpacked()
 
     def open(self) -> IO[bytes]:
         return open(self._unpacked, "rb", buffering=0)

@@ -6,11 +6,11 @@ import errno
 import os
 import re
 import sys
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from quatjax._structure.notices import Notice, Refusal, notify
+from quatjax._core.notices import muted
+from quatjax._structure.notices import Refusal, notify, unnoticed
 
 _TEMPORARY_PATH = re.compile(r"[^\s'\"]*quatjax-\w{8}[^\s'\":]*")
 
@@ -27,8 +27,7 @@ def is_temporary(path: object) -> bool:
 def refusing(failure: str) -> Iterator[None]:
     """Drops other libraries' warnings, and refuses with `failure` if the block raises."""
     try:
-        with warnings.catch_warnings(record=True, action="ignore") as caught:
-            warnings.simplefilter("always", Notice)
+        with muted(), unnoticed() as held:
             yield
     except (Refusal, ImportError, MemoryError):
         raise
@@ -38,9 +37,8 @@ def refusing(failure: str) -> Iterator[None]:
         detail = _TEMPORARY_PATH.sub("the file", str(error)).strip().partition("\n")[0][:160]
         detail = detail or type(error).__name__
         raise Refusal(f"{failure} ({detail})") from error
-    for warning in caught:
-        if warning.category is Notice:
-            notify(str(warning.message))
+    for message in held:
+        notify(message)
 
 
 def _flush() -> None:
@@ -52,7 +50,7 @@ def _flush() -> None:
 
 @contextlib.contextmanager
 def silenced() -> Iterator[None]:
-    """Drops what the block prints, from C too."""
+    """Drops what the whole process prints, from C too, and so is for the command line alone."""
     _flush()
     saved = {stream: os.dup(stream) for stream in (1, 2)}
     try:

@@ -1,23 +1,29 @@
 """The models of a PDB or mmCIF file. They are found once, and read from the file when asked for."""
 
+import codecs
 import dataclasses
-import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from quatjax._io import records
 from quatjax._io.errors import damaged
-from quatjax._io.readers import Frames, Reader, in_parts
-from quatjax._io.staging import Source
+from quatjax._io.readers import Frames, OwnColumns, Reader, in_parts
+from quatjax._io.records import Layout
+from quatjax._io.staging import Source, Stage
 from quatjax._structure.notices import Refusal
 from quatjax._structure.topology import Topology
+from quatjax._system.concurrency import cached_property
 
 Result = TypeVar("Result")
 _BLOCK_BYTES = 1 << 20
+_MUST_BE_ASCII = (
+    *(b"ATOM", b"HETATM", b"CRYST1", b"CONECT", b"_atom_site."),
+    *(codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+)
 # From a model's text to its atoms, and the record that each of them has its position in.
 Describe = Callable[[bytes], tuple[Topology, np.ndarray]]
 
@@ -36,80 +42,109 @@ class _NotPlainError(Exception):
     pass
 
 
+def _is_plain(block: bytes) -> bool:
+    """Other characters do no harm in remarks, such as the names of a predictor's authors."""
+    if b"\r" in block[:200].partition(b"\n")[0][:-2]:
+        return False
+    if block.isascii():
+        return True
+    odd = (line for line in block.split(b"\n") if not line.isascii())
+    return not any(line.startswith(_MUST_BE_ASCII) or b"\xc2\xa0" in line for line in odd)
+
+
 def blocks(path: Path) -> Iterator[tuple[int, bytes]]:
     """Whole lines, and where they start."""
     with open(path, "rb") as file:
         start = 0
         while block := file.read(_BLOCK_BYTES):
             block += b"" if block.endswith(b"\n") else file.readline()
-            if not block.isascii() or b"\r" in block[:200].partition(b"\n")[0][:-2]:
+            if not _is_plain(block):
                 raise _NotPlainError
             yield start, block
             start += len(block)
 
 
-def in_plain_text(source: Source, read: Callable[[Path], Result]) -> Result:
+def _ascii_copy(source: Source) -> Path:
+    return Path(source.copy_of(source.lines(), end_line=False))
+
+
+class Text(NamedTuple):
+    """The file that is read, which is a copy if there is a `stage` to make one."""
+
+    source: Source
+    stage: Stage | None = None
+
+    @property
+    def path(self) -> Path:
+        return self.source.unpacked() if self.stage is None else self.source.staged(self.stage)
+
+
+def in_plain_text(source: Source, read: Callable[[Text], Result]) -> Result:
     """Few files need a copy: those in another encoding, or with other ends of lines."""
     try:
-        return read(source.unpacked())
+        return read(Text(source))
     except _NotPlainError:
-        return read(Path(source.copy_of(source.lines(), end_line=False)))
+        return read(Text(source, _ascii_copy))
 
 
-class _Models(Reader):
+class Models(Reader):
     """Models with the same labels."""
 
     labels: bytes
+    is_an_index = True
 
     def __init__(
-        self, source: Source, text: Path, roles: bytes, models: Sequence[Model], describe: Describe
+        self, text: Text, layout: Layout, models: Sequence[Model], describe: Describe
     ) -> None:
-        self.path, self._text, self._roles = source.path, text, roles
-        self._models, self._describe, self._known = models, describe, source.scratch.kept_records
+        self.path, self.text, self.layout, self.models = text.source.path, text, layout, models
+        self._describe, self._known = describe, text.source.scratch.kept_records
         self.times, self.labels = np.array([model.time for model in models]), models[0].labels
 
     def _text_of(self, frames: Sequence[int]) -> Iterator[bytes]:
-        with open(self._text, "rb", buffering=0) as file:
-            for model in map(self._models.__getitem__, frames):
+        with open(self.text.path, "rb", buffering=0) as file:
+            for model in map(self.models.__getitem__, frames):
                 file.seek(model.start)
                 yield file.read(model.stop - model.start)
 
-    @functools.cached_property
+    @cached_property
     def topology(self) -> Topology:  # type: ignore[override]
-        with damaged(self.path, "cif" if self._roles else "pdb"):
+        with damaged(self.path, "cif" if self.layout.roles else "pdb"):
             (text,) = self._text_of([0])
             topology, self._known[self.labels] = self._describe(text)
         return topology
 
     @property
-    def _kept(self) -> np.ndarray:
+    def kept(self) -> np.ndarray:
         if self.labels not in self._known:
             assert self.topology is not None
         return self._known[self.labels]
 
     @property
     def atom_count(self) -> int:  # type: ignore[override]
-        return len(self._kept)
+        return len(self.kept)
 
     def has_topology(self) -> bool:
         return True
 
     def read(self, frames: np.ndarray, atoms: np.ndarray) -> Frames:
-        wanted, numbers = self._kept[atoms], frames.tolist()
+        wanted, numbers = self.kept[atoms], frames.tolist()
         xyz = np.empty((len(frames), len(atoms), 3), np.float32)
         boxes = np.zeros((len(frames), 3, 3), np.float32)
         for row, text in enumerate(self._text_of(numbers)):
-            if not records.read_positions(text, self._roles, wanted, xyz[row]):
+            if not records.read_positions(text, self.layout.roles, wanted, xyz[row]):
                 raise Refusal(f"frame {self.first_frame + numbers[row]} of {self.path} is damaged")
-            if (box := self._models[numbers[row]].box) is not None:
+            if (box := self.models[numbers[row]].box) is not None:
                 boxes[row] = box
         return Frames(xyz, boxes)
 
+    def own_columns(self, frame: int, atoms: np.ndarray) -> OwnColumns:
+        (text,) = self._text_of([frame])
+        occupancy, b_factor = records.read_factors(text, self.layout)[:, self.kept[atoms]]
+        return OwnColumns(self.topology.residue_name[atoms], occupancy, b_factor)
 
-def reader_of(
-    source: Source, text: Path, roles: bytes, models: Sequence[Model], describe: Describe
-) -> Reader:
+
+def reader_of(text: Text, layout: Layout, models: Sequence[Model], describe: Describe) -> Reader:
     if not models:
         raise ValueError("it has no atoms")
     alike = itertools.groupby(models, lambda model: model.labels)
-    return in_parts([_Models(source, text, roles, list(group), describe) for _, group in alike])
+    return in_parts([Models(text, layout, list(group), describe) for _, group in alike])

@@ -25,6 +25,14 @@ def notice_reordered(topology: Topology | None, remedy: str) -> None:
         )
 
 
+def notice_several_models(reference: Reader, option: str, alternative: str = "") -> None:
+    if len(reference) > 1:
+        notify(
+            f"the reference {reference.path} has {len(reference)} models, and the first is used; "
+            f"{option} chooses one{alternative}"
+        )
+
+
 def as_one_run(
     readers: Sequence[Reader],
     topology: Topology | None,

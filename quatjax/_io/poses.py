@@ -40,7 +40,7 @@ def _partners(groups: Sequence[Poses], heavy: bool) -> tuple[dict[Topology, np.n
     return partners, detail
 
 
-def _of_atoms(topology: Topology, atoms: np.ndarray, detail: Detail, reordered: bool) -> Topology:
+def of_atoms(topology: Topology, atoms: np.ndarray, detail: Detail, reordered: bool) -> Topology:
     assert topology.chemistry is not None
     chemistry, bonds = topology.chemistry, topology.bonds[np.isin(topology.bonds, atoms).all(1)]
 
@@ -70,7 +70,7 @@ def in_one_order(groups: Sequence[Poses]) -> tuple[Topology, list[np.ndarray]]:
         notify("the poses differ in their hydrogens, so only their heavy atoms are read")
     told = [poses.topology.chemistry for poses in groups if poses.topology.chemistry]
     reordered = any((np.diff(atoms) < 0).any() for atoms in partners.values())
-    topology = _of_atoms(
+    topology = of_atoms(
         first,
         partners[first],
         min(detail, *(note.detail for note in told)),

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from quatjax._io.staging import Source
 from quatjax._structure.notices import counted, notify
 from quatjax._structure.topology import Topology
 
@@ -17,6 +18,14 @@ _TIME = re.compile(r"\bt= *([-+]?\d+\.?\d*(?:[eE][-+]?\d+)?)")
 class Frames(NamedTuple):
     xyz: np.ndarray  # (frames, atoms, 3), float32, in ångström
     boxes: np.ndarray  # (frames, 3, 3), a vector in each row; zero where the file has none
+
+
+class OwnColumns(NamedTuple):
+    """What may differ between the models of one run, beside their positions."""
+
+    residue_name: np.ndarray
+    occupancy: np.ndarray | None = None
+    b_factor: np.ndarray | None = None
 
 
 def frames_of(xyz: np.ndarray, boxes: np.ndarray | None = None) -> Frames:
@@ -29,12 +38,15 @@ class Reader:
     """`topology` is None unless the file has one of its own. No reader holds its file open."""
 
     path: Path
+    source: Source
     atom_count: int
     times: np.ndarray  # of each frame, in picoseconds; NaN where the file has none
     topology: Topology | None = None
     # Where it is given and equal for two readers, so are their atoms, and no topology need be made.
     labels: bytes | None = None
     first_frame = 0  # its number in the file
+    # Whether it only knows where the frames lie in the file, and so can go to another process.
+    is_an_index = False
     # Each pose's title and data fields, as they stand in an SDF file.
     annotations: Sequence[tuple[str, str]] | None = None
 
@@ -51,6 +63,12 @@ class Reader:
     def read(self, frames: np.ndarray, atoms: np.ndarray) -> Frames:
         """New arrays, with each frame contiguous. `atoms` ascend."""
         raise NotImplementedError
+
+    def own_columns(self, frame: int, atoms: np.ndarray) -> OwnColumns | None:
+        """None unless the file names the atoms."""
+        if self.topology is None or not self.topology.has_names:
+            return None
+        return OwnColumns(self.topology.residue_name[atoms])
 
 
 class InMemory(Reader):

@@ -17,7 +17,18 @@ from quatjax._backends.native import library
 
 PDB_RECORD = re.compile(rb"HETATM|ATOM[\0-9]")
 PDB_WIDTH = 54
-_CIF_VALUE = re.compile(rb"""(?:'.*?'|".*?")(?=\s|$)|['"].*|\S+""")
+_UNCERTAIN = re.compile(rb"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\(\d+\)")
+CIF_VALUE = re.compile(rb"""(?:'.*?'|".*?")(?=\s|$)|['"].*|\S+""")
+
+
+class Layout(NamedTuple):
+    roles: bytes
+    # The places of these among an mmCIF table's columns.
+    occupancy: int | None = None
+    b_factor: int | None = None
+
+
+PDB = Layout(b"")
 
 
 class Run(NamedTuple):
@@ -44,7 +55,7 @@ def _single_records(text: bytes, roles: bytes) -> Iterator[tuple[Run, bool, list
                 run = Run(start, stop, 1, line[12:27] + line[72:76].ljust(4), b"")
                 yield run, joins, [line[30:38], line[38:46], line[46:54]]
             joins = is_pdb_record(line) or (joins and line.startswith(b"ANISOU"))
-        elif (values := _CIF_VALUE.findall(line)) and not values[0].startswith(b"#"):
+        elif (values := CIF_VALUE.findall(line)) and not values[0].startswith(b"#"):
             if len(values) != len(roles) or any(value.startswith(b"_") for value in values):
                 return
             named = dict(zip(roles.decode(), values))
@@ -85,3 +96,30 @@ def read_positions(text: bytes, roles: bytes, wanted: np.ndarray, out: np.ndarra
     except (ValueError, IndexError):
         return False
     return True
+
+
+def is_record(line: bytes, roles: bytes) -> bool:
+    """For a line within a model."""
+    return line.lstrip()[:1] not in (b"", b"#") if roles else is_pdb_record(line)
+
+
+def number(text: bytes | str, default: float) -> float:
+    """`default` for a blank, and for whatever else is no number. An uncertainty is left out."""
+    try:
+        return float(text)
+    except ValueError:
+        found = _UNCERTAIN.fullmatch(text if isinstance(text, bytes) else text.encode())
+        return float(found[1]) if found else default
+
+
+def read_factors(text: bytes, layout: Layout) -> np.ndarray:
+    """The occupancies and the B-factors of all the records of a model."""
+    lines = [line for line in text.split(b"\n") if is_record(line, layout.roles)]
+    if layout.roles:
+        width, values = len(layout.roles), b" ".join(lines).split()
+        if len(values) != width * len(lines):
+            values = [value for line in lines for value in CIF_VALUE.findall(line)[:width]]
+        columns = [[b""] * len(lines) if at is None else values[at::width] for at in layout[1:]]
+    else:
+        columns = [[line[start : start + 6] for line in lines] for start in (54, 60)]
+    return np.array([[number(x, usual) for x in texts] for texts, usual in zip(columns, (1, 0))])

@@ -1,6 +1,5 @@
 """The reference: which of its atoms go with the trajectory's, and where they are."""
 
-import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from quatjax._structure.matching.polymers import Positions
 from quatjax._structure.notices import Refusal, notify
 from quatjax._structure.selection.syntax import uses_positions
 from quatjax._structure.topology import Detail, Topology
+from quatjax._system.concurrency import cached_property
 
 if TYPE_CHECKING:
     from quatjax._structure.matching.reference import SharedAtoms
@@ -41,6 +41,8 @@ class Choices(NamedTuple):
     match: str | None
     symmetry: bool
     whole: bool
+    # How residues are paired, if that is forced.
+    method: str | None = None
 
 
 def positions_in(files: Files, whole: bool, frame: int = 0) -> Positions:
@@ -92,13 +94,14 @@ class Matching:
         if self._match == "common" and not self._have_names:
             raise Refusal("--match common pairs atoms by their names, which an SDF file lacks")
 
-    @functools.cached_property
+    @cached_property
     def shared(self) -> "SharedAtoms":
         # Its import would be a noticeable part of a small job.
         from quatjax._structure.matching.reference import SharedAtoms
 
         ours, theirs = (positions_in(x, self._choices.whole) for x in (self._ours, self._theirs))
-        return SharedAtoms(self._our_topology, self._other, (ours, theirs), self._choices.symmetry)
+        _, symmetry, _, method = self._choices
+        return SharedAtoms(self._our_topology, self._other, (ours, theirs), symmetry, method)
 
     def _in_reference(self, option: str, text: str) -> np.ndarray:
         """Nothing, if the text is meant for our side alone."""
@@ -114,9 +117,9 @@ class Matching:
             return np.empty(0, np.int64)
 
     def _common(
-        self, option: str, atoms: np.ndarray, there: np.ndarray
+        self, option: str, atoms: np.ndarray, there: np.ndarray, only_there: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        partners = self.shared.partners(option, atoms, there)
+        partners = self.shared.partners(option, atoms, there, only_there)
         if (partners < 0).all():
             raise Refusal(
                 f"none of the {len(atoms)} atoms of {option} is in the reference "
@@ -184,16 +187,23 @@ class Matching:
 
     def pair(self, option: str, text: str, atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Our atoms that have a partner, and their partners."""
-        ours, other, first = self._our_topology, self._other, None
+        ours, other = self._our_topology, self._other
         if _is_not_sdf(ours) and not _is_not_sdf(other):
             # An SDF file has nothing to select by, and holds just the one molecule.
             partners = np.flatnonzero((other.element != "H") | (ours.element[atoms] == "H").any())
         else:
             partners = self._in_reference(option, text)
-        if self._match == "common" or (not len(partners) and self._have_names):
-            return self._common(option, atoms, partners)
-        if not len(partners):
+        if not len(partners) and not self._have_names:
             partners = self._theirs.select(option, text, self._groups, warn=False)
+        return self.pair_with(option, atoms, partners)
+
+    def pair_with(
+        self, option: str, atoms: np.ndarray, partners: np.ndarray, only_those: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`partners` are the reference's own choice. Others may serve too, unless `only_those`."""
+        ours, other, first = self._our_topology, self._other, None
+        if self._match == "common" or not len(partners):
+            return self._common(option, atoms, partners, only_those)
         is_alike = len(partners) == len(atoms)
         if self._match is None:
             if ours.has_names and other.has_names and is_alike:
@@ -202,9 +212,14 @@ class Matching:
             if (bonded := self._by_bonds(option, atoms, partners)) is not None:
                 return atoms, bonded
             if self._can_match:
-                if not is_alike or (first is not None and self.shared.contradict(atoms, partners)):
-                    return self._common(option, atoms, np.sort(partners))
-                named, partners = partners, self.shared.ligands_by_bonds(atoms, partners)
+                if not is_alike or (
+                    first is not None and self.shared.contradict(atoms, partners, only_those)
+                ):
+                    return self._common(option, atoms, np.sort(partners), only_those)
+                named, partners = (
+                    partners,
+                    self.shared.ligands_by_bonds(atoms, partners, only_those),
+                )
                 if first is not None and partners[first] != named[first]:
                     first = None
         if not is_alike:
@@ -221,6 +236,21 @@ class Matching:
                 f"{self._theirs.origin}; those are paired in order (--match order silences this)"
             )
         return atoms, partners
+
+
+def paired_places(
+    ours: ChosenAtoms, theirs: ChosenAtoms, method: str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Among each side's chosen atoms. `method` is "common", or a way of pairing residues."""
+    are_named = all(x.files.topology and x.files.topology.has_names for x in (ours, theirs))
+    if method == "order" and not are_named and len(ours.atoms) == len(theirs.atoms):
+        return np.arange(len(ours.atoms)), np.arange(len(ours.atoms))
+    forced = None if method == "common" else method
+    choices = Choices(method and "common", False, ours.whole and theirs.whole, forced)
+    matching = Matching(ours.files, theirs.files, choices, None)
+    atoms, partners = matching.pair_with("mobile", ours.atoms, theirs.atoms, only_those=True)
+    atoms, partners = atoms[partners >= 0], partners[partners >= 0]
+    return np.searchsorted(ours.atoms, atoms), np.searchsorted(theirs.atoms, partners)
 
 
 def frame_of(reader: ChosenAtoms, chosen: Selection, index: int) -> Selection:

@@ -10,27 +10,41 @@ import numpy as np
 
 from quatjax._io.atom_order import Reordered
 from quatjax._io.index_groups import IndexGroups
-from quatjax._io.readers import Frames, Reader
+from quatjax._io.readers import Frames, OwnColumns, Reader
 from quatjax._structure import selection
 from quatjax._structure.notices import Refusal, counted, listed, notify
 from quatjax._structure.periodic import boxes
 from quatjax._structure.topology import Topology
+from quatjax._system.concurrency import cached_property
 
 # Beyond this a square leaves the range of float32.
 _HUGE = 1e15
 
 
 class Wording(NamedTuple):
-    """How the user gives a topology, switches the box off, and pairs atoms by their bonds."""
+    """How the user gives a topology, ignores the box, pairs by bonds, and chooses a model."""
 
     top: str = "--top"
     no_whole: str = "--no-whole"
     by_bonds: str = "--symmetry"
+    ref_frame: str = "--ref-frame K"
+
+    def option(self, name: str) -> str:
+        """One that is spelt alike on the command line and in Python."""
+        return f"--{name}" if self.top.startswith("--") else name
+
+
+IN_PYTHON = Wording("top=", "whole=False", "the command line's --symmetry", "ref_frame=")
 
 
 class Files:
     def __init__(
-        self, readers: Sequence[Reader], topology: Topology | None, origin: Path, wording: Wording
+        self,
+        readers: Sequence[Reader],
+        topology: Topology | None,
+        origin: Path,
+        wording: Wording,
+        is_one_run: bool = True,
     ) -> None:
         """`origin` is the file that `topology` came from."""
         self.readers, self.topology, self.origin, self.wording = readers, topology, origin, wording
@@ -42,9 +56,10 @@ class Files:
                     f"{reader.path} has {reader.atom_count} atoms, but {other} has "
                     f"{self.atom_count}{self._advice_on_subset(reader.atom_count)}"
                 )
-        self._starts = np.cumsum([0, *map(len, readers)])
+        self.starts = np.cumsum([0, *map(len, readers)])
         self.times = np.concatenate([reader.times for reader in readers])
-        self._notice_repeats()
+        if is_one_run:
+            self._notice_repeats()
 
     def __len__(self) -> int:
         return len(self.times)
@@ -125,7 +140,7 @@ class Files:
         first = np.zeros(1, np.int64)
         return bool(boxes.are_periodic(self.read(first, first).boxes)[0])
 
-    @functools.cached_property
+    @cached_property
     def _reordered(self) -> list[Reordered]:
         """The first reader of each kind that lists other atoms, or in another order."""
         reordered = (x for x in reversed(self.readers) if isinstance(x, Reordered))
@@ -175,8 +190,8 @@ class Files:
 
     def _places(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each frame's reader, and its number there."""
-        part = np.searchsorted(self._starts, frames, "right") - 1
-        return part, frames - self._starts[part]
+        part = np.searchsorted(self.starts, frames, "right") - 1
+        return part, frames - self.starts[part]
 
     def paths_of(self, frames: np.ndarray) -> list[Path]:
         return [self.readers[part].path for part in self._places(frames)[0].tolist()]
@@ -185,6 +200,10 @@ class Files:
         for part, frame in zip(*self._places(frames)):
             notes = self.readers[part].annotations
             yield notes[frame] if notes else ("", "")
+
+    def own_columns(self, frames: np.ndarray, atoms: np.ndarray) -> Iterator[OwnColumns | None]:
+        for part, frame in zip(*self._places(frames)):
+            yield self.readers[part].own_columns(frame, atoms)
 
     def read(self, frames: np.ndarray, atoms: np.ndarray) -> Frames:
         """`frames` are counted through all the files, and `atoms` ascend."""

@@ -1,6 +1,7 @@
 """Writes fitted frames. They carry no box, since none is right for rotated atoms."""
 
 import contextlib
+import itertools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
@@ -9,8 +10,9 @@ import numpy as np
 
 from quatjax._io.errors import refusing, silenced
 from quatjax._io.formats import dcd_header, extension, open_frames, pdb_output, sdf, text_output
-from quatjax._io.readers import no_times
-from quatjax._io.staging import Scratch
+from quatjax._io.formats.templates import Model
+from quatjax._io.readers import OwnColumns, no_times
+from quatjax._io.staging import Scratch, in_ascii
 from quatjax._structure.notices import Refusal, notify
 from quatjax._structure.topology import Topology
 from quatjax._system.extras import require
@@ -42,6 +44,10 @@ _AS_TEXT = {
 WITH_TOPOLOGY = (*_AS_TEXT, "sdf")
 FORMATS = (*_BY_MDTRAJ, *WITH_TOPOLOGY, "npy")
 _FAILURE = "cannot write the whole output; is the disk full?"
+
+
+def notice_dropped_box() -> None:
+    notify("the frames are written without their box, since none fits atoms that are moved")
 
 
 def _write_npy(path: Path, chunks: Iterable[np.ndarray], shape: tuple[int, ...]) -> None:
@@ -80,8 +86,9 @@ def _write_by_mdtraj(
 ) -> None:
     name, written = extension(path), 0
     writer = getattr(require("mdtraj.formats"), _BY_MDTRAJ[name])
+    links = scratch.new_folder()
     with _in_mdtraj():
-        file = writer(str(scratch.ascii_path(path.parent) / path.name), "w")
+        file = writer(str(in_ascii(path.parent, lambda: links.path / "link") / path.name), "w")
     try:
         for xyz in chunks:
             numbers = written + np.arange(len(xyz))
@@ -103,6 +110,7 @@ class Description(NamedTuple):
     times: np.ndarray  # of every frame
     topology: Topology | None  # which the formats in WITH_TOPOLOGY need
     annotations: Iterable[tuple[str, str]]  # each frame's title and data fields, for an SDF file
+    own_columns: Iterable[OwnColumns | None]  # each frame's, which replace the topology's
 
 
 def write_frames(
@@ -121,5 +129,6 @@ def write_frames(
         times = no_times(len(times))
     if name in _AS_TEXT:
         assert topology is not None
-        return _AS_TEXT[name](path, frames, times, topology)
+        columns = itertools.repeat(None) if name == "xyz" else about.own_columns
+        return _AS_TEXT[name](path, map(Model, frames, times, columns), topology)
     return _write_by_mdtraj(path, chunks, times, scratch)

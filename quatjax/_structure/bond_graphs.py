@@ -1,6 +1,5 @@
 """Chosen atoms as a graph of bonds: their symmetries, and their partners in another file."""
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +10,7 @@ from quatjax._structure import elements
 from quatjax._structure.notices import Refusal, listed, notify
 from quatjax._structure.periodic.molecules import components
 from quatjax._structure.topology import Detail, Topology
+from quatjax._system.concurrency import cached_property
 from quatjax._system.extras import require
 
 # Two atoms are bonded within this share of the sum of their van der Waals radii, as in VMD.
@@ -19,7 +19,7 @@ _BOND_SHARE = 0.6
 Positions = Callable[[np.ndarray], np.ndarray]
 
 
-def _by_distance(symbols: np.ndarray, xyz: np.ndarray, loose: np.ndarray) -> np.ndarray:
+def bonds_by_distance(symbols: np.ndarray, xyz: np.ndarray, loose: np.ndarray) -> np.ndarray:
     """The bonds of the `loose` atoms. A hydrogen has one, to the nearest heavy atom."""
     element = require("mdtraj.core.element").get_by_symbol
     reach = _BOND_SHARE * 10 * np.array([element(symbol).radius for symbol in symbols])
@@ -61,7 +61,7 @@ class BondGraph:
         is_known = chemistry is not None and chemistry.molecule() is not None
         return chemistry.detail if chemistry and is_known else Detail.SKELETON
 
-    @functools.cached_property
+    @cached_property
     def _bonds(self) -> np.ndarray:
         topology, atoms = self._topology, self._atoms
         place = np.full(len(topology), -1)
@@ -80,12 +80,12 @@ class BondGraph:
             raise Refusal(f"the bonds of {residues} are unknown; give --top a topology with bonds")
         notify(f"the bonds of {residues} are not in the file, and are inferred from distances")
         chosen = place[np.sort(atoms[~is_alone])]
-        inferred = _by_distance(
+        inferred = bonds_by_distance(
             topology.element[atoms[chosen]], self._positions(atoms[chosen]), loose[chosen]
         )
         return np.concatenate([known, chosen[inferred]])
 
-    @functools.cached_property
+    @cached_property
     def _in_trace(self) -> np.ndarray:
         """Which atoms each stand for a whole residue of a chain, as in a file of C-alpha atoms."""
         topology = self._topology

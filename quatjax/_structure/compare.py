@@ -1,9 +1,8 @@
 """Scores models against the true structure."""
 
-import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -16,6 +15,10 @@ from quatjax._structure.matching.correspondence import Correspondence, Pairs, St
 from quatjax._structure.matching.polymers import Polymers, Positions
 from quatjax._structure.notices import Refusal, counted, notify
 from quatjax._structure.topology import Topology
+from quatjax._system.concurrency import cached_property
+
+if TYPE_CHECKING:
+    from quatjax._structure.ligand_rmsd import BoundLigand
 
 _CUTOFFS = (0.5, 1, 2, 4, 8)
 # So many mappings of the chains, the best by a quick score, get the whole search.
@@ -31,6 +34,8 @@ class Scores(NamedTuple):
     gdt_ts: float
     gdt_ha: float
     chains: str
+    ligand_rmsd: float
+    matrix: np.ndarray  # of the TM-score's fit
     notes: tuple[str, ...]
 
 
@@ -60,7 +65,7 @@ def scored_atoms(polymers: Polymers, chosen: np.ndarray | None) -> np.ndarray:
     return chosen[in_chains]
 
 
-class Native(Structure):
+class ReferenceStructure(Structure):
     def __init__(
         self, polymers: Polymers, positions: Positions, atoms: np.ndarray, target: np.ndarray
     ) -> None:
@@ -68,9 +73,9 @@ class Native(Structure):
         super().__init__(polymers, positions, atoms)
         self.atoms, self.target, self.d0 = atoms, target, _d0(polymers.kind[self.is_chosen])
 
-    def tm_score(self, mobile: np.ndarray) -> np.ndarray:
+    def tm_score(self, mobile: np.ndarray) -> scores.Scored:
         options = {"length": len(self.target), "d0": self.d0, "mask": np.isfinite(mobile[..., 0])}
-        return scores.tm_score(mobile, self.target, **options).score
+        return scores.tm_score(mobile, self.target, **options)
 
     def quick_score(self, trace: np.ndarray, places: np.ndarray) -> float:
         """The TM-score of the chosen residues after a few refits from the fit of all."""
@@ -93,8 +98,10 @@ class _Pairing(NamedTuple):
 class _Matched:
     """A correspondence, and what follows from each choice among its copies."""
 
-    def __init__(self, found: Correspondence, native: Native, read: np.ndarray) -> None:
-        self.found, self._native, self._read = found, native, read
+    def __init__(
+        self, found: Correspondence, reference: ReferenceStructure, read: np.ndarray
+    ) -> None:
+        self.found, self._reference, self._read = found, reference, read
         if not found.molecules:
             raise Refusal(
                 "none of its chains has the sequence, the length or the numbers of a chain of the "
@@ -105,31 +112,33 @@ class _Matched:
         self._pairings: dict[tuple[Pairs, bytes], _Pairing] = {}
 
     def _left_out(self, pairs: Pairs, is_paired: np.ndarray) -> Iterator[str]:
-        native = self._native
+        reference = self._reference
         if not is_paired.all():
-            residue = native.topology.residue[native.atoms]
+            residue = reference.topology.residue[reference.atoms]
             absent = np.setdiff1d(residue, residue[is_paired])
             partly = np.intersect1d(residue[~is_paired], residue[is_paired])
-            parts = [f"residues {messages.ranges(native.topology, absent)}"] * bool(len(absent))
+            parts = [f"residues {messages.ranges(reference.topology, absent)}"] * bool(len(absent))
             if len(partly):
-                parts.append(f"some atoms of residues {messages.ranges(native.topology, partly)}")
+                parts.append(
+                    f"some atoms of residues {messages.ranges(reference.topology, partly)}"
+                )
             yield (
                 f"the reference has no partner for {' and '.join(parts)}, so no score can exceed "
                 f"{is_paired.mean():.3f}{messages.advice_on_copies(self.found, pairs)}"
             )
 
     def _pairing(self, pairs: Pairs, places: np.ndarray) -> _Pairing:
-        found, native = self.found, self._native
+        found, reference = self.found, self._reference
         partners = found.atoms(places).atoms[self._read]
-        order = np.full(len(native.topology) + 1, -1)
+        order = np.full(len(reference.topology) + 1, -1)
         order[partners] = np.arange(len(partners))
-        order = order[native.atoms]
+        order = order[reference.atoms]
         if (order < 0).all():
             raise Refusal("it has none of the atoms to score")
-        names = zip(found.ours.polymers.name[places[0]], native.polymers.name[places[1]])
+        names = zip(found.ours.polymers.name[places[0]], reference.polymers.name[places[1]])
         return _Pairing(
             order,
-            len(set(native.topology.residue[native.atoms[order >= 0]].tolist())),
+            len(set(reference.topology.residue[reference.atoms[order >= 0]].tolist())),
             " ".join(f"{a}:{b}" for a, b in dict.fromkeys(names)),
             (*messages.guesses(found, pairs, by_fit=True), *self._left_out(pairs, order >= 0)),
         )
@@ -140,7 +149,7 @@ class _Matched:
             self._pairings[key] = self._pairing(pairs, places)
         return self._pairings[key]
 
-    @functools.cached_property
+    @cached_property
     def only_pairing(self) -> _Pairing | None:
         """Where no position has a say."""
         pairs = self.found.by_label
@@ -149,14 +158,14 @@ class _Matched:
         return self._pairing(pairs, self.found.places(pairs))
 
     def best_pairing(self, xyz: np.ndarray, trace: np.ndarray) -> _Pairing:
-        found, native = self.found, self._native
+        found, reference = self.found, self._reference
         ranked = sorted(
             self._copies.by_position(trace) if self._copies.is_needed else (),
-            key=lambda pairs: -native.quick_score(trace, found.places(pairs, trace)),
+            key=lambda pairs: -reference.quick_score(trace, found.places(pairs, trace)),
         )
         finalists = dict.fromkeys([found.by_label, *ranked[:_FINALISTS]])
         pairings = [self._in_frame(pairs, trace) for pairs in finalists]
-        tm_scores = native.tm_score(taken(xyz, np.array([x.order for x in pairings])))
+        tm_scores = reference.tm_score(taken(xyz, np.array([x.order for x in pairings]))).score
         # A symmetric assembly has several equally good mappings, of which the labels' comes first.
         return pairings[int(np.argmax(tm_scores >= np.nanmax(tm_scores) - 1e-5))]
 
@@ -164,14 +173,23 @@ class _Matched:
 class Scorer:
     """For the models that have one topology. `atoms` are those that have to be read."""
 
-    def __init__(self, native: Native, topology: Topology, method: str | None) -> None:
-        self._native, self._polymers, self._method = native, Polymers(topology), method
+    def __init__(
+        self,
+        reference: ReferenceStructure,
+        ligand: "BoundLigand | None",
+        topology: Topology,
+        first_frame: Positions,
+        method: str | None,
+    ) -> None:
+        self._reference, self._polymers, self._method = reference, Polymers(topology), method
         in_chains = np.flatnonzero(np.isin(topology.residue, self._polymers.residues))
         if not len(in_chains):
             raise Refusal("it has no chain of a protein or a nucleic acid")
-        is_trace = np.isin(native.atoms, native.polymers.trace).all()
+        is_trace = np.isin(reference.atoms, reference.polymers.trace).all()
         trace = self._polymers.trace
-        self.atoms = trace[trace >= 0] if is_trace and (trace >= 0).any() else in_chains
+        self.fitted = trace[trace >= 0] if is_trace and (trace >= 0).any() else in_chains
+        self._ligand = ligand.scorer(self._polymers, first_frame, method) if ligand else None
+        self.atoms = np.union1d(self.fitted, self._ligand.atoms) if self._ligand else self.fitted
         self._trace = np.where(trace < 0, -1, np.searchsorted(self.atoms, trace))
         # The last correspondence, and the breaks in the backbone of the frame that it was made for.
         self._matched: _Matched | None = None
@@ -179,8 +197,8 @@ class Scorer:
 
     def _match(self, trace: np.ndarray) -> _Matched:
         model = Structure(self._polymers, lambda _: trace[self._trace >= 0])
-        found = Correspondence(model, self._native, self._method)
-        self._matched = _Matched(found, self._native, self.atoms)
+        found = Correspondence(model, self._reference, self._method)
+        self._matched = _Matched(found, self._reference, self.atoms)
         self._breaks = self._polymers.breaks(trace)
         return self._matched
 
@@ -200,14 +218,24 @@ class Scorer:
             pairing = matched.only_pairing or matched.best_pairing(xyz, trace)
         return pairing
 
+    def _ligand_rmsd(self, xyz: np.ndarray) -> tuple[float, list[str]]:
+        if self._ligand is None:
+            return math.nan, []
+        return self._ligand.rmsd(lambda atoms: xyz[np.searchsorted(self.atoms, atoms)])
+
     def scores(self, frames: np.ndarray) -> Iterator[Scores]:
-        target, pairings = self._native.target, list(map(self._pairing, frames))
+        target, pairings = self._reference.target, list(map(self._pairing, frames))
         mobile = np.array([taken(xyz, x.order) for xyz, x in zip(frames, pairings)])
         mask = np.isfinite(mobile[..., 0])
-        rmsd, tm_score = qn.rmsd(mobile, target, mask=mask), self._native.tm_score(mobile)
+        rmsd, best = qn.rmsd(mobile, target, mask=mask), self._reference.tm_score(mobile)
+        matrices = best.fit.matrix
         shares = scores.gdt(mobile, target, _CUTOFFS, length=len(target), mask=mask).score
         # A fit that is good for one cutoff holds those points within the next too.
         shares = np.maximum.accumulate(shares.astype(float), -1)
         for row, (_, residues, chains, notes) in enumerate(pairings):
             gdt_ts, gdt_ha = shares[row, 1:].mean(), shares[row, :-1].mean()
-            yield Scores(residues, rmsd[row], tm_score[row], gdt_ts, gdt_ha, chains, notes)
+            ligand_rmsd, of_ligand = self._ligand_rmsd(frames[row])
+            numbers = rmsd[row], best.score[row], gdt_ts, gdt_ha
+            yield Scores(
+                residues, *numbers, chains, ligand_rmsd, matrices[row], (*notes, *of_ligand)
+            )

@@ -1,7 +1,8 @@
 """How we speak to the user: a refusal in one line, or a notice beside a result."""
 
 import contextlib
-import warnings
+import contextvars
+from collections.abc import Iterator
 
 from quatjax._core import notices
 
@@ -14,12 +15,25 @@ class Notice(UserWarning):
     """A guess, or something that the user may not have meant."""
 
 
+_held: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("notices", default=None)
+
+
 def notify(message: str) -> None:
-    notices.warn(message, Notice)
+    if (held := _held.get()) is None:
+        notices.warn(message, Notice)
+    else:
+        held.append(message)
 
 
-def unnoticed() -> contextlib.AbstractContextManager[None]:
-    return warnings.catch_warnings(action="ignore", category=Notice)
+@contextlib.contextmanager
+def unnoticed() -> Iterator[list[str]]:
+    """Holds this thread's notices back, and lists them."""
+    held: list[str] = []
+    before = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(before)
 
 
 def counted(number: int, noun: str) -> str:

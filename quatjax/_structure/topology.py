@@ -1,5 +1,6 @@
 """A system's atoms as its file has them, with an array entry for each atom."""
 
+import copy
 import enum
 import functools
 from collections.abc import Callable
@@ -9,6 +10,7 @@ import numpy as np
 
 from quatjax._core.arrays import Array
 from quatjax._structure import elements, names
+from quatjax._system.concurrency import cached_property
 from quatjax._system.extras import require
 
 if TYPE_CHECKING:
@@ -105,6 +107,18 @@ class Topology:
     def __len__(self) -> int:
         return len(self.name)
 
+    def __getstate__(self) -> dict[str, object]:
+        """Without what can be derived again, and without a molecule's coordinates."""
+        state = {k: x for k, x in vars(self).items() if not hasattr(Topology, k)}
+        if self.chemistry:
+            if molecule := self.chemistry.molecule():
+                molecule = require("rdkit.Chem").Mol(molecule)
+                molecule.RemoveAllConformers()
+            state["chemistry"] = self.chemistry._replace(
+                molecule=functools.partial(copy.copy, molecule)
+            )
+        return state
+
     def part(self, atoms: np.ndarray) -> "Topology":
         """Of some atoms, ascending, for a file that is written."""
         records = self.records and PdbRecords._make([x[i] for i in atoms] for x in self.records)
@@ -121,7 +135,7 @@ class Topology:
             records=records,
         )
 
-    @functools.cached_property
+    @cached_property
     def residue_starts(self) -> np.ndarray:
         """Each residue's first atom, and then the number of atoms."""
         return np.append(np.flatnonzero(np.diff(self.residue, prepend=-1)), len(self))
@@ -129,35 +143,35 @@ class Topology:
     def _by_residue(self, function: Callable[[str], str]) -> np.ndarray:
         return for_each_row(function, self.residue_name[self.residue_starts[:-1]])[self.residue]
 
-    @functools.cached_property
+    @cached_property
     def standard_residue_name(self) -> np.ndarray:
         return self._by_residue(names.standard_residue)
 
-    @functools.cached_property
+    @cached_property
     def standard_name(self) -> np.ndarray:
         return for_each_row(names.standard_atom, self.residue_name, self.name)
 
-    @functools.cached_property
+    @cached_property
     def letter(self) -> np.ndarray:
         return self._by_residue(names.letter_of_residue)
 
-    @functools.cached_property
+    @cached_property
     def _ion(self) -> np.ndarray:
         ions = np.full(len(self), "", "U2")
         alone = self.residue_starts[:-1][np.diff(self.residue_starts) == 1]
         ions[alone] = for_each_row(elements.of_ion, self.residue_name[alone], self.name[alone])
         return ions
 
-    @functools.cached_property
+    @cached_property
     def kind(self) -> np.ndarray:
         """That of each atom's residue: "protein", "nucleic", "water", "ion" or "other"."""
         return np.where(self._ion != "", "ion", self._by_residue(names.kind_of_residue))
 
-    @functools.cached_property
+    @cached_property
     def is_polymer(self) -> np.ndarray:
         return (self.kind == "protein") | (self.kind == "nucleic")
 
-    @functools.cached_property
+    @cached_property
     def element(self) -> np.ndarray:
         """The file's, or else what the names say for sure. Beads of a coarse model have none."""
         if for_each_row(elements.is_bead, self.residue_name, self.name).any():
@@ -170,17 +184,17 @@ class Topology:
         # Other programs fill a PDB file's column from first letters, which makes calcium carbon.
         return np.where(self._ion != "", self._ion, np.where(given != "", given, named))
 
-    @functools.cached_property
+    @cached_property
     def element_mass(self) -> np.ndarray:
         return for_each_row(elements.mass_of, self.element)
 
-    @functools.cached_property
+    @cached_property
     def mass(self) -> np.ndarray:
         """The file's, or else the element's. NaN where neither is known."""
         # Some writers of PSF files fill the column with zeros.
         return self._mass if (self._mass > 0).any() else self.element_mass
 
-    @functools.cached_property
+    @cached_property
     def known_bonds(self) -> np.ndarray:
         """With the bonds of standard residues, where the file does not list them."""
         bonds = self.bonds
@@ -188,7 +202,7 @@ class Topology:
             bonds = np.concatenate([bonds, self._standard_bonds()])
         return np.unique(np.sort(bonds, 1), axis=0)
 
-    @functools.cached_property
+    @cached_property
     def bond_counts(self) -> np.ndarray:
         return np.bincount(self.known_bonds.ravel(), minlength=len(self))
 

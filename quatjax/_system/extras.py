@@ -1,30 +1,45 @@
 """Optional dependencies."""
 
+import contextlib
 import importlib
 import importlib.util
 import sys
 from pathlib import Path
 from types import ModuleType
 
+from quatjax._system.concurrency import ONE_AT_A_TIME
+
 _EXTRAS = {
     "matplotlib": "plot",
+    "dask": "dask",
     **dict.fromkeys(("rdkit", "rustworkx"), "symmetry"),
     **dict.fromkeys(("gsd", "h5py", "pytng", "tables"), "formats"),
 }
+
+
+_imported: set[str] = set()
+
+
+def imported(module: str) -> ModuleType:
+    """A child that was forked in the middle of an import would wait for its end for ever."""
+    with contextlib.nullcontext() if module in _imported else ONE_AT_A_TIME:
+        found = importlib.import_module(module)
+    _imported.add(module)
+    return found
 
 
 def require(module: str) -> ModuleType:
     """Imports `module`, or says how to install it."""
     package = module.partition(".")[0]
     try:
-        importlib.import_module(package)
+        imported(package)
     except ImportError as error:
         extra = _EXTRAS.get(package, "md")
         raise ImportError(
             f"this needs {package} ({error}); install it from the quatjax source folder with: "
             f'pip install ".[{extra}]"'
         ) from error
-    return importlib.import_module(module)
+    return imported(module)
 
 
 def folder_of(package: str) -> Path:

@@ -6,7 +6,8 @@ to each place that it can reach, and with that atom held the rest falls apart in
 """
 
 import collections
-from collections.abc import Hashable, Iterable, Sequence
+import operator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -116,6 +117,14 @@ def isomorphism(target: Graph, mobile: Graph) -> list[int] | None:
     )
     mapping = next(mappings, None)
     return None if mapping is None else [mapping[i] for i in range(size)]
+
+
+def embeddings(part: Graph, whole: Graph) -> Iterator[list[int]]:
+    """Each way to find `part` among the atoms of `whole`, with just the same bonds."""
+    mappings = require("rustworkx").vf2_mapping(
+        *map(_for_rustworkx, (whole, part)), operator.eq, operator.eq, id_order=False, subgraph=True
+    )
+    return (sorted(mapping.keys(), key=mapping.__getitem__) for mapping in mappings)
 
 
 def _equal_components(graph: Graph, moving: Sequence[int]) -> Iterable[list[list[int]]]:

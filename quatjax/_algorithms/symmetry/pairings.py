@@ -4,13 +4,14 @@ A pairing is an order: target atom i goes with mobile atom `order[i]`. Each node
 orders of its own `size` atoms.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+
+from quatjax._system.concurrency import cached_property
 
 
 class TooManyPairings(ValueError):
@@ -23,7 +24,7 @@ class Node:
     # The distances that the search without a fit computes for one pair of structures.
     work: int
 
-    @functools.cached_property
+    @cached_property
     def orders(self) -> np.ndarray:
         """All of them, `(count, size)`."""
         outer, groups = self.split(0)

@@ -2,9 +2,9 @@
 
 import functools
 import sys
-import warnings
 from collections.abc import Callable
 
+from quatjax._core import notices
 from quatjax._core.backend import Arguments, Result
 
 
@@ -36,7 +36,7 @@ def one_step(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
             return step(*arguments, **keywords)
         if torch.jit.is_tracing():
             # The checks compare sizes, which this tracer takes for decisions that it misses.
-            with warnings.catch_warnings(action="ignore", category=torch.jit.TracerWarning):
+            with notices.muted(torch.jit.TracerWarning):
                 return function(*arguments, **keywords)
         return function(*arguments, **keywords)
 

@@ -19,6 +19,10 @@ def is_rigid_transform(value: object) -> bool:
     return isinstance(value, getattr(module, "RigidTransform", ()))
 
 
+def is_dask_array(value: object) -> bool:
+    return isinstance(value, getattr(sys.modules.get("dask.array"), "Array", ()))
+
+
 def _remedy(name: str, value: object) -> str:
     attributes = {*dir(type(value)), *getattr(value, "__dict__", ())}
     return next((f"pass {name}.{x}" for x in _COORDINATES if x.split(".")[0] in attributes), "")

@@ -5,9 +5,22 @@ from collections.abc import Iterable, Iterator, Sized
 import numpy as np
 
 from quatjax._core.arrays import FLOAT64, Array, is_traced, working_dtype
-from quatjax._core.checks import problems, values, weighting
+from quatjax._core.checks import lookalikes, problems, values, weighting
 from quatjax._core.problem import PairedData
 from quatjax._core.weights import narrowed
+
+
+def require_frames(name: str, array: Array) -> None:
+    if array.ndim != 3 or array.shape[-1] != 3:
+        hint = f"; for one frame, pass {name}[None]" if array.shape[1:] == (3,) else ""
+        raise ValueError(f"{name} has shape {array.shape}; expected (frames, N, 3){hint}")
+
+
+def _lies_in_a_file(value: object) -> bool:
+    """As the arrays of h5py and Zarr do, which read only the slice that they are asked for."""
+    is_sliced = all(hasattr(value, x) for x in ("shape", "chunks", "ndim", "__getitem__"))
+    has_numpys_type = isinstance(getattr(value, "dtype", None), np.dtype)
+    return is_sliced and has_numpys_type and not lookalikes.is_dask_array(value)
 
 
 def trajectories(
@@ -16,9 +29,7 @@ def trajectories(
     """Arrays of shape (frames, N, 3), followed by the weights and mask that all frames share."""
     arrays = {name: values.real_array(name, value, like) for name, value in named.items()}
     for name, array in arrays.items():
-        if array.ndim != 3 or array.shape[-1] != 3:
-            hint = f"; for one frame, pass {name}[None]" if array.shape[1:] == (3,) else ""
-            raise ValueError(f"{name} has shape {array.shape}; expected (frames, N, 3){hint}")
+        require_frames(name, array)
     sets = {name: array.shape[1:2] for name, array in arrays.items()}
     weights, mask = weighting.weights_and_mask(weights, mask, sets, like)
     for name, array in (("weights", weights), ("mask", mask)):
@@ -91,11 +102,11 @@ def chunks(source: object) -> Iterator[Array]:
     frame = None
     for index, value in enumerate(source):
         name = f"chunk {index} of source"
-        chunk = values.as_array(name, value)
+        chunk = value if _lies_in_a_file(value) else values.as_array(name, value)
         values.real_array(name, np.empty(0, chunk.dtype))
         if chunk.ndim != 3 or chunk.shape[1:] != (frame or (chunk.shape[1] or 1, 3)):
             expected = f"(frames, {frame[0] if frame else 'N'}, 3)"
             raise ValueError(f"{name} has shape {chunk.shape}; expected {expected}")
         frame = chunk.shape[1:]
-        if len(chunk):
+        if chunk.shape[0]:
             yield chunk

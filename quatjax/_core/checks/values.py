@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from quatjax._core import notices
 from quatjax._core.arrays import (
     FLOAT32,
     FLOAT64,
@@ -25,6 +26,8 @@ from quatjax._core.checks import lookalikes
 LARGEST = float(np.finfo(np.float64).max)
 # Up to here float32 holds every integer.
 _EXACT_IN_FLOAT32 = 1 << 24
+# One set of up to so many numbers, such as a target, is loaded from Dask without a word.
+_ONE_STRUCTURE = 3_000_000
 _FOR_RAGGED = (
     "expected a rectangular array. For sets of different sizes, concatenate them and pass "
     "`segment_ids`, or pad them and pass a `mask`"
@@ -87,6 +90,12 @@ def as_array(name: str, value: Array, like: Array | None = None) -> Array:
     if "numpy.ma" in sys.modules and isinstance(value, np.ma.MaskedArray):
         raise TypeError(
             f"{name} is a masked array; expected a plain array, with its mask in `mask`"
+        )
+    if lookalikes.is_dask_array(value) and (value.ndim > 2 or not value.size < _ONE_STRUCTURE):
+        notices.warn(
+            f"{name} is a Dask array, and this call loads all of it into this process; the stream_ "
+            f"functions of quatjax.trajectory leave it on the workers, and {name}.compute() "
+            "silences this"
         )
     lookalikes.require_numbers(name, value)
     is_sequence = isinstance(value, list | tuple)

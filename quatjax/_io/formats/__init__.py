@@ -1,9 +1,9 @@
 """Tells a file's format, and opens it with that format's module, which is imported only then."""
 
-import importlib
+import contextlib
 import itertools
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from types import ModuleType
 
@@ -14,6 +14,8 @@ from quatjax._io.readers import Reader, no_times
 from quatjax._io.staging import Scratch, Source
 from quatjax._structure.notices import Refusal, listed, notify
 from quatjax._structure.topology import Topology
+from quatjax._system.concurrency import ONE_AT_A_TIME
+from quatjax._system.extras import imported
 
 # Each has a module of that name, with `read_frames`, `read_topology` or both.
 _STRUCTURES = ("pdb", "cif", "gro", "tpr", "crd", "mol2", "sdf", "xyz", "pdbqt", "h5")
@@ -23,6 +25,7 @@ _OTHER_STRUCTURES = tuple("pqr arc lammpstrj data gsd dms mmtf gms fhiaims confi
 _OTHERS = ("h5md", "tng", "coor", "trc", "trz", *_OTHER_STRUCTURES)
 _FRAMES = (*_TRAJECTORIES, *_STRUCTURES, *_OTHERS)
 _TOPOLOGIES = ("psf", "prmtop", *_STRUCTURES, *_OTHER_STRUCTURES)
+_OUR_OWN = ("xtc", "trr", "dcd", "npy", "pdb", "pdbqt", "cif", "psf")
 _IN_FOLDERS = ("pdb", "cif", "gro", "mol2", "sdf", "xyz", "pdbqt", "pqr", "mmtf")
 _ALIASES = {
     **dict.fromkeys(("mmcif", "pdbx"), "cif"),
@@ -50,7 +53,7 @@ def known_format(name: str, known: Collection[str], what: object) -> str:
     return name
 
 
-def _named_format(path: Path) -> str:
+def named_format(path: Path) -> str:
     """DL_POLY's files have a name and no extension, and LAMMPS's often have it in front."""
     inner = Path(path.stem) if extension(path) in _PACKED else path
     first = inner.name.partition(".")[0].lower()
@@ -93,15 +96,27 @@ def _open(path: Path, scratch: Scratch, known: Collection[str]) -> tuple[Source,
         raise Refusal(f"{path} is a folder, where one file is expected")
     if not path.suffix and not path.exists():
         raise Refusal(f"{path}: No such file or folder")
-    name = known_format(_named_format(path), known, path)
+    name = known_format(named_format(path), known, path)
     source = Source(path, scratch)
     name = known_format(_by_content(name, source), known, path)
     module = "others" if name in _OTHERS else name
-    return source, name, importlib.import_module(f"{__name__}.{module}")
+    return source, name, imported(f"{__name__}.{module}")
+
+
+@contextlib.contextmanager
+def _reading(path: Path, name: str) -> Iterator[None]:
+    with contextlib.nullcontext() if name in _OUR_OWN else ONE_AT_A_TIME, damaged(path, name):
+        yield
 
 
 def is_structure_file(path: Path) -> bool:
-    return _named_format(path) in _IN_FOLDERS
+    return named_format(path) in _IN_FOLDERS
+
+
+def has_extension_of_a_format(path: Path) -> bool:
+    """`.data` is LAMMPS's, but as often that of any table."""
+    inner = Path(path.stem) if extension(path) in _PACKED else path
+    return extension(inner) in (*_FRAMES, *_TOPOLOGIES) and inner.suffix.lower() != ".data"
 
 
 def _natural_key(path: Path) -> list[int | str]:
@@ -120,7 +135,7 @@ def files_in(paths: Iterable[Path]) -> list[Path]:
         found = sorted((x for x in inside if is_structure_file(x)), key=_natural_key)
         if not found:
             raise Refusal(f"the folder {path} has no .{', .'.join(_IN_FOLDERS)} files")
-        if others := [x.name for x in inside if _named_format(x) in _TRAJECTORIES[:-1]]:
+        if others := [x.name for x in inside if named_format(x) in _TRAJECTORIES[:-1]]:
             notify(f"a folder gives only its structure files, and so not {listed(sorted(others))}")
         files += found
     return files
@@ -129,7 +144,7 @@ def files_in(paths: Iterable[Path]) -> list[Path]:
 def open_frames(path: Path, scratch: Scratch, topology: Topology | None = None) -> Reader:
     """`topology` is for the one format that cannot be read without it."""
     source, name, module = _open(path, scratch, _FRAMES)
-    with damaged(path, name):
+    with _reading(path, name):
         if name in _OTHERS:
             reader: Reader = module.read_frames(source, name)
         else:
@@ -137,15 +152,15 @@ def open_frames(path: Path, scratch: Scratch, topology: Topology | None = None) 
     if not len(reader) or (reader.labels is None and not reader.atom_count):
         raise Refusal(f"{path} holds no {'atoms' if len(reader) else 'frames'}")
     # Where a format demands a time, this is what programs write when they know none.
-    if len(reader) > 1 and np.all(reader.times == 0):
-        for part in (reader, *reader.parts()):
-            part.times = no_times(len(part))
+    is_untimed = len(reader) > 1 and np.all(reader.times == 0)
+    for part in (reader, *reader.parts()):
+        part.source, part.times = source, no_times(len(part)) if is_untimed else part.times
     return reader
 
 
 def open_topology(path: Path, scratch: Scratch) -> Topology:
     source, name, module = _open(path, scratch, _TOPOLOGIES)
-    with damaged(path, name):
+    with _reading(path, name):
         if name in _OTHERS:
             topology: Topology | None = module.read_topology(source, name)
         elif hasattr(module, "read_topology"):

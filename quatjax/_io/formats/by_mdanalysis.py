@@ -11,6 +11,7 @@ from quatjax._io.errors import refusing
 from quatjax._io.readers import Frames, Reader, frames_of, no_times
 from quatjax._structure.periodic import boxes
 from quatjax._structure.topology import Topology, runs
+from quatjax._system.concurrency import ONE_AT_A_TIME
 from quatjax._system.extras import require
 
 if TYPE_CHECKING:
@@ -86,6 +87,10 @@ class FrameByFrame(Reader):
         self._file.close()
 
     def read(self, frames: np.ndarray, atoms: np.ndarray) -> Frames:
+        with ONE_AT_A_TIME:
+            return self._read(frames, atoms)
+
+    def _read(self, frames: np.ndarray, atoms: np.ndarray) -> Frames:
         xyz, cells = [], np.zeros((len(frames), 3, 3))
         with refusing(f"cannot open {self.path} again"):
             self._file._reopen()

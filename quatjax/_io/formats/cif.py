@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from quatjax._io import models, records
-from quatjax._io.models import Model
+from quatjax._io.models import Model, Text
 from quatjax._io.readers import Reader, accept_unfinished
 from quatjax._io.staging import Source
 from quatjax._structure.periodic import boxes
@@ -64,10 +64,10 @@ def _table_start(text: bytes) -> re.Match[bytes] | None:
 class _Contents:
     """One pass over a file: the tags of its table of atoms, and the models in that table."""
 
-    def __init__(self, source: Source, path: Path) -> None:
-        self.path, self._source = path, source
+    def __init__(self, text: Text) -> None:
+        self.text, self._source = text, text.source
         self.models: list[Model] = []
-        blocks, before = models.blocks(path), b""
+        blocks, before = models.blocks(text.path), b""
         for _, block in blocks:
             before += block
             if found := _table_start(before):
@@ -75,8 +75,10 @@ class _Contents:
         else:
             raise _IrregularError
         self.tags = found[0]
-        names = (tag.partition(".")[2] for tag in self.tags.decode().lower().split())
+        names = [tag.partition(".")[2] for tag in self.tags.decode().lower().split()]
         self.roles = "".join(_ROLES.get(name, ".") for name in names).encode()
+        factors = (names.index(x) if x in names else None for x in ("occupancy", "b_iso_or_equiv"))
+        self.layout = records.Layout(self.roles, *factors)
         if not set(b"xyz") <= set(self.roles):
             raise ValueError("its atoms have no coordinates")
         after = self._rows(itertools.chain([(found.end(), before[found.end() :])], blocks))
@@ -126,7 +128,7 @@ class _Contents:
         accept_unfinished(self._source.path, len(self.models))
 
 
-def _as_plain_loop(source: Source) -> Iterator[str]:
+def _as_plain_loop(source: Source) -> Path:
     block = _block("".join(source.lines()).encode() + b"\n")
     table = block.find_mmcif_category("_atom_site.")
     if not len(table):
@@ -134,7 +136,7 @@ def _as_plain_loop(source: Source) -> Iterator[str]:
     rows = [" ".join(value if "\n" not in value else "?" for value in row) for row in table]
     tags = list(table.tags)
     table.erase()
-    yield from (block.as_string(), "loop_", *tags, *rows, "#")
+    return Path(source.copy_of((block.as_string(), "loop_", *tags, *rows, "#")))
 
 
 class _Table:
@@ -188,8 +190,8 @@ def _describe(tags: bytes, text: bytes) -> tuple[Topology, np.ndarray]:
 
 def read_frames(source: Source) -> Reader:
     try:
-        contents = models.in_plain_text(source, functools.partial(_Contents, source))
+        contents = models.in_plain_text(source, _Contents)
     except _IrregularError:
-        contents = _Contents(source, Path(source.copy_of(_as_plain_loop(source))))
+        contents = _Contents(Text(source, _as_plain_loop))
     describe = functools.partial(_describe, contents.tags)
-    return models.reader_of(source, contents.path, contents.roles, contents.models, describe)
+    return models.reader_of(contents.text, contents.layout, contents.models, describe)

@@ -7,14 +7,17 @@ from quatjax._io.readers import Frames, Reader, frames_of, no_times
 from quatjax._io.staging import Source
 from quatjax._structure.periodic import boxes
 from quatjax._structure.topology import Topology
+from quatjax._system.concurrency import ONE_AT_A_TIME
 from quatjax._system.extras import require
 
 
 class _Hdf5(Reader):
+    is_an_index = True
+
     def __init__(self, source: Source) -> None:
         require("tables")
-        self.path, self._name = source.path, str(source.scratch.ascii_path(source.unpacked()))
-        with require("mdtraj.formats").HDF5TrajectoryFile(self._name) as file:
+        self.path, self.source = source.path, source
+        with require("mdtraj.formats").HDF5TrajectoryFile(source.ascii_name()) as file:
             count, self.atom_count, _ = map(int, file.root.coordinates.shape)
             self.times = file.root.time[:].astype(float) if "time" in file.root else no_times(count)
             theirs = file.topology
@@ -34,7 +37,7 @@ class _Hdf5(Reader):
 
     def read(self, frames: np.ndarray, atoms: np.ndarray) -> Frames:
         open_file, parts = require("mdtraj.formats").HDF5TrajectoryFile, []
-        with damaged(self.path, "h5"), open_file(self._name) as file:
+        with ONE_AT_A_TIME, damaged(self.path, "h5"), open_file(self.source.ascii_name()) as file:
             for frame in frames.tolist():
                 file.seek(frame)
                 read = file.read(1)

@@ -10,6 +10,7 @@ from quatjax._io.readers import Frames, Reader, accept_unfinished, frames_of, no
 from quatjax._io.staging import Source
 from quatjax._structure.notices import Refusal
 from quatjax._structure.periodic import boxes
+from quatjax._system.concurrency import ONE_AT_A_TIME
 from quatjax._system.extras import require
 
 if TYPE_CHECKING:
@@ -19,8 +20,10 @@ _MOST_NUMBERS_AT_ONCE = 1 << 22
 
 
 class _NetCdf(Reader):
+    is_an_index = True
+
     def __init__(self, source: Source) -> None:
-        self.path, self._name = source.path, str(source.scratch.ascii_path(source.unpacked()))
+        self.path, self.source = source.path, source
         self._size = os.path.getsize(self._name)
         with require("netCDF4").Dataset(self._name) as file:
             if "coordinates" not in file.variables:
@@ -34,6 +37,10 @@ class _NetCdf(Reader):
             self.times = no_times(count)
             if "time" in file.variables:
                 self.times[:] = np.ma.filled(file["time"][...], np.nan).ravel()[:count]
+
+    @property
+    def _name(self) -> str:
+        return self.source.ascii_name()
 
     def _is_cut_short(self, file: "Dataset") -> bool:
         """The netCDF library fills a short classic file with zeros. SciPy's reader notices."""
@@ -66,7 +73,11 @@ class _NetCdf(Reader):
         distinct, places = np.unique(frames, return_inverse=True)
         span, parts, cells = slice(atoms[0], atoms[-1] + 1), [], None
         step = max(1, _MOST_NUMBERS_AT_ONCE // (3 * (span.stop - span.start)))
-        with damaged(self.path, "nc"), require("netCDF4").Dataset(self._name) as file:
+        with (
+            ONE_AT_A_TIME,
+            damaged(self.path, "nc"),
+            require("netCDF4").Dataset(self._name) as file,
+        ):
             for start in range(0, len(distinct), step):
                 xyz = self._rows(file["coordinates"], distinct[start : start + step], span)
                 parts.append(xyz.take(atoms - atoms[0], 1))

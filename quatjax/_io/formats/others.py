@@ -26,7 +26,7 @@ def _as_text(source: Source) -> Iterator[str]:
 
 
 def _as_bytes(source: Source) -> Iterator[str]:
-    yield str(source.scratch.ascii_path(source.unpacked()))
+    yield source.ascii_name()
 
 
 def _each_model(source: Source) -> Iterator[str]:

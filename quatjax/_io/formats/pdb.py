@@ -3,12 +3,11 @@
 import functools
 import itertools
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
 from quatjax._io import models, records
-from quatjax._io.models import Model
+from quatjax._io.models import Model, Text
 from quatjax._io.readers import Reader, accept_unfinished, time_in
 from quatjax._io.staging import Source
 from quatjax._structure.periodic import boxes
@@ -32,15 +31,15 @@ def _box(cell: bytes) -> np.ndarray:
 class _Contents:
     """One pass over a file: its models, and its CONECT records."""
 
-    def __init__(self, source: Source, path: Path) -> None:
-        self.path, self._source = path, source
+    def __init__(self, text: Text) -> None:
+        self.text, self._source = text, text.source
         self.models: list[Model] = []
         self.connections: list[bytes] = []
         self._open: Model | None = None
         self._labels: list[bytes] = []
         self._box: np.ndarray | None = None
         self._time, self._is_crystal, self._cells_follow, self._is_cut = np.nan, False, False, False
-        for start, block in models.blocks(path):
+        for start, block in models.blocks(text.path):
             done = 0
             for run in records.runs_in(block, b""):
                 self._other_lines(block[done : run.start])
@@ -80,7 +79,7 @@ class _Contents:
             elif line.startswith(b"CRYST1") and not self._is_crystal:
                 self._cell(line)
             elif line.startswith(b"TITLE") and np.isnan(self._time):
-                self._time = time_in(line.decode())
+                self._time = time_in(line.decode("latin-1"))
             elif line.startswith(_CRYSTAL_RECORDS):
                 self._is_crystal, self._box = True, None
             elif records.PDB_RECORD.match(line):
@@ -225,7 +224,11 @@ def _describe(
     return topology, kept
 
 
-def read_frames(source: Source, elements: Elements = lambda x: columns(x, 76, 78)) -> Reader:
-    contents = models.in_plain_text(source, functools.partial(_Contents, source))
+def _element_column(lines: np.ndarray) -> np.ndarray:
+    return columns(lines, 76, 78)
+
+
+def read_frames(source: Source, elements: Elements = _element_column) -> Reader:
+    contents = models.in_plain_text(source, _Contents)
     describe = functools.partial(_describe, contents.connections, elements)
-    return models.reader_of(source, contents.path, b"", contents.models, describe)
+    return models.reader_of(contents.text, records.PDB, contents.models, describe)

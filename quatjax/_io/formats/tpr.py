@@ -27,7 +27,7 @@ def _readable(source: Source, what: str) -> Iterator[Path]:
         path = source.unpacked()
         whole = path.read_bytes()
         if len(plain := compat.without_intermolecular_interactions(whole)) < len(whole):
-            path = source.scratch.new_path("input")
+            path = source.new_path()
             path.write_bytes(plain)
         yield path
 

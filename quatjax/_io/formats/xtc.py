@@ -10,9 +10,10 @@ import numpy as np
 from quatjax._backends.native import library
 from quatjax._backends.native.threads import thread_count
 from quatjax._io.binary import BinaryReader, refuse_other_atoms
-from quatjax._io.errors import refusing, silenced
+from quatjax._io.errors import refusing
 from quatjax._io.readers import Frames, Reader, frames_of
 from quatjax._io.staging import Source
+from quatjax._system.concurrency import ONE_AT_A_TIME
 from quatjax._system.extras import require
 
 _MAGIC_NUMBERS = (struct.pack(">i", 1995), struct.pack(">i", 2023))
@@ -75,10 +76,6 @@ class _Xtc(BinaryReader):
 class _XtcByMdtraj(_Xtc):
     """Where the native code is not built."""
 
-    def __init__(self, source: Source) -> None:
-        self._scratch = source.scratch
-        super().__init__(source)
-
     def _list_frames(self, file: IO[bytes]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         ends, times = [0], []
         while _atom_count(header := file.read(92)) == self.atom_count:
@@ -92,7 +89,7 @@ class _XtcByMdtraj(_Xtc):
 
     def read(self, frames: np.ndarray, atoms: np.ndarray) -> Frames:
         open_xtc, parts = require("mdtraj.formats").XTCTrajectoryFile, []
-        with silenced(), open_xtc(str(self._scratch.ascii_path(self._unpacked))) as file:
+        with ONE_AT_A_TIME, open_xtc(self.source.ascii_name()) as file:
             file.offsets = self._offsets[:-1]
             for frame in frames:
                 with refusing(f"frame {frame} of {self.path} is damaged"):

@@ -1,9 +1,5 @@
 """The ways in which copies of a chain can be paired."""
 
-import itertools
-import math
-from collections.abc import Iterator
-
 import numpy as np
 
 from quatjax._algorithms import chain_mapping
@@ -55,19 +51,3 @@ class CopySearch:
             for mapping in chain_mapping.candidates(choose.backend_for(), copies)
         )
         return [pairs for pairs in dict.fromkeys(pairings) if pairs]
-
-
-def every_pairing(found: Correspondence, pairs: Pairs) -> tuple[int, Iterator[Pairs]]:
-    """Of the same chains of theirs with any copies of ours, and how many those are."""
-    choices, count = [], 1
-    for ours, theirs in found.molecules:
-        wanted = [b for _, b in pairs if b in theirs]
-        count *= math.perm(len(ours), len(wanted))
-        choices.append((ours, wanted))
-
-    def pairings() -> Iterator[Pairs]:
-        orders = (itertools.permutations(ours, len(wanted)) for ours, wanted in choices)
-        for chosen in itertools.product(*orders):
-            yield found.usable(x for a, (_, b) in zip(chosen, choices) for x in zip(a, b))
-
-    return count, pairings()

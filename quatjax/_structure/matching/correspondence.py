@@ -11,6 +11,7 @@ from quatjax._structure.matching.chains import Pair
 from quatjax._structure.matching.polymers import Polymers, Positions
 from quatjax._structure.matching.residues import Match, match_residues, with_places
 from quatjax._structure.matching.stretches import Stretch, chains_of
+from quatjax._system.concurrency import cached_property
 
 Pairs = tuple[Pair, ...]
 
@@ -30,11 +31,11 @@ class Structure:
         # Whether another frame could have been paired in another way.
         self.showed_breaks = False
 
-    @functools.cached_property
+    @cached_property
     def trace(self) -> np.ndarray:
         return self.polymers.trace_at(self._positions or (lambda _: np.array(np.nan)))
 
-    @functools.cached_property
+    @cached_property
     def atom_names(self) -> AtomNames:
         return AtomNames(self.topology)
 

@@ -13,12 +13,12 @@ from quatjax._structure.topology import Topology
 
 # More are lipids or solvent, whose names hold.
 _MOST_LIGANDS = 40
-_LIGHT = ("H", "D")
+LIGHT = ("H", "D")
 
 
 def _atoms_of(topology: Topology, residue: int, with_hydrogens: bool = False) -> np.ndarray:
     atoms = np.arange(*topology.residue_starts[residue : residue + 2])
-    return atoms if with_hydrogens else atoms[~np.isin(topology.element[atoms], _LIGHT)]
+    return atoms if with_hydrogens else atoms[~np.isin(topology.element[atoms], LIGHT)]
 
 
 def _formula(topology: Topology, residue: int, with_hydrogens: bool = False) -> list[str]:
@@ -37,10 +37,18 @@ def ligands_of(polymers: Polymers) -> np.ndarray:
 
 class Ligands:
     def __init__(
-        self, polymers: tuple[Polymers, Polymers], positions: tuple[Positions, Positions]
+        self,
+        polymers: tuple[Polymers, Polymers],
+        positions: tuple[Positions, Positions],
+        allowed: np.ndarray | None = None,
     ) -> None:
+        """`allowed` are the only atoms of theirs that may be partners, in a ligand or not."""
         self._polymers, self._positions = polymers, positions
         self._ours, self._theirs = (x.topology for x in polymers)
+        self._allowed = np.arange(len(self._theirs)) if allowed is None else allowed
+
+    def _if_allowed(self, partners: np.ndarray) -> np.ndarray:
+        return np.where(np.isin(partners, self._allowed), partners, -1)
 
     def _by_bonds(
         self, residue: int, other: int, named: np.ndarray
@@ -86,7 +94,8 @@ class Ligands:
             formula = _formula(ours, left[0])
             copies = [x for x in left if _formula(ours, x) == formula]
             left = [x for x in left if x not in copies]
-            free = (x for x in ligands_of(self._polymers[1]).tolist() if x not in pairs.values())
+            allowed = np.intersect1d(ligands_of(self._polymers[1]), theirs.residue[self._allowed])
+            free = (x for x in allowed.tolist() if x not in pairs.values())
             others = [x for x in free if _formula(theirs, x) == formula]
             others = (
                 [x for x in others if self._by_bonds(copies[0], x, named)]
@@ -110,11 +119,12 @@ class Ligands:
     def paired(self, atoms: np.ndarray, named: np.ndarray, places: np.ndarray | None) -> np.ndarray:
         """`named` has each atom's partner by name, and `places` any pairs of the chains."""
         chosen = np.intersect1d(ligands_of(self._polymers[0]), self._ours.residue[atoms]).tolist()
+        named = self._if_allowed(named)
         found = named.copy()
         if len(chosen) > _MOST_LIGANDS:
             return found
         for residue, other in self._residue_partners(chosen, named, places).items():
             if bonded := self._by_bonds(residue, other, named):
                 found[_atoms_of(self._ours, residue, True)] = -1
-                found[bonded[0]] = bonded[1]
+                found[bonded[0]] = self._if_allowed(bonded[1])
         return found

@@ -1,18 +1,21 @@
 """The chosen atoms of a run that a reference has too."""
 
-import functools
-
 import numpy as np
 
-from quatjax._structure.matching import copies, messages, others
+from quatjax._structure.matching import messages, others
+from quatjax._structure.matching.chains import Molecule
 from quatjax._structure.matching.correspondence import Correspondence, Pairs, Structure
 from quatjax._structure.matching.ligands import Ligands
+from quatjax._structure.matching.pockets import (
+    LEAST_SHARE,
+    MOST_PAIRINGS,
+    count_of_pairings,
+    every_pairing,
+)
 from quatjax._structure.matching.polymers import Polymers, Positions
 from quatjax._structure.notices import notify
 from quatjax._structure.topology import Topology
-
-# Each way of pairing a pocket's chains is a fit of every frame.
-_MOST_PAIRINGS = 720
+from quatjax._system.concurrency import cached_property
 
 
 class SharedAtoms:
@@ -22,23 +25,20 @@ class SharedAtoms:
         theirs: Topology,
         positions: tuple[Positions, Positions],
         symmetry: bool,
+        method: str | None,
     ) -> None:
-        self._ours, self._theirs, self._positions, self._symmetry = (
-            ours,
-            theirs,
-            positions,
-            symmetry,
-        )
+        self._ours, self._theirs, self._positions = ours, theirs, positions
+        self._symmetry, self._method = symmetry, method
         # The places of the chains' pairs that were fitted, which tell the copies of a ligand apart.
         self._fitted: np.ndarray | None = None
 
-    @functools.cached_property
+    @cached_property
     def _polymers(self) -> tuple[Polymers, Polymers]:
         return Polymers(self._ours), Polymers(self._theirs)
 
     def _correspondence(self, ours: np.ndarray | None, theirs: np.ndarray | None) -> Correspondence:
         sides = list(map(Structure, self._polymers, self._positions, (ours, theirs)))
-        return Correspondence(sides[0], sides[1])
+        return Correspondence(sides[0], sides[1], self._method)
 
     def _by_name(self, found: Correspondence, pairs: Pairs) -> np.ndarray:
         residues = found.residues(places := found.places(pairs))
@@ -46,9 +46,16 @@ class SharedAtoms:
         return found.atoms(places, residues).atoms
 
     def _with_ligands(
-        self, atoms: np.ndarray, named: np.ndarray, places: np.ndarray | None
+        self,
+        atoms: np.ndarray,
+        named: np.ndarray,
+        places: np.ndarray | None,
+        allowed: np.ndarray | None = None,
     ) -> np.ndarray:
-        found = Ligands(self._polymers, self._positions).paired(atoms, named, places)[atoms]
+        """`allowed` are the only atoms of theirs that may be partners."""
+        found = Ligands(self._polymers, self._positions, allowed).paired(atoms, named, places)[
+            atoms
+        ]
         if not self._symmetry and len(moved := atoms[(found != named[atoms]) & (found >= 0)]):
             notify(
                 f"{self._ours.describe_residue(moved[0])} has other names in the reference, so its "
@@ -57,18 +64,20 @@ class SharedAtoms:
             )
         return found
 
-    def ligands_by_bonds(self, atoms: np.ndarray, partners: np.ndarray) -> np.ndarray:
+    def ligands_by_bonds(
+        self, atoms: np.ndarray, partners: np.ndarray, only_those: bool
+    ) -> np.ndarray:
         """For atoms that are paired as they are listed. A ligand's names may be mere numbers."""
         if not (self._ours.kind[atoms] == "other").any():
             return partners
         named = np.full(len(self._ours), -1)
-        named[atoms] = partners
-        found = self._with_ligands(atoms, named, None)
-        return np.where(found < 0, partners, found)
+        named[atoms], allowed = partners, partners if only_those else None
+        found = self._with_ligands(atoms, named, None, allowed)
+        return np.where(found < 0, partners, found) if not only_those else found
 
-    def contradict(self, atoms: np.ndarray, partners: np.ndarray) -> bool:
+    def contradict(self, atoms: np.ndarray, partners: np.ndarray, only_those: bool) -> bool:
         """Whether the sequences or the names speak against pairing these as they are listed."""
-        found = self._correspondence(atoms, None)
+        found = self._correspondence(atoms, partners if only_those else None)
         places = found.places(found.by_label)
         in_chains = np.isin(self._ours.residue[atoms], self._polymers[0].residues)
         atoms, partners = atoms[in_chains], partners[in_chains]
@@ -80,13 +89,17 @@ class SharedAtoms:
         is_misplaced = (named != partners) & (is_mutated | (named >= 0))
         return bool(((residues != self._theirs.residue[partners]) | is_misplaced).any())
 
-    def partners(self, option: str, atoms: np.ndarray, there: np.ndarray) -> np.ndarray:
+    def partners(
+        self, option: str, atoms: np.ndarray, there: np.ndarray, only_there: bool
+    ) -> np.ndarray:
         """For each of the `atoms` its partner, or -1. `there` is the reference's own selection."""
         in_chains = self._polymers[0].holding(atoms).any()
-        found = self._correspondence(atoms if in_chains else None, None)
+        chosen = (atoms, there if only_there else None) if in_chains else (None, None)
+        found = self._correspondence(*chosen)
         if self._fitted is None:
             self._fitted = found.places(found.by_label)
-        partners = self._with_ligands(atoms, self._by_name(found, found.by_label), self._fitted)
+        named, allowed = self._by_name(found, found.by_label), there if only_there else None
+        partners = self._with_ligands(atoms, named, self._fitted, allowed)
         if (partners >= 0).any():
             notes = list(messages.guesses(found, found.by_label, by_fit=False)) if in_chains else []
             self._notice(option, notes, atoms, partners, there)
@@ -123,12 +136,14 @@ class SharedAtoms:
         found = self._correspondence(None, there)
         pairings = [found.by_label]
         if self._symmetry:
-            count, every = copies.every_pairing(found, found.by_label)
-            if count > _MOST_PAIRINGS:
+            paired = [theirs for _, theirs in found.by_label]
+            around = [Molecule(a, [x for x in paired if x in b]) for a, b in found.molecules]
+            if (count := count_of_pairings(around)) > MOST_PAIRINGS:
                 notify(
                     f"the pocket's chains can be paired in {count:,} ways, so their labels decide"
                 )
             else:
+                every = map(found.usable, every_pairing(around))
                 pairings = list(dict.fromkeys([found.by_label, *every]))
         self._fitted, pockets = found.places(found.by_label), []
         for pairs in pairings:
@@ -139,5 +154,4 @@ class SharedAtoms:
             return []
         notes = list(messages.guesses(found, found.by_label, by_fit=False))
         self._notice("--select", notes, *pockets[0], there)
-        # A copy that has little of the pocket would fit it all too well.
-        return [pocket for pocket in pockets if len(pocket[0]) >= 0.9 * len(pockets[0][0])]
+        return [pocket for pocket in pockets if len(pocket[0]) >= LEAST_SHARE * len(pockets[0][0])]

@@ -1,6 +1,5 @@
 """Stretches of chains: what is paired as a whole."""
 
-import functools
 import re
 from collections.abc import Callable
 
@@ -9,6 +8,7 @@ import numpy as np
 from quatjax._structure.matching.alignment import codes
 from quatjax._structure.matching.polymers import Polymers
 from quatjax._structure.topology import runs
+from quatjax._system.concurrency import cached_property
 
 # Backbones are built from these before they have a sequence.
 _PLACEHOLDERS = re.compile("^G+$|^A+$|G{8,}|A{10,}")
@@ -41,38 +41,38 @@ class Stretch:
         cuts = np.flatnonzero(starts[1:]) + 1
         return list(map(self.part, np.split(np.arange(len(self)), cuts))) if len(cuts) else [self]
 
-    @functools.cached_property
+    @cached_property
     def content(self) -> tuple:
         """All that a match depends on, but for the breaks."""
         numbers = self.number, self.polymers.insertion[self.places], self.may_start
         return self.letters, self.is_whole, *(x.tobytes() for x in numbers)
 
-    @functools.cached_property
+    @cached_property
     def is_broken(self) -> np.ndarray:
         return self._breaks()[self.places] | self.may_start
 
-    @functools.cached_property
+    @cached_property
     def skips(self) -> np.ndarray:
         return np.diff(self.number, prepend=self.number[0]) > 1
 
-    @functools.cached_property
+    @cached_property
     def numbers(self) -> dict[tuple[int, str], int]:
         """The place of each number. It is empty if one occurs twice."""
         keys = zip(self.number.tolist(), self.polymers.insertion[self.places].tolist())
         places = {key: place for place, key in enumerate(keys)}
         return places if len(places) == len(self) else {}
 
-    @functools.cached_property
+    @cached_property
     def evidence(self) -> np.ndarray:
         """The letters' codes, with that of X for those that say nothing."""
         letters = _PLACEHOLDERS.sub(lambda found: "X" * len(found[0]), self.letters)
         return codes(letters.replace("x", "X"))
 
-    @functools.cached_property
+    @cached_property
     def is_blank(self) -> bool:
         return bool((self.evidence == ord("X")).all())
 
-    @functools.cached_property
+    @cached_property
     def words(self) -> frozenset[str]:
         size = min(_WORD[self.kind], len(self))
         return frozenset(self.letters[i : i + size] for i in range(len(self) - size + 1))

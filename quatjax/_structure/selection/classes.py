@@ -1,6 +1,5 @@
 """The classes of atoms that one word selects: mdtraj's, and GROMACS's default groups."""
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from quatjax._core.arrays import Array
 from quatjax._structure.elements import VIRTUAL
 from quatjax._structure.topology import Topology
+from quatjax._system.concurrency import cached_property
 
 _BACKBONE = ("N", "CA", "C", "O")
 _MAIN_CHAIN = (*_BACKBONE, "O1", "O2", "OC1", "OC2", "OT", "OXT")
@@ -27,7 +27,7 @@ class Classes:
         named = np.isin(self._atoms.name, names) | np.isin(self._atoms.standard_name, names)
         return self._of_kind("protein") & named
 
-    @functools.cached_property
+    @cached_property
     def _hydrogen(self) -> np.ndarray:
         element, name = self._atoms.element, np.strings.lstrip(self._atoms.name, "0123456789")
         return np.isin(element, ("H", "D")) | ((element == "") & np.strings.startswith(name, "H"))

@@ -1,0 +1,125 @@
+"""A Dask array as a stream. Each block is streamed on its worker, and only summaries return."""
+
+import functools
+import operator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import dask
+import dask.array
+import numpy as np
+
+from quatjax._algorithms.streaming import Stream, Summary
+from quatjax._backends import choose
+from quatjax._core.arrays import FLOAT32, FLOAT64, Array, working_dtype
+from quatjax._core.checks import options, trajectories
+
+# So many summaries are merged by one task.
+_FAN_IN = 16
+
+
+class _Settings(NamedTuple):
+    """All that a worker needs of the client's stream."""
+
+    size: int | None
+    weights: Array
+    mask: Array
+    keeps_float64: bool
+
+    def stream(self, block: np.ndarray) -> Stream:
+        stream = Stream(choose.backend_for(), block, self.size, self.weights, self.mask)
+        stream.keeps_float64 = self.keeps_float64
+        return stream
+
+
+def _summary(
+    settings: _Settings, of_part: Callable[[Stream], Summary], block: np.ndarray
+) -> Summary:
+    return of_part(settings.stream(block))
+
+
+def _superposed(
+    settings: _Settings, target: np.ndarray, dtype: np.dtype, block: np.ndarray
+) -> np.ndarray:
+    moved, start = np.empty(block.shape, dtype), 0
+    for chunk in settings.stream(block).superposed(target):
+        moved[start : start + len(chunk)] = chunk
+        start += len(chunk)
+    return moved
+
+
+class LazyFrames(dask.array.Array):
+    """A Dask array that is also an iterator of its chunks, as `stream_superpose` always gives."""
+
+    chunk_size: int | None
+
+    @functools.cached_property
+    def _unread(self) -> Iterator[np.ndarray]:
+        for block in self.to_delayed().ravel():
+            frames = block.compute()
+            step = self.chunk_size or max(1, len(frames))
+            yield from (frames[start : start + step] for start in range(0, len(frames), step))
+
+    def __len__(self) -> int:
+        if np.isnan(self.shape[0]):
+            # Dask's own ValueError would stop `list()`, which asks only for a hint.
+            raise TypeError("the number of frames is unknown until they are computed")
+        return int(self.shape[0])
+
+    def __iter__(self) -> "LazyFrames":
+        return self
+
+    def __next__(self) -> np.ndarray:
+        return next(self._unread)
+
+
+class DaskStream(Stream):
+    source: Array
+
+    def __init__(self, frames: Array, size: int | None, weights: Array, mask: Array) -> None:
+        trajectories.require_frames("source", frames)
+        size = size if size is None else options.count("chunk_size", size, 1)
+        if frames.numblocks[1:] != (1, 1):
+            frames = frames.rechunk({0: "auto", 1: -1, 2: -1})
+        super().__init__(choose.backend_for(), frames, size, weights, mask)
+
+    def _settings(self) -> _Settings:
+        return _Settings(self.size, self.weights, self.mask, self.keeps_float64)
+
+    def checked_against(self, name: str, structure: Array) -> np.ndarray:
+        checked = super().checked_against(name, structure)
+        # Here, rather than in every task.
+        trajectories.structure(name, checked, np.empty((0, *self.source.shape[1:]), FLOAT32))
+        return checked
+
+    def first_frame(self) -> np.ndarray:
+        # After a boolean index the blocks' lengths are unknown, and the first ones may be empty.
+        for block in self.source.blocks:
+            part = block.map_blocks(lambda x: x[:1]) if np.isnan(block.shape[0]) else block[:1]
+            if len(frames := part.compute()):
+                return self._settings().stream(frames).first_frame()
+        raise ValueError("source has no frames; expected at least one")
+
+    def summary(
+        self, of_part: Callable[[Stream], Summary], merged: Callable[[list[Summary]], Summary]
+    ) -> Summary:
+        # As an argument it is sent to each worker once, and not with each task.
+        job = dask.delayed(functools.partial(_summary, self._settings(), of_part), traverse=False)
+        call = dask.delayed(operator.call, pure=False)
+        parts = [call(job, block) for block in self.source.to_delayed().ravel()]
+        while len(parts) > 1:
+            groups = (parts[start : start + _FAN_IN] for start in range(0, len(parts), _FAN_IN))
+            parts = list(map(dask.delayed(merged, pure=False), groups))
+        summary: Summary = parts[0].compute()
+        return summary
+
+    def superposed(self, target: np.ndarray) -> LazyFrames:
+        is_wide = (
+            self.keeps_float64 and working_dtype(np.empty(0, self.source.dtype), target) == FLOAT64
+        )
+        dtype = FLOAT64 if is_wide else FLOAT32
+        job = functools.partial(_superposed, self._settings(), target, dtype)
+        moved = self.source.map_blocks(job, meta=np.empty((0, 0, 0), dtype))
+        lazy = LazyFrames(moved.dask, moved.name, moved.chunks, dtype)
+        lazy.chunk_size = self.size
+        return lazy
