@@ -49,6 +49,8 @@ nav:
       - notebooks.md
   - How-to guides:
       - references.md
+      - replicas.md
+      - cofolding.md
       - clusters.md
       - molecules.md
       - registration.md

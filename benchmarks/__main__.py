@@ -11,6 +11,7 @@ NAMES = (
     "special_cases",
     "small_calls",
     "command_line",
+    "workers",
     "pairwise",
     "clusters",
     "models",
@@ -27,18 +28,26 @@ NAMES = (
     "eigenvalues",
 )
 
-parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(NAMES))
-parser.add_argument("--page", action="store_true", help="write the page from each one's last run")
-arguments = parser.parse_args()
-if set(arguments.names) - set(NAMES):
-    parser.error(f"the names are {', '.join(NAMES)}")
 
-for name in arguments.names or (() if arguments.page else NAMES):
-    tables = []
-    for table in importlib.import_module(f"benchmarks.{name}").tables():
-        print(table.markdown(), flush=True)
-        tables.append(table)
-    report.keep(name, tables)
-if arguments.page or not arguments.names:
-    report.write()
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(NAMES))
+    parser.add_argument(
+        "--page", action="store_true", help="write the page from each one's last run"
+    )
+    arguments = parser.parse_args()
+    if set(arguments.names) - set(NAMES):
+        parser.error(f"the names are {', '.join(NAMES)}")
+
+    for name in arguments.names or (() if arguments.page else NAMES):
+        tables = []
+        for table in importlib.import_module(f"benchmarks.{name}").tables():
+            print(table.markdown(), flush=True)
+            tables.append(table)
+        report.keep(name, tables)
+    if arguments.page or not arguments.names:
+        report.write()
+
+
+if __name__ == "__main__":
+    main()
