@@ -12,6 +12,7 @@ NAMES = (
     "small_calls",
     "command_line",
     "workers",
+    "long_jobs",
     "pairwise",
     "clusters",
     "models",

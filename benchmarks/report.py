@@ -52,7 +52,7 @@ Linux, 16 GB of memory, 5 GB of temporary disk, and `cpptraj`, `gmx` and `TMscor
 # Each kind of user, the benchmarks for them, and what limits those jobs.
 _GROUPS = {
     "Trajectories": (
-        ("command_line", "pairwise", "clusters", "workers"),
+        ("command_line", "pairwise", "clusters", "workers", "long_jobs"),
         "A large file goes as fast as its frames can be read and decoded, and a small one waits "
         "for Python to start. All pairs and clusters are limited by arithmetic.",
     ),

@@ -113,7 +113,7 @@ def superpose(
         return found["moved"]
     like = route.first_tensor(mobile, target, weights, mask, *given.values())
     problem, options = problems.alignment_problem(
-        MODES, mobile, target, mode, weights, mask, given, like=like
+        MODES, mobile, target, mode, weights, mask, given, like=like, only_moves=True
     )
     hints = Hints.of(problem, rounding.check_moved)
     moved = route.run(fits.superpose, hints, problem, options=options)
@@ -147,7 +147,9 @@ def superpose_into(
     mask: ArrayLike | None,
     given: Given,
 ) -> Array:
-    problem, options = problems.alignment_problem(MODES, mobile, target, mode, weights, mask, given)
+    problem, options = problems.alignment_problem(
+        MODES, mobile, target, mode, weights, mask, given, only_moves=True
+    )
     problem = on_host(problem)
     outputs = motions.outputs(out, problem, options.mode)
     is_direct = problem.frames is None and not choose.backend_for().compiles

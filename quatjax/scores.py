@@ -107,7 +107,8 @@ def consensus(
         mobile: The first point of each putative pair, `(..., N, 3)`.
         target: The second point of each, `(..., N, 3)`.
         cutoff: The largest distance of a right pair. Three times the noise suits well.
-        scale: Whether to fit a scale too.
+        scale: Whether to fit a scale too. Pairs whose targets crowd within about `cutoff` of
+            each other then count as one in the search, or shrinking onto them would win.
         mask: The pairs that take part, `(..., N)`.
         seed: Another seed tries other triples of pairs.
 

@@ -5,7 +5,7 @@ import contextlib
 import os
 import signal
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NoReturn
 
@@ -87,21 +87,38 @@ def _run(arguments: argparse.Namespace) -> int:
     return int(bool(failures))
 
 
-def _interrupt(*_: object) -> NoReturn:
-    raise KeyboardInterrupt
+@contextlib.contextmanager
+def _interruptible() -> Iterator[None]:
+    """A scheduler's kill and a closed terminal get the same clean-up as Ctrl-C."""
+    numbers = [getattr(signal, x) for x in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, x)]
+    # One that is ignored, as under nohup, stays so.
+    before = {x: handler for x in numbers if (handler := signal.getsignal(x)) != signal.SIG_IGN}
+
+    def interrupt(*_: object) -> NoReturn:
+        # A second one, as a closing shell sends, must not stop the clean-up.
+        for number in before:
+            signal.signal(number, signal.SIG_IGN)
+        raise KeyboardInterrupt
+
+    try:
+        for number in before:
+            signal.signal(number, interrupt)
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler or signal.SIG_DFL)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse(argv)
-    # A scheduler's kill gets the same clean-up as Ctrl-C.
-    before = signal.signal(signal.SIGTERM, _interrupt)
     try:
-        if arguments.command == "gpu-report":
-            # Only this command needs what it loads.
-            from quatjax._cli import gpu_report
+        with _interruptible():
+            if arguments.command == "gpu-report":
+                # Only this command needs what it loads.
+                from quatjax._cli import gpu_report
 
-            return gpu_report.run(arguments)
-        return _run(arguments)
+                return gpu_report.run(arguments)
+            return _run(arguments)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
@@ -112,7 +129,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
     except (Refusal, TooManyPairings, ImportError, MemoryError) as error:
         status, message = 1, str(error) or "out of memory"
-    finally:
-        signal.signal(signal.SIGTERM, before)
-    messages.say(message)
+    # The terminal may be gone.
+    with contextlib.suppress(OSError):
+        messages.say(message)
     return status

@@ -59,6 +59,8 @@ class Signature:
     even: "Signature | None" = None
     # Further operands that are 0 if they are left out.
     optional: tuple[str, ...] = ()
+    # About how many times longer it takes than to read its operands. A long call gets threads.
+    effort: int = 1
 
     @cached_property
     def forms(self) -> dict[str, list[str]]:

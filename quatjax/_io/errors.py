@@ -12,6 +12,9 @@ from pathlib import Path
 from quatjax._core.notices import muted
 from quatjax._structure.notices import Refusal, notify, unnoticed
 
+OUR_OWN = ("xtc", "trr", "dcd", "npy", "pdb", "pdbqt", "cif", "psf")
+_READ_BY = dict.fromkeys(("gro", "rst7", "prmtop", "h5"), "mdtraj")
+_READ_BY |= {"nc": "netCDF4", "h5md": "h5py", "sdf": "RDKit"}
 _TEMPORARY_PATH = re.compile(r"[^\s'\"]*quatjax-\w{8}[^\s'\":]*")
 
 
@@ -66,4 +69,12 @@ def silenced() -> Iterator[None]:
 
 
 def damaged(path: Path, name: str) -> contextlib.AbstractContextManager[None]:
-    return refusing(f"cannot read {path}: it is truncated, damaged or not a .{name} file")
+    """Where another library fails, the file may be fine."""
+    cause = f"it is truncated, damaged or not a .{name} file"
+    if name not in OUR_OWN:
+        library = _READ_BY.get(name, "MDAnalysis")
+        cause = (
+            f"{library}, which reads .{name} files for quatjax, does not know this kind, or it is "
+            "truncated or damaged"
+        )
+    return refusing(f"cannot read {path}: {cause}")

@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, NoReturn, TypeVar
 
 import numpy as np
 
@@ -126,13 +126,23 @@ class Models(Reader):
     def has_topology(self) -> bool:
         return True
 
+    def refuse_frame(self, frame: int, text: bytes) -> NoReturn:
+        where = f"frame {self.first_frame + frame} of {self.path}"
+        lines = [] if self.layout.roles else filter(records.is_pdb_record, text.splitlines())
+        for line in (x for x in lines if records.overflows(x) or b"********" in x[30:54]):
+            raise Refusal(
+                f"a number in {where} overflows its columns, so that the coordinates cannot be "
+                f"told apart: {line[:66].decode('latin-1')!r}; write the structure as mmCIF"
+            )
+        raise Refusal(f"{where} is damaged")
+
     def read(self, frames: np.ndarray, atoms: np.ndarray) -> Frames:
         wanted, numbers = self.kept[atoms], frames.tolist()
         xyz = np.empty((len(frames), len(atoms), 3), np.float32)
         boxes = np.zeros((len(frames), 3, 3), np.float32)
         for row, text in enumerate(self._text_of(numbers)):
             if not records.read_positions(text, self.layout.roles, wanted, xyz[row]):
-                raise Refusal(f"frame {self.first_frame + numbers[row]} of {self.path} is damaged")
+                self.refuse_frame(numbers[row], text)
             if (box := self.models[numbers[row]].box) is not None:
                 boxes[row] = box
         return Frames(xyz, boxes)

@@ -65,7 +65,7 @@ def _moved_model(
     roles, model = part.layout.roles, part.models[frame]
     xyz = np.empty((model.size, 3), np.float32)
     if not records.read_positions(text, roles, np.arange(model.size), xyz):
-        raise Refusal(f"frame {part.first_frame + frame} of {part.path} is damaged")
+        part.refuse_frame(frame, text)
     if joined is not None:
         shift = joined.read(np.array([frame]))[0] - xyz[part.kept]
         # A further location of an atom goes with the record before it.

@@ -185,3 +185,36 @@ def test_without_the_native_kernel(rng, monkeypatch, job):
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call(np.ones((5, 3)))
+
+
+def crowded_scene(rng, jitter, width):
+    """Of 1,000 pairs 50 are right, and 200 lead from a region of this width to one point."""
+    mobile, target = rng.uniform(0, 10, (2, 1000, 3))
+    target[:50] = 2 * mobile[:50] @ rotations(rng, 1)[0] + 0.01 * rng.normal(size=(50, 3))
+    mobile[50:250] *= width / 10
+    target[50:250] = target[50] + jitter * rng.normal(size=(200, 3))
+    return mobile, target
+
+
+@pytest.mark.parametrize(("jitter", "width"), [(0, 10), (0.015, 10), (0, 0.5)])
+def test_pairs_that_crowd_on_one_point_do_not_agree(rng, jitter, width):
+    mobile, target = np.swapaxes([crowded_scene(rng, jitter, width) for _ in range(20)], 0, 1)
+    share, fit = consensus(mobile, target, 0.04, scale=True)
+    assert_allclose(fit.scale, 2, atol=0.01)
+    assert_allclose(share, 0.05, atol=0.003)
+    share, fit = consensus(mobile[0], np.ones((1000, 3)), 0.04, scale=True)
+    assert np.isnan(share) and not fit.valid
+
+
+@pytest.mark.exhaustive
+def test_a_crowd_without_the_native_kernel(rng, monkeypatch):
+    monkeypatch.setattr(library, "builds", lambda: None)
+    share, fit = consensus(*np.float32(crowded_scene(rng, 0, 10)), 0.04, scale=True)
+    assert_allclose([share, fit.scale], [0.05, 2], atol=0.003)
+
+
+def test_a_small_body_among_many_pairs(rng):
+    """Most rounds are then dropped before their refits."""
+    mobile, target = rng.random((2, 10, 30_000, 3))
+    target[:, :150] = mobile[:, :150] @ rotations(rng, 10) + 0.0006 * rng.normal(size=(10, 150, 3))
+    assert (consensus(mobile, target, 0.002).score * 30_000 > 140).all()

@@ -90,15 +90,24 @@ def test_a_missing_extra(refused, monkeypatch, module, extra):
     refused("rmsd run.pdb --plot a.png", re.escape(f'pip install ".[{extra}]"'))
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_an_interrupt_leaves_nothing(refused, monkeypatch, number):
     # By then the CSV has been written.
     monkeypatch.setattr(charts, "curve", lambda *_: signal.raise_signal(number))
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    before = signal.signal(number, signal.default_int_handler)
     try:
         refused("rmsd run.xtc -o old.csv --plot a.png", "interrupted", 130)
     finally:
-        signal.signal(signal.SIGINT, before)
+        signal.signal(number, before)
+
+
+def test_a_job_under_nohup_goes_on(run, monkeypatch):
+    monkeypatch.setattr(charts, "curve", lambda *_: signal.raise_signal(signal.SIGHUP))
+    before = signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    try:
+        assert run("rmsd", "run.xtc", "--plot", "a.png").count("\n") == 7
+    finally:
+        signal.signal(signal.SIGHUP, before)
 
 
 def test_standard_output_holds_only_the_table():

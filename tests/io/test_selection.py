@@ -15,6 +15,7 @@ from quatjax._io.staging import Scratch
 from quatjax._io.trajectory import Wording
 from quatjax._structure.selection import select
 from quatjax._structure.topology import Topology
+from quatjax.io import open_trajectory
 
 EXPRESSIONS = [
     "protein and not backbone",
@@ -188,3 +189,54 @@ def test_the_words_of_other_programs(typed, meant):
 def test_a_mistake_gets_advice(text, message):
     with pytest.raises(ValueError, match=message):
         names(system("ALA N CA C", "CA CA"), text)
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        ("resnum 1:50 name CA", "resnum 1:50 and name CA"),
+        ("name CA resnum 1:50", "name CA and resnum 1:50"),
+        ("name CA resid 0 to 49", "name CA and resid 0 to 49"),
+        ("name CA mass > 2", "name CA and mass > 2"),
+        ("resname ALA backbone", "resname ALA and backbone"),
+        ("resname ALA Backbone", "resname ALA and Backbone"),
+        ("protein name CA", "protein and name CA"),
+        ("name CA within 5 of resnum 3", "name CA and within 5 of resnum 3"),
+        ("name CA AND resnum 3", "name CA and resnum 3"),
+        ("resname ALA OR GLY", None),
+        ("name CA,CB", "name CA CB"),
+        ("resnum 1 - 50", "resnum 1 to 50"),
+        ("resnum 1 -50", "resnum 1 to 50"),
+        ("resnum 1:50 100-", None),
+        ("index 3 x", None),
+        ("protein or name", None),
+    ],
+)
+def test_no_word_is_dropped(typed, meant):
+    with pytest.raises(ValueError, match="is not a valid selection") as refusal:
+        open_trajectory(data.PDB_small, select=typed)
+    assert str(refusal.value).endswith(f"did you mean {meant!r}?") == bool(meant)
+
+
+def test_idle_values_and_names_that_are_keywords():
+    topology = system("ALA N CA", "DA P O5'", segment=["ligand", "ligand", "protein", "protein"])
+    assert names(topology, "segid ligand protein") == "N CA P O5'"
+    for text, idle in (
+        ("name CA backbon", "'backbon'"),
+        ("resnum 0 7", "7"),
+        ("resnum 0 9:5", "9"),
+    ):
+        with pytest.warns(UserWarning, match=f"{idle}.* matches no atom"):
+            names(topology, text)
+    with pytest.raises(ValueError, match=r"selects no atoms; .*nucleic and name P"):
+        names(topology, "nucleic and backbone")
+
+
+def test_a_long_list_of_indices(rng):
+    topology = Topology(["C"] * 20_000, ["X"] * 20_000, np.arange(20_000))
+    chosen = np.sort(rng.choice(20_000, 3000, replace=False))
+    for text in (
+        "index " + " ".join(map(str, chosen)),
+        "resnum " + " ".join(f"{x}:{x}" for x in chosen),
+    ):
+        assert_array_equal(select(topology, text, "--select"), chosen)

@@ -151,3 +151,25 @@ def test_refusals_and_the_warning_for_far_items():
     far = x + 1e6 * ids[:, None]
     with pytest.warns(RuntimeWarning, match="the points of a segment"):
         qj.superpose(far, far, segment_ids=ids)
+
+
+@pytest.mark.parametrize("kind", ["u4", "u8", "i8"])
+@pytest.mark.parametrize("library", [qj.numpy, qj, qt])
+def test_large_ids(rng, library, kind):
+    mobile, target = rng.normal(size=(2, 9, 3)).astype(np.float32)
+    convert = torch.from_numpy if library is qt else np.asarray
+    sets = convert(mobile), convert(target)
+
+    def ids(large):
+        return convert(np.repeat(np.array([large, 0], kind), [4, 5]))
+
+    for large in (3_000_000_000, np.iinfo(kind).max):
+        with pytest.raises(ValueError, match=f"would have {int(large) + 1:,} items"):
+            library.superpose(*sets, segment_ids=ids(large))
+        padded = library.superpose(*sets, segment_ids=ids(large), num_segments=1)
+        assert_array_equal(padded[:4], mobile[:4])
+    with pytest.raises(ValueError, match="100,000,001 items for 9 points"):
+        library.rmsd(*sets, segment_ids=ids(10**8))
+    expected = [qj.numpy.superpose(mobile[x], target[x]) for x in (slice(4), slice(4, 9))]
+    moved = library.superpose(*sets, segment_ids=ids(10**8))
+    assert_allclose(moved, np.concatenate(expected), atol=1e-5)

@@ -21,6 +21,7 @@ _SIGNATURE = Signature(
     {"weights": "N"},
     dict.fromkeys(Goal._fields, SWITCH),
     "tuned",
+    effort=100,
 )
 SEARCH: Kernel[Backend] = Kernel(_SIGNATURE.name, _SIGNATURE, _search, loops=True)
 

@@ -10,6 +10,8 @@ from quatjax._core.problem import Goal
 SHORTEST_FRAGMENT = 3
 # Triples are judged by at most so many points, until only so many of them survive.
 SAMPLE, FEWEST_SURVIVORS = 2048, 8
+# With a scale, a fit could shrink all points onto one target that many pairs share. So the pairs
+# whose targets lie in one cube, whose edge is the radius, then have one vote between them.
 # Candidates whose ranks differ by less than this share count as one.
 SAME = 1e-5
 # Triples are drawn in rounds, until a body as large as the best would have given so many seeds.

@@ -148,9 +148,9 @@ def consensus(
         backend, Problem.of_points(sets._replace(mask=kept)), fits.RIGID._replace(scale=scale)
     )
     is_finite_pair = is_finite(held.mobile + held.target).all(-1)
-    fit = nan_unless(
-        (is_finite_pair if held.mask is None else is_finite_pair | ~held.mask).all(-1), fit
-    )
+    is_usable = (is_finite_pair if held.mask is None else is_finite_pair | ~held.mask).all(-1)
+    # A scale of 0 is left only where the pairs that agree all have one target.
+    fit = nan_unless(is_usable & (stop_gradient(fit["scale"]) > 0), fit)
     squares = _squares(values, held, stop_gradient(fit))
     within = as_numbers(squares <= cutoff[..., None] ** 2, squares).sum(-1)
     return _share(within, _count(held), fit), fit

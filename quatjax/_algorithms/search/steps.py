@@ -35,10 +35,11 @@ class _Points(NamedTuple):
     mobile: Array
     target: Array
     present: Array
+    votes: Array
     radius: Array
 
     def first(self, count: int) -> "_Points":
-        return _Points(self.mobile[:count], self.target[:count], self.present[:count], self.radius)
+        return _Points._make([*(x[:count] for x in self[:-1]), self.radius])
 
 
 class _Best(NamedTuple):
@@ -79,14 +80,25 @@ def _squares(backend: Backend, points: _Points, motions: Results) -> Array:
     return where(points.present[None] & is_finite(squares), squares, math.inf)
 
 
-def _count_and_closeness(squares: Array) -> tuple[Array, Array]:
-    return as_numbers(squares <= 1, squares).sum(-1), (1 / (1 + squares)).sum(-1)
+def _count_and_closeness(points: _Points, squares: Array) -> tuple[Array, Array]:
+    votes = points.votes[None]
+    return where(squares <= 1, votes, 0).sum(-1), (votes / (1 + squares)).sum(-1)
+
+
+def _shared_votes(backend: Backend, target: Array, present: Array, radius: Array) -> Array:
+    xp = backend.xp
+    cells = where(present[:, None], ((target - target[:1]) / radius + 0.5) // 1, math.inf)
+    order = xp.lexsort(cells.T)
+    is_new = (cells[order[1:]] != cells[order[:-1]]).any(-1)
+    cell = xp.concatenate([present[:1], is_new]).cumsum()
+    crowd = xp.searchsorted(cell, cell, "right") - xp.searchsorted(cell, cell)
+    return where(present, 1 / crowd.astype(target.dtype)[order.argsort()], 0)
 
 
 def _keep_best(
     backend: Backend, points: _Points, motions: Results, count: int, goal: Goal
 ) -> Results:
-    within, closeness = _count_and_closeness(_squares(backend, points, motions))
+    within, closeness = _count_and_closeness(points, _squares(backend, points, motions))
     rank = closeness if goal.smooth else within + closeness
     order = (-rank).argsort()
     ordered = rank[order]
@@ -112,11 +124,12 @@ def _refit(
         # A trace of the smooth weight gives a fit even where no point is within reach.
         hard = where(u <= 1, 1 + edge * u**4 + memory * last.weights, 0) + 1e-6 * soft
         weights = where(smooth > 0, soft, hard)
-        motions = _fit_to_all(backend, points, weights, goal)
+        counted = weights * points.votes[None]
+        motions = _fit_to_all(backend, points, counted, goal)
         squares = _squares(backend, points, motions)
-        within, closeness = _count_and_closeness(squares)
+        within, closeness = _count_and_closeness(points, squares)
         scores = closeness if goal.smooth else within + closeness / (len(points.mobile) + 1)
-        best = _better(last.best, _Best(weights[scores.argmax()], scores.max()))
+        best = _better(last.best, _Best(counted[scores.argmax()], scores.max()))
         return _Refitted(last.number + 1, motions, squares, weights, best)
 
     squares = _squares(backend, points, motions)
@@ -217,7 +230,7 @@ def _one_round(backend: Backend, goal: Goal, points: _Points, last: _Rounds) -> 
         return _Rounds(
             best, rounds, tries, rounds >= minimum(ratio, plans.MOST_ROUNDS_OF_FRAGMENTS)
         )
-    drawn, share = rounds * len(seeds), maximum(best.score // 1 - 2, 0) / size
+    drawn, share = rounds * len(seeds), maximum(best.score // 1 - 2, 0) / points.votes.sum()
     chance = share * (share / minimum(share + drawn / tries, 1)).prod()
     return _Rounds(
         best, rounds, tries, (drawn * chance >= plans.CERTAINTY) | (drawn >= 4 * size**3)
@@ -229,7 +242,10 @@ def _for_one_item(backend: Backend, points: _Points, goal: Goal) -> Array:
     present = points.present[order]
     mobile, target = (where(present[:, None], x[order], 0) for x in points[:2])
     is_good = is_finite(mobile + target).all()
-    points = _Points(mobile, target, present & is_good, points.radius)
+    present, radius = present & is_good, points.radius
+    votes = as_numbers(present, mobile)
+    votes = _shared_votes(backend, target, present, radius) if goal.scale else votes
+    points = _Points(mobile, target, present, votes, radius)
     zero = full((), 0, mobile)
     start = _Rounds(_nothing(backend, points), zero, full((2,), 0, mobile), zero > 0)
     one_round = functools.partial(_one_round, backend, goal)
@@ -250,7 +266,7 @@ def search(backend: Backend, sets: PairedData, radius: Array, goal: Goal) -> Arr
 
     def one(items: Array) -> Array:
         (item,) = items
-        points = _Points(item[:, :3], item[:, 3:6], item[:, 6] > 0, item[0, 7])
+        points = _Points(item[:, :3], item[:, 3:6], item[:, 6] > 0, item[:, 6], item[0, 7])
         return _for_one_item(backend, points, goal)[None]
 
     items = xp.stack(columns, -1).reshape(-1, length, 8)

@@ -54,7 +54,10 @@ def _signature(signature: Signature, takes_whole_batch: bool) -> list[str]:
     )
     lines.append(f'inline constexpr Signature {name} = {{"{signature.name}", {run},')
     lines += ["  {" + ",\n   ".join(entries) + "}," for entries in lists]
-    return [*lines, f"  {programs}, {str(takes_whole_batch).lower()}, {even}}};"]
+    return [
+        *lines,
+        f"  {programs}, {str(takes_whole_batch).lower()}, {even}, {signature.effort}}};",
+    ]
 
 
 def header(signatures: Iterable[tuple[Signature, bool]]) -> str:

@@ -120,9 +120,10 @@ def _combined(
 
 
 def _segments(
-    given: Mapping[str, Array], sets: dict[str, Shape], like: Array | None
+    given: Mapping[str, Array], sets: dict[str, Shape], like: Array | None, only_moves: bool
 ) -> Segments | None:
-    return segments.checked(given.get("segment_ids"), given.get("num_segments"), sets, like)
+    ids, count = given.get("segment_ids"), given.get("num_segments")
+    return segments.checked(ids, count, sets, like, only_moves)
 
 
 def alignment_problem(
@@ -136,6 +137,7 @@ def alignment_problem(
     *,
     like: Array | None = None,
     range_later: bool = False,
+    only_moves: bool = False,
 ) -> tuple[Problem, Options]:
     """With `range_later` the caller must call `weighting.require_usable_weights`."""
     mode = modes[options.choice("mode", mode_name, modes)]
@@ -144,7 +146,7 @@ def alignment_problem(
         unchecked = Problem(Pair(mobile, target), None, weights, mask)
         return with_weights_narrowed(_combined(modes, unchecked, given or {}, like)), chosen
     pair, sets = _pair(modes, mode, mobile, target, like)
-    if given and (ragged := _segments(given, sets, like)):
+    if given and (ragged := _segments(given, sets, like, only_moves)):
         weights, mask = weighting.in_segments(weights, mask, ragged, sets, like)
         return with_weights_narrowed(Problem(pair, None, weights, mask, segments=ragged)), chosen
     weights, mask = weighting.weights_and_mask(weights, mask, sets, like, range_later)

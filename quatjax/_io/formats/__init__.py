@@ -9,7 +9,7 @@ from types import ModuleType
 
 import numpy as np
 
-from quatjax._io.errors import damaged
+from quatjax._io.errors import OUR_OWN, damaged
 from quatjax._io.readers import Reader, no_times
 from quatjax._io.staging import Scratch, Source
 from quatjax._structure.notices import Refusal, listed, notify
@@ -19,13 +19,12 @@ from quatjax._system.extras import imported
 
 # Each has a module of that name, with `read_frames`, `read_topology` or both.
 _STRUCTURES = ("pdb", "cif", "gro", "tpr", "crd", "mol2", "sdf", "xyz", "pdbqt", "h5")
-_TRAJECTORIES = ("xtc", "trr", "dcd", "nc", "mdcrd", "rst7", "npy")
+_TRAJECTORIES = ("xtc", "trr", "dcd", "nc", "mdcrd", "rst7", "h5md", "npy")
 # The module `others` reads these.
 _OTHER_STRUCTURES = tuple("pqr arc lammpstrj data gsd dms mmtf gms fhiaims config history".split())
-_OTHERS = ("h5md", "tng", "coor", "trc", "trz", *_OTHER_STRUCTURES)
+_OTHERS = ("tng", "coor", "trc", "trz", *_OTHER_STRUCTURES)
 _FRAMES = (*_TRAJECTORIES, *_STRUCTURES, *_OTHERS)
 _TOPOLOGIES = ("psf", "prmtop", *_STRUCTURES, *_OTHER_STRUCTURES)
-_OUR_OWN = ("xtc", "trr", "dcd", "npy", "pdb", "pdbqt", "cif", "psf")
 _IN_FOLDERS = ("pdb", "cif", "gro", "mol2", "sdf", "xyz", "pdbqt", "pqr", "mmtf")
 _ALIASES = {
     **dict.fromkeys(("mmcif", "pdbx"), "cif"),
@@ -37,7 +36,7 @@ _ALIASES = {
     **dict.fromkeys(("lammpsdump", "dump"), "lammpstrj"),
     **dict.fromkeys(("ent", "pdb1", "xpdb"), "pdb"),
     **{"cor": "crd", "txyz": "arc", "namdbin": "coor", "hdf5": "h5", "lmp": "data"},
-    **{"in": "fhiaims", "lammps": "dcd"},
+    **{"in": "fhiaims", "lammps": "dcd", "extxyz": "xyz"},
 }
 _PACKED = ("gz", "bz2", "xz")
 
@@ -105,7 +104,7 @@ def _open(path: Path, scratch: Scratch, known: Collection[str]) -> tuple[Source,
 
 @contextlib.contextmanager
 def _reading(path: Path, name: str) -> Iterator[None]:
-    with contextlib.nullcontext() if name in _OUR_OWN else ONE_AT_A_TIME, damaged(path, name):
+    with contextlib.nullcontext() if name in OUR_OWN else ONE_AT_A_TIME, damaged(path, name):
         yield
 
 

@@ -96,7 +96,8 @@ class FrameByFrame(Reader):
             self._file._reopen()
         try:
             for row, frame in enumerate(frames.tolist()):
-                with refusing(f"frame {self.first_frame + frame} of {self.path} is damaged"):
+                where = f"frame {self.first_frame + frame} of {self.path}"
+                with refusing(f"{where} is damaged, or of a kind that MDAnalysis does not read"):
                     step = self._file[frame]
                     xyz.append(step.positions[atoms])
                     if self._box and step.dimensions is not None:

@@ -93,7 +93,9 @@ class _Dump(FrameByFrame):
 
     def _note_box(self, flags: list[str], bounds: np.ndarray) -> None:
         if "abc" in flags:
-            raise ValueError("MDAnalysis reads no general triclinic box")
+            raise Refusal(
+                "MDAnalysis, which reads dumps for quatjax, knows no general triclinic box"
+            )
         xy, xz, yz = bounds[:, 2] if bounds.shape[1] == 3 else (0, 0, 0)
         self._corners.append(bounds[:, 0] - [min(0, xy, xz, xy + xz), min(0, yz), 0])
         self._periodic.append(all(flag == "pp" for flag in flags[-3:]))

@@ -11,7 +11,7 @@ from quatjax._io.formats import lammps
 from quatjax._io.formats.by_mdanalysis import FrameByFrame, box_of, parsed_topology
 from quatjax._io.readers import Reader, accept_unfinished, in_parts
 from quatjax._io.staging import Source
-from quatjax._structure.notices import Refusal, notify
+from quatjax._structure.notices import notify
 from quatjax._structure.topology import Topology
 from quatjax._system.extras import require
 
@@ -79,7 +79,6 @@ _FORMATS = {
     "pqr": _Format("PQR.PQRReader", "PQRParser", _each_model),
     "arc": _Format("TXYZ.TXYZReader", "TXYZParser", _whole_tinker_frames, has_names=False),
     "coor": _Format("NAMDBIN.NAMDBINReader", None, _namd_restart),
-    "h5md": _Format("H5MD.H5MDReader", None, _as_bytes, "h5py", has_times=True),
     "tng": _Format("TNG.TNGReader", None, _as_bytes, "pytng", has_times=True),
     "gsd": _Format(
         "GSD.GSDReader", "GSDParser", _as_bytes, "gsd", False, has_units=False, box=_box_of_gsd
@@ -110,17 +109,7 @@ def _opened(source: Source, name: str, path: str) -> "ReaderBase":
         return open_file(
             path, n_atoms=int(np.frombuffer(source.head[_TRZ_ATOM_COUNT:][:4], "<i4")[0])
         )
-    try:
-        return open_file(path)
-    except ValueError as error:
-        if name != "h5md" or "units" not in str(error):
-            raise
-    file = open_file(path, convert_units=False)
-    if file.units["length"] not in (None, "Angstrom"):
-        raise Refusal(f"{source.path} has units for only some of its data, so it cannot be read")
-    notify(f"{source.path} states no units; taking its lengths for ångström")
-    file.units["time"] = None
-    return file
+    return open_file(path)
 
 
 def read_topology(source: Source, name: str) -> Topology | None:

@@ -2,14 +2,17 @@
 
 import functools
 import itertools
+import re
 from collections.abc import Callable
 
 import numpy as np
 
 from quatjax._io import models, records
+from quatjax._io.formats.alternates import first_locations
 from quatjax._io.models import Model, Text
 from quatjax._io.readers import Reader, accept_unfinished, time_in
 from quatjax._io.staging import Source
+from quatjax._structure import names
 from quatjax._structure.periodic import boxes
 from quatjax._structure.topology import PdbRecords, Topology, for_each_row, runs
 from quatjax._system.extras import require
@@ -17,15 +20,27 @@ from quatjax._system.extras import require
 # Only deposited structures have these. Their cell is a crystal's, and no simulation's box.
 _CRYSTAL_RECORDS = (b"EXPDTA", b"SCALE1", b"REMARK 290")
 _PLAIN_GROUPS = (b"", b"P1", b"1", b"P11")
+_NUMBER = re.compile(rb" *\+?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)? *")
 # From the lines of a model to its atoms' elements.
 Elements = Callable[[np.ndarray], np.ndarray]
 
 
 @functools.lru_cache(16)
-def _box(cell: bytes) -> np.ndarray:
-    edges = (6, 15, 24, 33, 40, 47, 54)
-    numbers = np.array([[float(cell[start:stop]) for start, stop in itertools.pairwise(edges)]])
-    return boxes.from_lengths_and_angles(numbers[:, :3], numbers[:, 3:])[0]
+def _cell(line: bytes) -> tuple[np.ndarray | None, bytes]:
+    """The box, if the record has one, and the space group. Angles that are left out are right."""
+    fields = [line[start:stop] for start, stop in itertools.pairwise((6, 15, 24, 33, 40, 47, 54))]
+    fields, group = [field for field in fields if field.strip()], line[55:66]
+    words = list(itertools.takewhile(_NUMBER.fullmatch, line[6:].split()))[:6]
+    is_in_columns = all(map(_NUMBER.fullmatch, fields)) and len(fields) in (0, 3, 6)
+    if len(words) == 6 and not (is_in_columns and line[54:55] in b" "):
+        fields, group = words, b"".join(line[6:].split()[6:8])
+    elif len(words) == 3 == len(line.split()) - 1:
+        fields = words
+    elif not is_in_columns:
+        raise ValueError(f"its cell is not six numbers: {line.decode().rstrip()!r}")
+    numbers = np.array([[*map(float, fields), 90, 90, 90]])
+    box = boxes.from_lengths_and_angles(numbers[:, :3], numbers[:, 3:6])[0] if fields else None
+    return box, b"".join(group.split())
 
 
 class _Contents:
@@ -84,13 +99,16 @@ class _Contents:
                 self._is_crystal, self._box = True, None
             elif records.PDB_RECORD.match(line):
                 self._is_cut = True
+            elif line.startswith(b"ATOM") and line.count(b".", 30) >= 3:
+                raise ValueError(f"a line of frame {len(self.models)} is no proper ATOM record")
 
     def _cell(self, line: bytes) -> None:
         """Some programs write each cell after its model."""
         is_between = bool(self.models) and self._open is None
         self._cells_follow |= is_between and self._box is None
-        self._is_crystal = b"".join(line[55:66].split()) not in _PLAIN_GROUPS
-        self._box = None if self._is_crystal else _box(line)
+        box, group = _cell(line)
+        self._is_crystal = group not in _PLAIN_GROUPS
+        self._box = None if self._is_crystal else box
         if is_between and self._cells_follow and not self._is_crystal:
             self.models[-1].box = self._box
 
@@ -124,8 +142,8 @@ def _by_gemmi(lines: np.ndarray) -> dict[str, np.ndarray]:
     order = np.argsort(flat.pos[:, 0])
     if len(order) != len(lines):
         raise ValueError("some of its atoms cannot be read")
-    names = "atom_names", "residue_names", "chain_ids", "resnums", "occ", "b_iso"
-    return {name: getattr(flat, name)[order] for name in names}
+    wanted = "atom_names", "residue_names", "chain_ids", "resnums", "occ", "b_iso"
+    return {name: getattr(flat, name)[order] for name in wanted}
 
 
 def _residue_numbers(fields: np.ndarray, read: np.ndarray, residue: np.ndarray) -> np.ndarray:
@@ -145,7 +163,7 @@ def _residue_numbers(fields: np.ndarray, read: np.ndarray, residue: np.ndarray) 
 def _residues(lines: np.ndarray, chain: np.ndarray, name: np.ndarray) -> np.ndarray:
     """An alternate location may hold another kind of residue, which starts no new one."""
     number, kind = columns(lines, 22, 27), columns(lines, 17, 21)
-    renamed = (kind[1:] != kind[:-1]) & (lines[1:, 16] == ord(" "))
+    renamed = (kind[1:] != kind[:-1]) & (lines[1:, 16] == ord(" ")) & (lines[:-1, 16] == ord(" "))
     starts = np.append(False, (np.diff(runs(chain, number)) > 0) | renamed)
     seen: set[str] = set()
     for atom in np.flatnonzero(number == "****"):
@@ -154,15 +172,23 @@ def _residues(lines: np.ndarray, chain: np.ndarray, name: np.ndarray) -> np.ndar
     return np.cumsum(starts)
 
 
-def _first_locations(residue: np.ndarray, name: np.ndarray, alternate: np.ndarray) -> np.ndarray:
-    """The records that count: those of each atom's first location, in the residue's first kind."""
-    kept = np.ones(len(name), bool)
-    first: dict[tuple[int, str], str] = {}
-    for atom in np.flatnonzero(np.isin(residue, residue[alternate != ""])).tolist():
-        kept[atom] = (
-            first.setdefault((residue[atom], name[atom]), alternate[atom]) == alternate[atom]
-        )
-    return np.flatnonzero(kept)
+def _has_two_letter_chain(lines: np.ndarray) -> np.ndarray:
+    """Column 21 holds the fourth letter of a residue's name, or the first of a chain's two.
+
+    The latter shows where it stays the same over standard residues whose names it would spoil.
+    """
+    rows = np.flatnonzero((lines[:, 20:22] != ord(" ")).all(1))
+    found = np.zeros(len(lines), bool)
+    if not len(rows):
+        return found
+    label, number = columns(lines[rows], 20, 22), columns(lines[rows], 22, 27)
+    is_standard = for_each_row(names.is_standard, columns(lines[rows], 17, 20))
+    is_unknown = for_each_row(names.kind_of_residue, columns(lines[rows], 17, 21)) == "other"
+    run = runs(label, rows - np.arange(len(rows)))
+    is_spoilt = is_standard & is_unknown & (np.diff(runs(run, number), prepend=-1) > 0)
+    if (is_chain := np.bincount(run, is_spoilt)[run] >= 2).any():
+        found[rows] = is_chain | is_unknown
+    return found
 
 
 def _charge(text: str) -> int | None:
@@ -191,14 +217,16 @@ def _describe(
     is_atom = lines[:, 0] != ord("T")
     lines, after_ends = lines[is_atom], np.cumsum(~is_atom)[is_atom]
     read = _by_gemmi(lines)
-    name, label = read["atom_names"].astype(str), read["chain_ids"].astype(str)
+    name, is_long = read["atom_names"].astype(str), _has_two_letter_chain(lines)
+    label = np.where(is_long, columns(lines, 20, 22), read["chain_ids"].astype(str))
+    lines[is_long, 20] = ord(" ")
     chain = runs(label, after_ends)
     residue, alternate = _residues(lines, chain, name), columns(lines, 16, 17)
     first = np.searchsorted(residue, residue)
     residue_name = np.strings.add(read["residue_names"].astype(str), columns(lines, 20, 21))[first]
     number = _residue_numbers(columns(lines, 22, 26), read["resnums"], residue)
 
-    kept = _first_locations(residue, name, alternate)
+    kept = first_locations(residue, columns(lines, 17, 21), name, alternate)
     lines = lines[kept]
     serials = columns(lines, 6, 11)
     topology = Topology(

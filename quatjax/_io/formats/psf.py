@@ -13,9 +13,10 @@ from quatjax._structure.topology import Topology
 
 # A serial number, a segment that may be blank, a residue's number with its insertion code, the
 # residue's name, the atom's name, its type, its charge and its mass.
-_ATOM = re.compile(
-    r"(\d+)\s+(?:(\S+)\s+)?(-?\d+)([A-Za-z]?)\s+(\S+)\s+(\S+)\s+\S+\s+\S*\.\S*\s+(\S*\.\S*)(?:\s|$)"
-)
+_ATOM = r"(\d+)\s+(?:(\S+)\s+)?(-?\d+)([A-Za-z]?)\s+(\S+)\s+(\S+)\s+\S+\s+{0}\s+({0})(?:\s|$)"
+# Decimal points show best where the charge and the mass stand, but not every program writes them.
+_WITH_POINTS = re.compile(_ATOM.format(r"[-+]?\d*\.\d*(?:[eE][-+]?\d+)?"))
+_WITH_ANY_NUMBERS = re.compile(_ATOM.format(r"[-+]?\.?\d[\d.]*(?:[eE][-+]?\d+)?"))
 
 
 def _section(text: str, title: str) -> tuple[int, str] | None:
@@ -27,7 +28,7 @@ def _section(text: str, title: str) -> tuple[int, str] | None:
     body = text[mark:].partition("\n")[2]
     following = body.find("!N")
     body = body if following < 0 else body[: body.rfind("\n", 0, following) + 1]
-    return count, body.partition("\n\n")[0]
+    return count, body.lstrip("\n").partition("\n\n")[0] if count else ""
 
 
 def read_topology(source: Source) -> Topology:
@@ -36,12 +37,15 @@ def read_topology(source: Source) -> Topology:
     if atoms is None:
         raise ValueError("it has no section of atoms")
     count, lines = atoms[0], [line.strip() for line in atoms[1].splitlines()]
-    rows = [found.groups("") for found in map(_ATOM.match, lines) if found]
+    matches = (_WITH_POINTS.match(line) or _WITH_ANY_NUMBERS.match(line) for line in lines)
+    rows = [found.groups("") for found in matches if found]
     if not len(rows) == len(lines) == count:
         raise ValueError(f"{len(rows):,} of its {count:,} atoms can be read")
     serial, segment, number, insertion, residue, name, mass = zip(*rows)
-    if (np.array(serial, int) != np.arange(1, count + 1)).any():
-        raise ValueError("its atoms are not numbered in order")
+    # A file that was cut out of a larger one may keep its serial numbers.
+    place = {int(number): atom for atom, number in enumerate(serial)}
+    if len(place) < count:
+        raise ValueError("two of its atoms have one serial number")
     bond_count, pairs = _section(text, "NBOND") or (0, "")
     bonded = pairs.split()
     if len(bonded) != 2 * bond_count:
@@ -54,6 +58,6 @@ def read_topology(source: Source) -> Topology:
         chain_key=segment,
         segment=segment,
         mass=np.array(mass, float),
-        bonds=np.array(bonded, int) - 1,
+        bonds=[place.get(int(atom), -1) for atom in bonded],
         has_all_bonds=True,
     )

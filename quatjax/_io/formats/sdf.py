@@ -66,7 +66,9 @@ def _molecules(source: Source) -> Iterator[tuple["Mol", tuple[str, str]]]:
         if molecule := _parsed(lines):
             yield molecule, _annotations(lines)
         elif is_closed or any(line.startswith("M  END") for line in lines):
-            raise Refusal(f"frame {number} of {source.path} is damaged, or is no molecule")
+            raise Refusal(
+                f"frame {number} of {source.path} is damaged, or is no molecule that RDKit reads"
+            )
         else:
             accept_unfinished(source.path, number)
 

@@ -26,7 +26,8 @@ class Pool {
     std::thread([this] {
       // Python handles signals on its own threads.
       sigset_t interrupts;
-      sigemptyset(&interrupts), sigaddset(&interrupts, SIGINT), sigaddset(&interrupts, SIGTERM);
+      sigemptyset(&interrupts);
+      for (const int number : {SIGINT, SIGTERM, SIGHUP}) sigaddset(&interrupts, number);
       pthread_sigmask(SIG_BLOCK, &interrupts, nullptr);
       while (true) next_task()();
     }).detach();

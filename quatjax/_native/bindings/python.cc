@@ -1,6 +1,8 @@
 // The Python module: the kernels on NumPy arrays, the file readers, and the handler for XLA.
 #include "bindings/python.h"
 
+#include <pthread.h>
+
 #include <optional>
 
 #include "bindings/formats.h"
@@ -15,6 +17,9 @@ struct XLA_FFI_CallFrame;
 extern "C" XLA_FFI_Error* quatjax_xla_handler(XLA_FFI_CallFrame*);
 
 namespace quatjax {
+
+unsigned long main_thread = 0;
+
 namespace {
 
 // Below this many numbers a call ends in some tens of microseconds, as soon as a thread wakes.
@@ -145,11 +150,23 @@ PyMethodDef methods[] = {
     {},
 };
 
+bool find_main_thread() try {
+  const Owned threading = owned(PyImport_ImportModule("threading"));
+  const Owned thread = owned(PyObject_CallMethod(threading.get(), "main_thread", nullptr));
+  main_thread = PyLong_AsUnsignedLong(owned(PyObject_GetAttrString(thread.get(), "ident")).get());
+  // In a child, the thread that forked takes its place.
+  pthread_atfork(nullptr, nullptr, [] { main_thread = PyThread_get_thread_ident(); });
+  return !PyErr_Occurred();
+} catch (const PythonError&) {
+  return false;
+}
+
 PyModuleDef definition = {PyModuleDef_HEAD_INIT, "kernels", nullptr, 0, methods};
 
 }  // namespace
 }  // namespace quatjax
 
 PyMODINIT_FUNC PyInit_kernels() {
-  return PyArray_ImportNumPyAPI() < 0 ? nullptr : PyModuleDef_Init(&quatjax::definition);
+  if (PyArray_ImportNumPyAPI() < 0 || !quatjax::find_main_thread()) return nullptr;
+  return PyModuleDef_Init(&quatjax::definition);
 }

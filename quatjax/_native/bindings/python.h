@@ -68,18 +68,31 @@ class HeldArray {
   Py_buffer view_;
 };
 
-// Runs body() while other Python threads run too.
+// Python handles signals on this thread alone.
+extern unsigned long main_thread;
+
+// Runs body() while other Python threads run too. If a signal's handler raises, it ends early.
 template <class Body>
 void without_gil(const Body& body) {
   std::exception_ptr failure;
+  bool has_raised = false;
+  const bool hears_signals = PyThread_get_thread_ident() == main_thread;
   PyThreadState* state = PyEval_SaveThread();
   try {
+    Watch watch([&] {
+      PyEval_RestoreThread(state);
+      has_raised = PyErr_CheckSignals() != 0;
+      state = PyEval_SaveThread();
+      return has_raised;
+    });
+    const Watch::Scope scope(hears_signals ? &watch : nullptr);
     body();
   } catch (...) {
     failure = std::current_exception();
   }
   // Not in a destructor: at exit, Python ends a daemon thread here by unwinding it.
   PyEval_RestoreThread(state);
+  if (has_raised) throw PythonError{};
   if (failure) std::rethrow_exception(failure);
 }
 

@@ -190,7 +190,7 @@ Element Request::result_element(int place) const {
 double Request::work() const {
   // An item's solve takes about as long as reading this many numbers.
   constexpr int kSolve = 100;
-  return double(batch_.size()) * (numbers_per_item_ + kSolve);
+  return double(batch_.size()) * (numbers_per_item_ + kSolve) * signature_->effort;
 }
 
 void Request::add_result(std::string_view name, const Buffer& buffer) {

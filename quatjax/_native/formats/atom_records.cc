@@ -109,13 +109,13 @@ std::vector<RecordRun> cif_runs(Text text, Text roles) {
     char* end = label.data();
     for (const char role : roles) {
       const Text value = next_value(line);
-      if (value.empty() || value[0] == '_') return runs;
+      if (value.empty() || value[0] == '_' || value[0] == '#') return runs;
       if (role == 'M') model = value;
       if (role != 'L') continue;
       for (const char c : value) *end++ = c;
       if (end < label.data() + label.size()) *end++ = ' ';
     }
-    if (!line.empty()) return runs;
+    if (!is_cif_filler(line)) return runs;
     if (runs.empty() || runs.back().model != model) runs.push_back({start, start, 0, {}, std::string(model)});
     RecordRun& run = runs.back();
     run.labels.append(label.data(), end);
@@ -124,17 +124,38 @@ std::vector<RecordRun> cif_runs(Text text, Text roles) {
   return runs;
 }
 
+// A value may stand in quotes, and have its uncertainty in brackets.
+Text bare_number(Text value) {
+  if (value.size() > 2 && (value[0] == '\'' || value[0] == '"')) value = value.substr(1, value.size() - 2);
+  return !value.empty() && value.back() == ')' ? value.substr(0, value.find('(')) : value;
+}
+
 bool cif_position(Text line, Text roles, float* xyz) {
   int left = 3;
   for (size_t column = 0; left && column < roles.size(); ++column) {
     const Text value = next_value(line);
     const int axis = roles[column] - 'x';
-    if (axis >= 0 && axis < 3) left -= convert(value, xyz[axis]);
+    if (axis >= 0 && axis < 3) left -= convert(bare_number(value), xyz[axis]);
   }
   return !left;
 }
 
+// Whether three numbers of three decimals reach beyond their columns, and would be cut wrongly.
+bool overflows(Text line) {
+  if (is_digit(line[30]) && (is_digit(line[29]) || line[29] == '-')) return true;
+  if (line[50] == '.') return false;
+  size_t start = 30;
+  for (int axis = 0; axis < 3; ++axis) {
+    const size_t point = line.find_first_not_of(" -0123456789", start);
+    if (point == Text::npos || point < start + 4 || point + 4 > line.size() || line[point] != '.') return false;
+    if (!is_digit(line[point + 1]) || !is_digit(line[point + 2]) || !is_digit(line[point + 3])) return false;
+    start = point + 4;
+  }
+  return true;
+}
+
 bool pdb_position(Text line, float* xyz) {
+  if (overflows(line)) return false;
   return convert(line.substr(30, 8), xyz[0]) && convert(line.substr(38, 8), xyz[1]) &&
          convert(line.substr(46, 8), xyz[2]);
 }

@@ -266,6 +266,7 @@ class Table {
     std::vector<Covariance> tile(kTileRows);
     F values[kTileRows];
     for (int64_t left = symmetric_ ? top : 0; left < columns_; left += F::kCount) {
+      stop_if_interrupted();
       const int64_t width = std::min<int64_t>(F::kCount, columns_ - left);
       for (int64_t j = left; symmetric_ && j < left + width; ++j) {
         // The mirrored stores are far apart, and would each wait for memory.

@@ -88,6 +88,7 @@ class Block {
         const T* flags = values_in(step->guard);
         for (int round = 0; round < step->subject && std::count(flags, flags + count_, 0); ++round) {
           run_steps(step + 1, step->body, flags);
+          if (round >= 8) stop_if_interrupted();
         }
       } else {
         run_for_items(*step);

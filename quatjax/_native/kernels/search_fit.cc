@@ -38,17 +38,20 @@ class Search {
     weights_ = static_cast<T*>(call_.results[kWeights]) + item * length;
     const bool finite = points_.read(call_.operands[kMobile].item<T>(item), call_.operands[kTarget].item<T>(item),
                                      call_.operands[kMask].item<uint8_t>(item), length,
-                                     *call_.operands[kRadius].item<T>(item));
+                                     *call_.operands[kRadius].item<T>(item), call_.options[kScale]);
     std::fill_n(weights_, length, 0);
     if (!finite || !points_.size()) return;
     best_score_ = -1, tries_ = {}, best_count_ = 0;
     const T *seeds = call_.operands[kSeeds].item<T>(item), *plan = call_.operands[kPlan].item<T>(item);
-    if (!call_.options[kTriples]) sum_from_the_start();
+    call_.options[kTriples] ? points_.in_columns() : sum_from_the_start();
+    most_at_first_ = -1, least_at_first_ = points_.votes;
     for (int round = 0; !round || !is_done(round); ++round) {
+      stop_if_interrupted();
       const double stretch = 0.5 + shifted(0.5, round, 1);
       fit_seeds(seeds, round);
       for (const T* step = plan; step < plan + 6 * call_.length('P'); step += 6) {
         keep_best(step[0]);
+        if (step == plan && !is_worth_refitting()) break;
         refit(step[1], {R(1 + (step[2] - 1) * stretch), R(step[3]), R(step[4]), R(step[5])}, step[0] > kFewestSurvivors ? sample() : points_.size());
         if (holds_all(best_count_)) return;
       }
@@ -65,7 +68,18 @@ class Search {
   int64_t sample() const { return call_.options[kTriples] ? std::min(kSample, points_.size()) : points_.size(); }
 
   // No fit can then do better.
-  bool holds_all(R count) const { return !call_.options[kSmooth] && count == points_.size(); }
+  bool holds_all(R count) const { return !call_.options[kSmooth] && count >= points_.votes * (1 - 1e-9); }
+
+  // Refits on many points take most of a round. Where there are many rounds, nearly all of them
+  // hold only what agrees by chance, and so do no better than an earlier one did before its refits.
+  bool is_worth_refitting() {
+    if (sample() == points_.size()) return true;
+    R best = 0;
+    for (const Candidate& candidate : candidates_) best = std::max(best, points_.votes_for(candidate.motion));
+    least_at_first_ = std::min(least_at_first_, best);
+    const bool is_record = best > std::exchange(most_at_first_, std::max(most_at_first_, best));
+    return is_record || best > 2 * std::max<R>(least_at_first_, 3);
+  }
 
   static Transform<F> in_lanes(const Candidate* candidates, int count) {
     Transform<F> out;
@@ -90,10 +104,10 @@ class Search {
 
   // A fragment's sums are the difference of two of these.
   void sum_from_the_start() {
-    running_.resize(points_.size() + 1), running_[0] = {};
+    resize_interruptibly(running_, points_.size() + 1), running_[0] = {};
     for (int64_t k = 0; k < points_.size(); ++k) {
       double terms[kTerms];
-      points_.terms_of(points_.points[k], terms);
+      stop_if_interrupted(k), points_.terms_of(points_.points[k], terms);
       QJ_UNROLL for (int i = 0; i < kTerms; ++i) running_[k + 1][i] = running_[k][i] + terms[i];
     }
   }
@@ -105,17 +119,36 @@ class Search {
     QJ_UNROLL for (int i = 0; i < kTerms; ++i) sums[i][lane] = running_[start + length][i] - running_[start][i];
   }
 
-  static R distance(const R (&a)[3], const R (&b)[3]) {
-    return std::sqrt((a[0] - b[0]) * (a[0] - b[0]) + (a[1] - b[1]) * (a[1] - b[1]) + (a[2] - b[2]) * (a[2] - b[2]));
+  // The square distances of the points from `k` on to one point: among the mobile ones, and the targets.
+  QJ_INLINE std::array<F, 2> squares_to(const Point& p, int64_t k) const {
+    std::array<F, 2> squares = {0, 0};
+    QJ_UNROLL for (int i = 0; i < 3; ++i) {
+      const F x = points_.column(i, k) - p.x[i], y = points_.column(3 + i, k) - p.y[i];
+      squares[0] = squares[0] + x * x, squares[1] = squares[1] + y * y;
+    }
+    return squares;
+  }
+
+  // It is at most 0 where the targets are over 1 apart, and the two distances differ by at most 1.
+  // The distances come as squares, which spares their roots.
+  static QJ_INLINE F disagreement(const F& mobile, const F& target) {
+    const F difference = mobile - target;
+    return F::where(1 < target, difference * difference - 2 * (mobile + target) + 1, 1);
   }
 
   // The first point from `start` on, in a circle, that agrees; or else that at `start`.
-  template <class Agrees>
-  int64_t first_from(int64_t start, int64_t& tries, const Agrees& agrees) const {
-    for (int64_t k = start, left = sample(); left--; k = k + 1 < points_.size() ? k + 1 : 0) {
-      if (++tries, agrees(points_.points[k])) return k;
+  template <class Disagreement>
+  QJ_INLINE int64_t first_from(int64_t start, int64_t& tries, const Disagreement& from) const {
+    const int64_t size = points_.size(), most = sample();
+    for (int64_t done = 0, k = start; done < most; done += F::kCount, k += F::kCount) {
+      if (k >= size) k %= size;
+      const auto agrees = from(k) <= 0;
+      if (!agrees.any()) continue;
+      for (int lane = 0; lane < F::kCount && done + lane < most; ++lane) {
+        if (agrees[lane]) return tries += done + lane + 1, (k + lane) % size;
+      }
     }
-    return start;
+    return tries += most, start;
   }
 
   Triple drawn_triple(const T* seed, int round) const {
@@ -124,18 +157,24 @@ class Search {
   }
 
   Triple agreeing_triple(const T* seed, int round) {
-    auto keeps = [](const Point& a, const Point& b, R scale) {
-      const R apart = distance(a.y, b.y);
-      return std::abs(scale * distance(a.x, b.x) - apart) <= 1 && apart > 1;
-    };
     const bool with_scale = call_.options[kScale];
-    auto scale_of = [&](const Point& a, const Point& b) { return with_scale ? distance(a.y, b.y) / distance(a.x, b.x) : 1; };
     Triple triple = drawn_triple(seed, round);
     const Point& a = points_.points[triple[0]];
-    triple[1] = first_from(triple[1], tries_[0], [&](const Point& p) { return keeps(a, p, scale_of(a, p)); });
+    triple[1] = first_from(triple[1], tries_[0], [&](int64_t k) QJ_LAMBDA {
+      const auto [mobile, target] = squares_to(a, k);
+      // With a scale any two pairs agree, unless they share a point.
+      return with_scale ? F::where(0 < mobile, F::where(1 < target, 0, 1), 1) : disagreement(mobile, target);
+    });
     const Point& b = points_.points[triple[1]];
-    const R scale = scale_of(a, b);
-    triple[2] = first_from(triple[2], tries_[1], [&](const Point& p) { return keeps(a, p, scale) && keeps(b, p, scale); });
+    const auto sides = squares_to(a, triple[1]);
+    const F square_scale = with_scale ? sides[1][0] / sides[0][0] : 1;
+    triple[2] = first_from(triple[2], tries_[1], [&](int64_t k) QJ_LAMBDA {
+      const auto to_a = squares_to(a, k);
+      const F with_a = disagreement(square_scale * to_a[0], to_a[1]);
+      if (!(with_a <= 0).any()) return with_a;
+      const auto to_b = squares_to(b, k);
+      return max(with_a, disagreement(square_scale * to_b[0], to_b[1]));
+    });
     return triple;
   }
 
@@ -150,7 +189,7 @@ class Search {
       const int64_t size = points_.size();
       return rounds >= std::min(kMostRoundsOfFragments, std::max(kUsualChain / size, size / kUsualChain));
     }
-    const double seeds = rounds * call_.length('S'), share = std::max<double>(0, best_count_ - 2) / points_.size();
+    const double seeds = rounds * call_.length('S'), share = std::max<double>(0, best_count_ - 2) / points_.votes;
     double chance = share;
     for (const int64_t tries : tries_) chance *= share / std::min(1.0, share + seeds / tries);
     return rounds >= kMostRounds || seeds >= 4 * std::pow(points_.size(), 3) || seeds * chance >= kCertainty;
@@ -225,6 +264,7 @@ class Search {
   std::array<int64_t, 2> tries_;  // for the second and the third points of all triples
   T* weights_;  // of the best fit so far
   R best_score_, best_count_;
+  R most_at_first_, least_at_first_;  // of the rounds' best votes before any refit
 };
 
 template <class T, class R>

@@ -1,6 +1,8 @@
 // One item of a search: its points, and the two passes over them with a candidate fit in each lane.
 #pragma once
 
+#include <array>
+#include <cstring>
 #include <numeric>
 
 #include "kernels/call.h"
@@ -37,7 +39,7 @@ class SearchPoints {
 
  public:
   struct Point {
-    R x[3], y[3];
+    R x[3], y[3], vote;
   };
   struct Measured {
     F count, closeness;
@@ -45,12 +47,13 @@ class SearchPoints {
 
   // Returns whether they are all finite.
   template <class T>
-  bool read(const T* mobile, const T* target, const uint8_t* mask, int64_t length, double radius) {
+  bool read(const T* mobile, const T* target, const uint8_t* mask, int64_t length, double radius, bool shares_votes) {
     places.clear();
     for (int64_t k = 0; k < length; ++k) {
       if (!mask || mask[k]) places.push_back(k);
     }
-    points.resize(size()), terms_.resize(size()), weights_.resize(size()), earlier_.resize(size());
+    resize_interruptibly(points, size()), resize_interruptibly(terms_, size());
+    resize_interruptibly(weights_, size()), resize_interruptibly(earlier_, size());
     for (int column = 0; size() && column < 6; ++column) {
       const T* values = (column < 3 ? mobile : target) + column % 3;
       double sample[15];
@@ -58,13 +61,19 @@ class SearchPoints {
       if (!std::isfinite(std::accumulate(sample, sample + 15, 0.0))) return false;
       std::nth_element(sample, sample + 7, sample + 15);
       for (int64_t k = 0; k < size(); ++k) {
+        stop_if_interrupted(k);
         const double value = (values[3 * places[k]] - sample[7]) / radius;
         if (!std::isfinite(value)) return false;
         R& coordinate = column < 3 ? points[k].x[column] : points[k].y[column - 3];
         coordinate = std::clamp(value, -1e15, 1e15);
       }
     }
-    for (int64_t k = 0; k < size(); ++k) terms_of(points[k], terms_[k].of);
+    for (Point& point : points) point.vote = 1;
+    votes = shares_votes ? share_votes() : size();
+    for (int64_t k = 0; k < size(); ++k) {
+      stop_if_interrupted(k), terms_of(points[k], terms_[k].of);
+      for (R& term : terms_[k].of) term *= points[k].vote;
+    }
     return true;
   }
 
@@ -82,6 +91,7 @@ class SearchPoints {
   // Of the first `count` points, in the first `lanes` lanes. With a rule it makes new weights.
   __attribute__((noinline)) Measured measure(const Transform<F>& motion, int lanes, int64_t count,
                                              const Rule<R>* rule, bool is_first = false) {
+    if (count > kShortPass) stop_if_interrupted();
     std::swap(weights_, earlier_);
     Measured out = {0, 0};
     for (int part = 0; part * F::kWidth < lanes; ++part) {
@@ -100,7 +110,7 @@ class SearchPoints {
             square += offset * offset;
           }
           const V closeness = 1 / (1 + square);
-          within += square <= 1 ? 1 - V{} : V{}, sum += closeness;
+          within += square <= 1 ? p->vote - V{} : V{}, sum += p->vote * closeness;
           keep(k, square, closeness);
         }
       };
@@ -121,10 +131,51 @@ class SearchPoints {
     return out;
   }
 
+  // The votes within the radius for one motion, with a point in each lane. It needs `in_columns`.
+  R votes_for(const Transform<R>& motion) const {
+    stop_if_interrupted();
+    F within = 0;
+    for (int64_t k = 0; k < size(); k += F::kCount) {
+      const F x[3] = {column(0, k), column(1, k), column(2, k)};
+      F square = 0;
+      QJ_UNROLL for (int i = 0; i < 3; ++i) {
+        F offset = motion.shift[i] - column(3 + i, k);
+        QJ_UNROLL for (int j = 0; j < 3; ++j) offset = offset + motion.matrix[i][j] * x[j];
+        square = square + offset * offset;
+      }
+      within = within + F::where(square <= 1, column(6, k), 0);
+    }
+    R total = 0;
+    for (int lane = 0; lane < F::kCount; ++lane) total += within[lane];
+    return total;
+  }
+
+  // Lays out each coordinate by itself, and then the votes. Beyond the end the points start again.
+  void in_columns() {
+    column_length_ = size() + F::kCount, resize_interruptibly(columns_, 7 * column_length_);
+    for (int64_t k = 0; k < column_length_; ++k) {
+      stop_if_interrupted(k);
+      const Point& p = points[k < size() ? k : k % size()];
+      QJ_UNROLL for (int i = 0; i < 3; ++i) {
+        columns_[i * column_length_ + k] = p.x[i], columns_[(3 + i) * column_length_ + k] = p.y[i];
+      }
+      columns_[6 * column_length_ + k] = k < size() ? p.vote : 0;
+    }
+  }
+
+  // From point k on, one in each lane.
+  QJ_INLINE F column(int index, int64_t k) const {
+    F out;
+    QJ_UNROLL for (int part = 0; part < F::kParts; ++part) {
+      std::memcpy(&out.part[part], &columns_[index * column_length_ + k + part * F::kWidth], sizeof(V));
+    }
+    return out;
+  }
+
   // Those that gave the motion which was last measured.
   template <class T>
   void write_weights(int lane, T* out) const {
-    for (int64_t k = 0; k < size(); ++k) out[places[k]] = earlier_[k][lane];
+    for (int64_t k = 0; k < size(); ++k) out[places[k]] = earlier_[k][lane] * points[k].vote;
   }
 
   // With the weights that `measure` made. The other lanes get copies.
@@ -137,8 +188,32 @@ class SearchPoints {
 
   std::vector<int64_t> places;  // of the points that are not masked
   std::vector<Point> points;
+  R votes;  // of all the points
 
  private:
+  static constexpr int64_t kShortPass = 1000;
+
+  // The pairs whose targets lie in one cell have one vote between them. Returns the number of cells.
+  int64_t share_votes() {
+    std::vector<std::pair<std::array<R, 3>, size_t>> cells;
+    cells.reserve(size());
+    for (const Point& p : points) {
+      stop_if_interrupted(cells.size());
+      cells.push_back({{std::floor(p.y[0] + R(0.5)), std::floor(p.y[1] + R(0.5)), std::floor(p.y[2] + R(0.5))}, cells.size()});
+    }
+    int64_t compared = 0, count = 0;
+    std::sort(cells.begin(), cells.end(), [&](const auto& a, const auto& b) {
+      stop_if_interrupted(++compared);
+      return a.first < b.first;
+    });
+    for (auto first = cells.begin(), last = first; first != cells.end(); first = last, ++count) {
+      stop_if_interrupted(count);
+      while (last != cells.end() && last->first == first->first) ++last;
+      for (auto cell = first; cell != last; ++cell) points[cell->second].vote = R(1) / (last - first);
+    }
+    return count;
+  }
+
   struct Terms {
     R of[kTerms];
   };
@@ -156,6 +231,8 @@ class SearchPoints {
 
   std::vector<Terms> terms_;
   std::vector<F> weights_, earlier_;
+  std::vector<R> columns_;
+  int64_t column_length_ = 0;
 };
 
 template <class F>

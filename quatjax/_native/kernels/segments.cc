@@ -38,13 +38,19 @@ Layout layout_of(const Id* ids, int64_t length, int64_t count, const Threads& th
     }
     return layout;
   }
-  for (int64_t k = begin; k < end; ++k) starts[is_padding(k) ? 0 : ids[k] + 1] += !is_padding(k);
+  // On one thread, in pieces between which Ctrl-C is heard.
+  auto for_each_id = [&](const auto& body) {
+    Threads{}.for_each(end - begin, 1 << 18, [&](int64_t first, int64_t last) {
+      for (int64_t k = begin + first; k < begin + last; ++k) body(k);
+    });
+  };
+  for_each_id([&](int64_t k) { starts[is_padding(k) ? 0 : ids[k] + 1] += !is_padding(k); });
   for (int64_t segment = 0; segment < count; ++segment) starts[segment + 1] += starts[segment];
   std::vector<int64_t> next = starts;
   layout.order.resize(starts[count]);
-  for (int64_t k = begin; k < end; ++k) {
+  for_each_id([&](int64_t k) {
     if (!is_padding(k)) layout.order[next[ids[k]]++] = k;
-  }
+  });
   return layout;
 }
 
@@ -157,7 +163,7 @@ class Segments {
 }  // namespace
 
 void run_in_segments(const Call& call) {
-  for (int64_t batch = 0; batch < call.items; ++batch) Segments(call, batch).run();
+  for (int64_t batch = 0; batch < call.items; ++batch) stop_if_interrupted(), Segments(call, batch).run();
 }
 
 }  // namespace quatjax

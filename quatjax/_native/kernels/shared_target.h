@@ -113,6 +113,7 @@ class SharedTarget {
     double nearest = INFINITY;
     target_.points.reserve(D * target_.length);
     for (int64_t k = 0; k < target_.length; ++k) {
+      stop_if_interrupted(k);
       if (pair.mask && !pair.mask[k]) continue;
       const Double4 y = load_exactly<D>(pair.target + k * D) - origin_;
       const double square = sum_first<D>(y * y);

@@ -45,6 +45,7 @@ struct Signature {
   // padding is not 0, with the operand that it copies.
   const Signature* even;
   int padded_result, padding;
+  int effort;  // how many times longer it takes than to read its operands
 
   // Kernels use these in constant expressions, so a wrong name does not compile.
   constexpr int operand(std::string_view name) const { return known(place_of(name, operands)); }

@@ -18,15 +18,14 @@ def select(
     first_frame: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None,
 ) -> np.ndarray:
     """The chosen atoms, ascending. `option` is the name under which the user gave `text`."""
-    what = f"{option} {text!r}"
+    what = f"{option} {text if len(text) < 200 else text[:150] + ' ...'!r}"
     try:
         tree = syntax.parse(text)
         evaluation = Evaluation(topology, first_frame)
         chosen = evaluation.truth(tree)
     except syntax.SelectionError as error:
-        raise Refusal(
-            f"{what} is not a valid selection: {advice.for_invalid(text) or error}"
-        ) from None
+        cause = advice.for_invalid(text) or f"{error}{advice.offer(text, topology, first_frame)}"
+        raise Refusal(f"{what} is not a valid selection: {cause}") from None
     if not chosen.any() and (hint := advice.for_empty(topology, evaluation)):
         raise Refusal(f"{what} selects no atoms; {hint}")
     if warn and chosen.any():

@@ -2,16 +2,27 @@
 
 import functools
 import re
+from collections.abc import Callable
 
 import numpy as np
 
 from quatjax._core.arrays import Array
 from quatjax._structure.notices import counted, listed, notify
+from quatjax._structure.selection.classes import Classes
 from quatjax._structure.selection.evaluation import Evaluation
-from quatjax._structure.selection.syntax import COLUMNS, Tree
+from quatjax._structure.selection.syntax import (
+    CLASSES,
+    COLUMNS,
+    SelectionError,
+    Tree,
+    parse,
+    tokens,
+)
 from quatjax._structure.topology import Topology
 
 _AMBER_MASK = re.compile(r"(?::([\w,*=-]+))?(?:@([\w,*='-]+))?")
+_AWAIT_A_TERM = "and or not && || ! ( of to < <= > >= == != =~ lt le gt ge eq ne".split()
+_OF_PROTEINS = {"backbone", "sidechain", "Backbone", "MainChain", "SideChain", "C-alpha"}
 
 
 def _amber_terms(entries: str, by_number: str, by_name: str) -> str:
@@ -48,7 +59,7 @@ def for_invalid(text: str) -> str | None:
     text = text.strip()
     if re.match(r"[!(\s]*[:@]", text):
         return f"it looks like an Amber mask; here that is {_from_amber(text)!r}"
-    if found := re.search(r"\bresid?\s+(\d+)[:-](\d+)", text):
+    if found := re.search(r"\bresid?\s+(\d{1,18})[:-](\d{1,18})", text):
         first, last = int(found[1]), int(found[2])
         return (
             f"resid counts from 0 here; write 'resnum {first}:{last}' for the file's own numbers, "
@@ -59,9 +70,39 @@ def for_invalid(text: str) -> str | None:
     return None
 
 
+def _mended(text: str, groups: Classes) -> str:
+    """With the slips put right that people make most: a forgotten "and", and a loose range."""
+    text = re.sub(r"(?<=\d)\s*(?:-\s+|(?<=\s)-|\.\.|–)\s*(?=\d)", " to ", text)
+    text = re.sub(r"(?<![\w'])(AND|OR|NOT|And|Or|Not)(?![\w'])", lambda x: x[1].lower(), text)
+    words: list[str] = []
+    for word in tokens(text.replace(",", " ")):
+        is_group = not word.isupper() and groups.named(word) is not None
+        starts_term = word in (*COLUMNS, *CLASSES, "within", "not", "(") or is_group
+        if starts_term and words and words[-1] not in (*COLUMNS, *_AWAIT_A_TERM):
+            words.append("and")
+        words.append(word)
+    return " ".join(words).replace("( ", "(").replace(" )", ")")
+
+
+def offer(
+    text: str, topology: Topology, first_frame: Callable[[], tuple[np.ndarray, np.ndarray]] | None
+) -> str:
+    """What was probably meant, if that is valid."""
+    try:
+        mended = _mended(text, Classes(topology))
+        Evaluation(topology, first_frame).truth(parse(mended))
+    except SelectionError:
+        is_open = re.search(r"\d[-:](\s|$)", text)
+        return "; a range needs both its ends, as in 'resnum 100:214'" if is_open else ""
+    return f"; did you mean {mended!r}?" if len(mended) < 200 else ""
+
+
 def for_empty(topology: Topology, done: Evaluation) -> str | None:
-    if any(re.match(r"chainid '", term) for term in done.empty_terms):
-        return "chainid counts the chains from 0; for a label, write 'chain A'"
+    if done.words_used & _OF_PROTEINS and (topology.kind == "nucleic").any():
+        return (
+            "backbones and side chains are those of proteins here; for a nucleic acid's backbone, "
+            "write \"nucleic and name P O5' C5' C4' C3' O3'\""
+        )
     if any(term.startswith("chain ") for term in done.empty_terms):
         labels = [label for label in topology.chain.tolist() if label]
         known = f"the chains are {listed(labels, 30)}" if labels else "the file labels no chains"

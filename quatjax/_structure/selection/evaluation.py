@@ -13,6 +13,7 @@ from quatjax._structure.periodic.contacts import are_near
 from quatjax._structure.selection.classes import Classes
 from quatjax._structure.selection.syntax import (
     COLUMNS,
+    NUMERIC,
     Among,
     Comparison,
     Logic,
@@ -21,10 +22,14 @@ from quatjax._structure.selection.syntax import (
     Value,
     Within,
     Word,
+    is_keyword,
 )
 from quatjax._structure.topology import Topology, for_each_row
 
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_INSERTED = re.compile(r"(-?\d+)([A-Za-z])")
+_USUAL_NAME = re.compile(r"[A-Z0-9+'-]*[A-Z][a-z]?[A-Z0-9+'-]*")
+_MOST_SHOWN = 8
 
 
 def _any(values: Iterable[Array]) -> Array:
@@ -49,7 +54,7 @@ def _has_wildcard(value: Value) -> bool:
 def _matches(pattern: str, texts: Array) -> np.ndarray:
     try:
         compiled = re.compile(pattern)
-    except re.error as error:
+    except (re.error, OverflowError, RecursionError) as error:
         raise SelectionError(f"{pattern!r} is no regular expression") from error
     return for_each_row(lambda text: bool(compiled.match(str(text))), np.atleast_1d(texts))
 
@@ -132,29 +137,85 @@ class Evaluation:
             self.empty_terms.append(" ".join(map(_shown, tree.operands)))
         return result
 
-    def _equal(self, column: Word, value: Value) -> np.ndarray:
-        if column.name == "residue" and (found := re.fullmatch(r"(-?\d+)([A-Za-z])", value.text)):
-            return self._holds(column, "==", Value(found[1])) & (
-                self.topology.insertion == found[2]
-            )
-        return self._holds(column, "==", value)
+    def _require_numbers(self, tree: Among) -> None:
+        ends = (end for ends in tree.ranges for end in ends)
+        plain = (
+            x for x in tree.values if not (tree.column == "residue" and _INSERTED.fullmatch(x.text))
+        )
+        for value in (*plain, *ends):
+            if value.number is None:
+                hint = "; it counts the chains from 0, and for a label write 'chain A'" * (
+                    tree.column == "chainid"
+                )
+                raise SelectionError(
+                    f"{tree.column} takes numbers, and {value.text!r} is none{hint}"
+                )
+
+    def _equal(self, column: str, value: Value) -> np.ndarray:
+        """For a wildcard, or a number with an insertion code."""
+        if column == "residue" and (found := _INSERTED.fullmatch(value.text)):
+            return (self.topology.number == float(found[1])) & (self.topology.insertion == found[2])
+        return self._holds(Word(column), "==", value)
+
+    def _is_unknown_word(self, column: str, value: Value) -> bool:
+        """For a value that no atom has. It raises for one that was meant as a keyword."""
+        if value.is_quoted:
+            return _has_wildcard(value)
+        word = value.text
+        if is_keyword(word) or word.lower() in ("and", "or", "not") or self._is_group(word):
+            raise SelectionError(f"it has {word!r} among the values of {column!r}")
+        if column == "residue" and (value.number or 0) < 0 < self.topology.number.min():
+            raise SelectionError(f"no residue has the number {word}")
+        # A list often names more than the system has, such as the other force fields' names.
+        return not (
+            column in ("name", "resname", "element", "code") and _USUAL_NAME.fullmatch(word)
+        )
+
+    def _is_group(self, word: str) -> bool:
+        return not word.isupper() and self._classes.named(word) is not None
 
     def _among(self, tree: Among) -> np.ndarray:
-        column = Word(tree.column)
-        equal = [self._equal(column, value) for value in tree.values]
-        inside = [
-            self._holds(column, ">=", low) & self._holds(column, "<=", high)
-            for low, high in tree.ranges
-        ]
-        result = _any(equal + inside)
+        """Its time and memory do not grow with the product of the values and the atoms."""
+        is_numeric, forms = tree.column in NUMERIC, self._column(tree.column)
+        if is_numeric:
+            self._require_numbers(tree)
+        result, idle = np.zeros(len(self.topology), bool), []
+
+        def key(value: Value) -> Array:
+            return value.number if is_numeric else value.text
+
+        plain = []
+        for value in tree.values:
+            if key(value) is not None and (value.is_quoted or not _has_wildcard(value)):
+                plain.append(value)
+                continue
+            result |= (matched := self._equal(tree.column, value))
+            idle += [] if matched.any() else [value]
+        keys = np.array(list(map(key, plain)), float if is_numeric else str)
+        is_found = np.zeros(len(plain), bool)
+        is_empty = np.ones(len(tree.ranges), bool)
+        for form in forms:
+            distinct, places = np.unique(form, return_inverse=True)
+            is_found |= np.isin(keys, distinct)
+            covers = np.zeros(len(distinct) + 1, np.int64)
+            for index, (low, high) in enumerate(tree.ranges):
+                start = np.searchsorted(distinct, key(low))
+                if start < (stop := np.searchsorted(distinct, key(high), "right")):
+                    covers[start] += 1
+                    covers[stop] -= 1
+                    is_empty[index] = False
+            result |= (np.isin(distinct, keys) | (covers.cumsum()[:-1] > 0))[places]
+
+        idle += [value for value, found in zip(plain, is_found) if not found]
+        odd = [_shown(value) for value in idle if self._is_unknown_word(tree.column, value)]
+        odd += [f"{_shown(a)} to {_shown(b)}" for (a, b), x in zip(tree.ranges, is_empty) if x]
         if not result.any():
             values = *tree.values, *(end for ends in tree.ranges for end in ends)
-            self.empty_terms.append(" ".join([tree.column, *map(_shown, values)]))
-            return result
-        # A list often names more than the system has, but an idle wildcard in it is a mistake.
-        for value, matched in zip(tree.values, equal):
-            if (_has_wildcard(value) or tree.column == "chain") and not matched.any():
-                self.empty_terms.append(f"{tree.column} {_shown(value)}")
+            odd = list(map(_shown, values))
+        if odd:
+            self.empty_terms.append(
+                " ".join([tree.column, *odd[:_MOST_SHOWN], *["..."] * (len(odd) > _MOST_SHOWN)])
+            )
         return result
 
     def _within(self, tree: Within) -> np.ndarray:
@@ -166,7 +227,7 @@ class Evaluation:
     def _word(self, name: str) -> np.ndarray:
         self.words_used.add(name)
         if name in COLUMNS:
-            return _any(column.astype(bool) for column in self._column(name))
+            raise SelectionError(f"{name!r} needs a value after it")
         if (members := self._classes.named(name)) is None:
             raise SelectionError(
                 f"{name!r} is no keyword and no group; for atoms, write 'name {name}'"
@@ -179,7 +240,7 @@ class Evaluation:
                 return ~self.truth(term)
             case Logic(kind, terms):
                 join = np.logical_and if kind == "and" else np.logical_or
-                return functools.reduce(join, [self.truth(term) for term in terms])
+                return functools.reduce(join, map(self.truth, terms))
             case Comparison():
                 return self._compare(tree)
             case Among():

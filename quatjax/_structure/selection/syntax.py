@@ -9,7 +9,6 @@
 mdtraj's own parser takes longer to load than a small job takes, and knows no wildcards.
 """
 
-import ast
 import dataclasses
 import re
 from typing import TypeAlias
@@ -73,6 +72,7 @@ COLUMNS = _spellings(
     *("residue resSeq resnum", "resid resi", "resname resn", "segname segment_id segid"),
     "element type symbol",
 )
+NUMERIC = ("index", "n_bonds", "mass", "chainid", "residue", "resid")
 CLASSES = _spellings(
     *("all everything True", "none nothing False None", "backbone is_backbone"),
     *("sidechain is_sidechain", "protein is_protein", "nucleic is_nucleic"),
@@ -88,27 +88,30 @@ _TOKEN = re.compile(
 )
 
 
-def _tokens(text: str) -> list[str]:
-    tokens, place, text = [], 0, text.rstrip()
+def tokens(text: str) -> list[str]:
+    words, place, text = [], 0, text.rstrip()
     while place < len(text):
         if not (found := _TOKEN.match(text, place)):
             raise SelectionError(f"{text[place:].strip()[:20]!r} cannot be understood")
-        tokens.append(found[1])
+        words.append(found[1])
         place = found.end()
-    return tokens
+    return words
 
 
 def _value(token: str) -> Value:
     if token[0] not in "'\"":
         return Value(token)
-    # As in Python, where a backslash that escapes nothing stays.
-    escaped = re.sub(r"""(\\[\\'"])|\\""", lambda found: found[1] or r"\\", token)
-    return Value(ast.literal_eval(escaped), True)
+    # As in Python, a backslash that escapes nothing stays.
+    return Value(re.sub(r"""\\([\\'"])""", r"\1", token[1:-1]), True)
+
+
+def is_keyword(word: str) -> bool:
+    return word in COLUMNS or word in CLASSES or word in ("within", "of", "to")
 
 
 class _Parser:
     def __init__(self, text: str) -> None:
-        self._tokens = _tokens(text)[::-1]
+        self._tokens = tokens(text)[::-1]
 
     def _peek(self) -> str:
         return self._tokens[-1] if self._tokens else ""
@@ -181,7 +184,14 @@ class _Parser:
         among = Among(COLUMNS[word], [], [])
         while self._is_at_a_value():
             token = self._tokens.pop()
-            if ends := _RANGE.fullmatch(token):
+            has_values = bool(among.values or among.ranges)
+            if (
+                has_values
+                and token in COLUMNS
+                and (self._is_at_a_value() or self._peek() in _SIGNS)
+            ):
+                raise SelectionError(f"it has {token!r} among the values of {word!r}")
+            if (ends := _RANGE.fullmatch(token)) and among.column in NUMERIC:
                 # Other programs count these from 1, so such a range would be off by one.
                 if among.column != "residue":
                     raise SelectionError(f"write '{word} {ends[1]} to {ends[2]}', counted from 0")
