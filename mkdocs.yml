@@ -53,6 +53,7 @@ nav:
       - cofolding.md
       - clusters.md
       - molecules.md
+      - unordered.md
       - registration.md
       - ragged.md
       - frames.md

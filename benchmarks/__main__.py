@@ -17,6 +17,7 @@ NAMES = (
     "clusters",
     "models",
     "symmetry",
+    "assignment",
     "gradients",
     "training",
     "transforms",

@@ -40,6 +40,8 @@ def _long_calls() -> dict[str, Job]:
         "the median of frames": lambda: qn.mean_rotation(frames, measure="median", restarts=30),
         "`gdt`": lambda: qj.scores.gdt(30 * points[:2000], 30 * points[0, ::-1]),
         "`tm_score` of one long chain": lambda: qj.scores.tm_score(*100 * pairs),
+        "`assign` of 4,096 points": lambda: qn.assign(*pairs[:, :4096]),
+        "`assign` of a table": lambda: qn.assign(short[:2000, None], short[:2000]),
         "`consensus`": lambda: qj.scores.consensus(pairs[0], pairs[1], 1e-3, scale=True),
     }
 

@@ -30,6 +30,8 @@ _PACKAGES = (
     "gemmi",
     "open3d-cpu",
     "dask",
+    "irmsd",
+    "rmsd",
 )
 _OPENING = """# Performance
 
@@ -57,7 +59,7 @@ _GROUPS = {
         "for Python to start. All pairs and clusters are limited by arithmetic.",
     ),
     "Models and ligands": (
-        ("models", "symmetry"),
+        ("models", "symmetry", "assignment"),
         "Reading text and starting Python limit the RMSD of models, and the search limits their "
         "scores. For poses measured in place, half of the time goes to RDKit's own calls.",
     ),

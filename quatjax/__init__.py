@@ -13,7 +13,15 @@ if TYPE_CHECKING:
     from quatjax import symmetry as symmetry
     from quatjax import torch as torch
     from quatjax._alignment import Alignment
-    from quatjax._api import align, mean_rotation, nearest_rotation, pairwise_rmsd, rmsd, superpose
+    from quatjax._api import (
+        align,
+        assign,
+        mean_rotation,
+        nearest_rotation,
+        pairwise_rmsd,
+        rmsd,
+        superpose,
+    )
     from quatjax._backends.jax.registration import backend
 
 __version__ = "0.1.0"
@@ -22,6 +30,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Alignment",
     "align",
+    "assign",
     "backend",
     "eigen",
     "mean_rotation",

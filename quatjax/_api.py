@@ -1,5 +1,6 @@
 """The public functions that give JAX arrays: check the input, then run one job."""
 
+from collections.abc import Sequence
 from typing import Literal, overload
 
 from jax import Array
@@ -307,3 +308,48 @@ def pairwise_rmsd(
      [1. 0.]]
     """
     return _calls.pairwise_rmsd(TO_JAX, a, b, weights, mask, fit)
+
+
+def assign(
+    mobile: ArrayLike,
+    target: ArrayLike,
+    labels: ArrayLike | Sequence[str] | None = None,
+    *,
+    target_labels: ArrayLike | Sequence[str] | None = None,
+    block: int = 1,
+    mask: ArrayLike | None = None,
+    fit: bool = True,
+    reflection: bool = False,
+    search: Literal["global", "local"] = "global",
+) -> Array:
+    """The order `(..., N)` of `mobile` with the least RMSD from `target` that a search finds.
+
+    Target point i goes with `mobile[order[i]]`. Gather the points in that order, and then fit or
+    differentiate as usual. With at most 5,040 possible orders, or with `fit=False`, the result is
+    exact. It is deterministic, and a bad item keeps its order. The search runs on the host, also
+    under `jit` and `vmap`, and takes at most 4,096 points or blocks.
+
+    Args:
+        mobile: `(..., N, 3)`. Batches broadcast, so `assign(a[:, None], b[None])` pairs all sets.
+        target: `(..., N, 3)`.
+        labels: `(..., N)` integers, or `(N,)` strings such as elements. Only points with equal
+            labels are paired.
+        target_labels: The target's, if they differ from `labels`.
+        block: The points come in blocks of so many, which change places whole, as identical
+            chains or waters do. Blocks are alike where their labels are.
+        mask: `(..., N)`, for the target's points that count. A block that is wholly masked, such
+            as a padded point, keeps its place and takes no part on either side.
+        fit: With `False`, the points are paired where they lie.
+        reflection: Whether the fit may mirror.
+        search: "local" descends from the present orientation. "global" starts from many
+            rotations, and is never worse than "local" or than the given order.
+
+    >>> target = np.random.default_rng(0).normal(size=(30, 3))
+    >>> mobile = target[::-1] * [-1, -1, 1]
+    >>> order = qj.assign(mobile, target)
+    >>> print(order[:3], qj.rmsd(mobile[order], target).round(3))
+    [29 28 27] 0.0
+    """
+    return _calls.assign(
+        TO_JAX, mobile, target, labels, target_labels, block, mask, fit, reflection, search
+    )

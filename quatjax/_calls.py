@@ -6,13 +6,17 @@ from collections.abc import Mapping
 import numpy as np
 
 from quatjax._algorithms import fits
+from quatjax._algorithms.assign import limits
+from quatjax._algorithms.assign.kernel import Unordered
+from quatjax._algorithms.assign.kernel import assign as assignment
 from quatjax._backends import choose
 from quatjax._backends.native.backend import NativeBackend
-from quatjax._backends.routes import NO_HINTS, TO_NUMPY, Hints, Route, on_host
+from quatjax._backends.routes import NO_HINTS, TO_JAX, TO_NUMPY, Hints, Route, on_host
 from quatjax._core import rounding
 from quatjax._core.arrays import Array, ArrayLike, map_arrays
 from quatjax._core.checks import motions, plans, problems, shapes, trajectories, weighting
-from quatjax._core.checks.options import flag, for_rmsd
+from quatjax._core.checks.labels import checked as checked_labels
+from quatjax._core.checks.options import choice, count, flag, for_rmsd
 from quatjax._core.problem import Problem, Results
 from quatjax._modes import MODES, solve
 
@@ -195,3 +199,53 @@ def pairwise_rmsd(
     sets = trajectories.pairwise(a, b, weights, mask, route.first_tensor(a, b, weights, mask))
     job = fits.pairwise_rmsd if flag("fit", fit) else fits.pairwise_deviation
     return route.run(job, Hints(False, sets[:2], sets.weights, sets.mask), sets)
+
+
+def assign(
+    route: Route,
+    mobile: ArrayLike,
+    target: ArrayLike,
+    labels: ArrayLike | None,
+    target_labels: ArrayLike | None,
+    block: int,
+    mask: ArrayLike | None,
+    fit: bool,
+    reflection: bool,
+    search: str,
+) -> Array:
+    like = route.first_tensor(mobile, target, mask, labels, target_labels)
+    problem, _ = problems.alignment_problem(MODES, mobile, target, "3d", None, mask, like=like)
+    mobile, target, weights, mask, _ = problem.point_sets()
+    block, size = count("block", block, 1), mobile.shape[-2]
+    if size % block:
+        raise ValueError(f"block is {block}, but the {size} points are no whole number of those")
+    if size > limits.MOST_POINTS or size // block > limits.MOST_BLOCKS:
+        raise ValueError(
+            f"mobile has {size // block:,} {'points' if block == 1 else f'blocks of {block}'}, and "
+            f"assign takes at most {limits.MOST_BLOCKS:,}, of {limits.MOST_POINTS:,} points in all"
+        )
+    sets = {"mobile": mobile.shape[:-1], "target": target.shape[:-1]}
+    sets |= {} if mask is None else {"mask": mask.shape}
+    pair = checked_labels(labels, target_labels, sets, mask, block, like)
+    fit, mirror = flag("fit", fit), flag("reflection", reflection)
+    if mirror and not fit:
+        raise TypeError("reflection=True is part of a fit, which fit=False leaves out")
+    local = choice("search", search, ("global", "local")) == "local"
+    given = Unordered(mobile, target, pair[0], pair[1], weights, mask)
+    if route is TO_NUMPY:
+        # Without the native kernels it still has no use for JAX.
+        return route.run_steps(assignment, given, block=block, fit=fit, mirror=mirror, local=local)
+    hints, index_type = (
+        Hints(False, given[:2], None, mask),
+        np.int32 if route is TO_JAX else np.int64,
+    )
+    return route.run(
+        assignment,
+        hints,
+        given,
+        block=block,
+        fit=fit,
+        mirror=mirror,
+        local=local,
+        index_type=index_type,
+    )

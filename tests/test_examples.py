@@ -38,6 +38,12 @@ def test_distinct_conformers(example):
     assert 2 <= distinct < apparent / 2
 
 
+def test_flow_matching(example):
+    means = [values.mean() for values in example("flow_matching").main().values()]
+    assert means == sorted(means, reverse=True) and means[-1] < means[0] / 2
+    assert Path("flow_matching.png").stat().st_size > 10_000
+
+
 def test_residue_frames(example, capsys):
     example("residue_frames").main()
     assert "fit by points: points 6.814 Å" in capsys.readouterr().out

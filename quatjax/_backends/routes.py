@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from quatjax._algorithms.assign.kernel import Unordered
 from quatjax._backends import choose
 from quatjax._backends.native import direct, library
 from quatjax._backends.native.backend import NATIVE
@@ -66,6 +67,11 @@ def on_host(argument: Tree) -> Tree:
         converted = problems.with_weights_narrowed(Problem._make(map(on_host, argument)))
     elif isinstance(argument, Segments):
         converted = Segments(*(values.require_known("segment_ids", x) for x in argument))
+    elif isinstance(argument, Unordered):
+        converted = Unordered._make(
+            values.require_known(name, x) if "labels" in name and x is not None else on_host(x)
+            for name, x in argument._asdict().items()
+        )
     else:
         converted = map_arrays(lambda array: values.on_host("an argument", array), argument)
     return converted

@@ -37,7 +37,7 @@ _ONLY_WITH = {
 _DEFAULTS = {
     **dict.fromkeys(("top", "index", "ref", "ref_frame", "match", "measure")),
     **dict.fromkeys(("plot", "centers", "motions", "superposed", "write")),
-    **dict.fromkeys(("symmetry", "no_fit", "file_names"), False),
+    **dict.fromkeys(("symmetry", "reorder", "no_fit", "file_names"), False),
 }
 
 
@@ -102,6 +102,9 @@ def _add_atoms(command: argparse.ArgumentParser, name: str) -> None:
     if name != "rmsf":
         symmetry = "pair equivalent atoms and identical chains so that the RMSD is least"
         add("--symmetry", action="store_true", help=symmetry)
+    if name in ("rmsd", "superpose", "pairwise"):
+        reorder = "pair any atoms of one element so that the RMSD is least, as in a cluster"
+        add("--reorder", action="store_true", help=reorder)
 
 
 def _add_reference(command: argparse.ArgumentParser, name: str) -> None:
@@ -213,6 +216,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if name in needs and all(getattr(arguments, option) is None for option in needs[name]):
         either = " or --".join(needs[name])
         parser.exit(2, f"quatjax: {name} needs --{either}; see 'quatjax {name} --help'\n")
+    if arguments.reorder and (arguments.symmetry or arguments.match):
+        other = "symmetry" if arguments.symmetry else "match"
+        parser.exit(2, f"quatjax: --reorder and --{other} are two ways to pair atoms; give one\n")
     for option, needed in _ONLY_WITH.get(name, {}).items():
         if getattr(arguments, option) is not None and getattr(arguments, needed) is None:
             parser.exit(2, f"quatjax: --{option} needs --{needed}; see 'quatjax {name} --help'\n")

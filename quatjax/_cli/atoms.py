@@ -4,6 +4,7 @@ import argparse
 
 import numpy as np
 
+from quatjax._io.atom_order import Means
 from quatjax._io.chosen_atoms import ChosenAtoms
 from quatjax._io.index_groups import IndexGroups
 from quatjax._io.opening import by_itself, holds_poses, notice_reordered, notice_several_models
@@ -15,13 +16,17 @@ from quatjax._structure.measures import leaves_a_turn_open
 from quatjax._structure.notices import Refusal, counted, notify
 
 
+def means_of(arguments: argparse.Namespace) -> Means:
+    return "bonds" if arguments.symmetry else "elements" if arguments.reorder else None
+
+
 def _as_files(reference: Reader, run: Files, arguments: argparse.Namespace) -> Files:
     if reference.topology is None:
         return Files([reference], run.topology, run.origin, Wording())
     if arguments.ref_frame is None:
         best = ", or --ref-frame best the nearest" * (arguments.command == "rmsd")
         notice_several_models(reference, Wording().ref_frame, best)
-    return by_itself(reference, arguments.symmetry)
+    return by_itself(reference, means_of(arguments))
 
 
 class Atoms:
@@ -37,7 +42,7 @@ class Atoms:
         default = "not element H" if all(map(holds_poses, files.readers)) else "all"
         is_given = arguments.select is not None
         self.select: str = arguments.select if is_given else default
-        if not arguments.symmetry:
+        if not means_of(arguments):
             notice_reordered(files.topology, "--symmetry")
         self._reference = None if reference is None else _as_files(reference, files, arguments)
         self.matching, self._pockets = None, None
@@ -46,7 +51,7 @@ class Atoms:
         if self._reference is not None and self._reference.topology is not files.topology:
             choices = Choices(arguments.match, arguments.symmetry, self._whole)
             self.matching = Matching(files, self._reference, choices, groups)
-            self._pockets = self.matching.pocket(self.select)
+            self._pockets = None if arguments.reorder else self.matching.pocket(self.select)
         if self._pockets:
             fitted = measured = self._pockets[0][0]
         else:
@@ -56,7 +61,7 @@ class Atoms:
             measured = self.written()
         elif arguments.measure not in (None, self.select):
             measured = files.select("--measure", arguments.measure, groups, True, self._whole)
-        self.selection = self._in_reference = Selection(fitted, measured)
+        self.selection = self.in_reference = Selection(fitted, measured)
         if self.matching is not None:
             self._match(self.matching)
         self.reader = ChosenAtoms(files, self.selection.atoms, self.selection.fitted, self._whole)
@@ -71,7 +76,9 @@ class Atoms:
     def _match(self, matching: Matching) -> None:
         arguments, (fitted, measured) = self._arguments, self.selection
         same = self.selection.same
-        pockets = self._pockets or [matching.pair("--select", self.select, fitted)]
+        pair_measured = matching.by_element if arguments.reorder else matching.pair
+        pair_fitted = pair_measured if same or arguments.command == "superpose" else matching.pair
+        pockets = self._pockets or [pair_fitted("--select", self.select, fitted)]
         if same or arguments.command != "rmsd":
             pockets = pockets[:1]
         fitted, their_fitted = (np.concatenate(side) for side in zip(*pockets))
@@ -82,9 +89,9 @@ class Atoms:
         elif same:
             measured, their_measured = fitted, their_fitted
         else:
-            measured, their_measured = matching.pair("--measure", arguments.measure, measured)
+            measured, their_measured = pair_measured("--measure", arguments.measure, measured)
         self.selection = Selection(fitted, measured)
-        self._in_reference = Selection(their_fitted, their_measured)
+        self.in_reference = Selection(their_fitted, their_measured)
 
     def written(self) -> np.ndarray:
         """The atoms for a file of frames."""
@@ -105,7 +112,7 @@ class Atoms:
 
     def references(self) -> list[Selection]:
         """The positions in each frame of the reference that counts. Only `rmsd` measures there."""
-        reader, chosen, frame = self.reader, self._in_reference, self._arguments.ref_frame
+        reader, chosen, frame = self.reader, self.in_reference, self._arguments.ref_frame
         if self._reference is not None:
             reader = ChosenAtoms(self._reference, chosen.atoms, chosen.fitted, self._whole)
         if frame != "best":

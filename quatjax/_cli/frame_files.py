@@ -24,9 +24,13 @@ class FrameFile:
             raise Refusal("SDF output needs bond orders, from SDF or MOL2 input that RDKit reads")
         if name in writers.WITH_TOPOLOGY:
             topology = job.files.need_topology(f"{name.upper()} output")
-            if name == "sdf" and len(atoms) < len(topology):
-                topology = poses.of_atoms(topology, atoms, Detail.CHARGES, False)
-            topology = topology if len(atoms) == len(topology) else topology.part(atoms)
+            if not np.array_equal(atoms, np.arange(len(topology))):
+                is_sdf = name == "sdf"
+                topology = (
+                    poses.of_atoms(topology, atoms, Detail.CHARGES, False)
+                    if is_sdf
+                    else topology.part(atoms)
+                )
         self._topology = topology
         if name != "xtc":
             output.check_room(path, (frame_count, len(atoms), 3), "the file of frames")

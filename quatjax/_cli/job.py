@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from quatjax._cli import axes, messages, titles
-from quatjax._cli.atoms import Atoms
+from quatjax._cli.atoms import Atoms, means_of
 from quatjax._cli.span import chosen_frames
 from quatjax._core.arrays import Array
 from quatjax._io.chosen_atoms import ChosenAtoms
@@ -22,7 +22,7 @@ class Job:
     def __init__(self, arguments: argparse.Namespace, scratch: Scratch) -> None:
         self.arguments, self.scratch = arguments, scratch
         self.files, reference = open_files(
-            arguments.files, arguments.top, scratch, Wording(), arguments.ref, arguments.symmetry
+            arguments.files, arguments.top, scratch, Wording(), arguments.ref, means_of(arguments)
         )
         self.frames = chosen_frames(self.files, arguments)
         self.atoms = Atoms(self.files, reference, arguments, scratch)
@@ -95,7 +95,7 @@ class Job:
         if (
             topology is None
             or not has_labels
-            or arguments.symmetry
+            or means_of(arguments)
             or arguments.ref_frame == "best"
         ):
             return chunks

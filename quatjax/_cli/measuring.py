@@ -1,11 +1,10 @@
-"""What --weights, --symmetry and --no-fit make of a job's atoms."""
+"""What --weights, --symmetry, --reorder and --no-fit make of a job's atoms."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-import quatjax
 from quatjax._cli.job import Job
 from quatjax._io.reference_atoms import bond_graph
 from quatjax._io.trajectory import Files
@@ -14,7 +13,7 @@ from quatjax._structure.notices import Refusal, listed, notify
 from quatjax._structure.topology import Detail
 
 if TYPE_CHECKING:
-    from quatjax.symmetry import Symmetry
+    from quatjax._structure.equivalents import Equivalents
 
 
 def _masses(files: Files, option: str, atoms: np.ndarray) -> np.ndarray:
@@ -41,21 +40,30 @@ def measuring_weights(job: Job) -> np.ndarray | None:
     return _masses(job.files, "--measure", job.selection.measured)
 
 
-def symmetry(job: Job, atoms: np.ndarray) -> "Symmetry | None":
-    """That of these atoms, if it is asked for."""
-    if not job.arguments.symmetry:
+def equivalents(job: Job, atoms: np.ndarray, fit: bool) -> "Equivalents | None":
+    """Those among these atoms, if they are asked for. With `fit`, each order has its own."""
+    arguments = job.arguments
+    if not (arguments.symmetry or arguments.reorder):
         return None
-    graph = bond_graph(job.files, atoms, not job.arguments.no_whole, whole_chains=True)
+    # Its imports would be a noticeable part of a small job.
+    from quatjax._structure.equivalents import by_bonds, by_labels
+
+    if arguments.reorder:
+        topology = job.files.topology
+        return by_labels(np.zeros(len(atoms)) if topology is None else topology.species[atoms])
+    graph = bond_graph(job.files, atoms, not arguments.no_whole, whole_chains=True)
     agreed = Detail.CHARGES if job.atoms.matching is None else job.atoms.matching.detail
     chemistry = job.files.need_topology("--symmetry").chemistry
     if chemistry and graph.detail == Detail.SKELETON:
         notify("the poses' bond orders differ or cannot be read, so --symmetry ignores them")
-    return quatjax.symmetry.Symmetry(graph.symmetries(agreed))
+    # Clusters rely on the triangle inequality, which a search does not promise.
+    return by_bonds(graph.symmetries(agreed), fit, must_be_exact=arguments.command == "cluster")
 
 
-def measure(job: Job) -> Measure:
-    weights = fitting_weights(job), measuring_weights(job)
-    return Measure(weights, symmetry(job, job.selection.measured), not job.arguments.no_fit)
+def measure(job: Job, has_common_frame: bool = False) -> Measure:
+    weights, fit = (fitting_weights(job), measuring_weights(job)), not job.arguments.no_fit
+    is_in_place = has_common_frame or not (fit and job.selection.same)
+    return Measure(weights, equivalents(job, job.selection.measured, not is_in_place), fit)
 
 
 class Compared:
@@ -65,13 +73,13 @@ class Compared:
     """
 
     def __init__(self, job: Job, has_common_frame: bool) -> None:
-        self._job, self._given = job, measure(job)
+        self._job, self._given = job, measure(job, has_common_frame)
         self.measure, self.counts = self._given, tuple(map(len, job.selection))
         self.atom_count, self._target = len(job.selection.atoms), None
         if has_common_frame:
             self._target, self.atom_count = job.atoms.reference().fitted, self.counts[1]
             weights, self.counts = self._given.weights[1], (self.atom_count, self.atom_count)
-            self.measure = Measure((weights, weights), self._given.symmetry, fit=False)
+            self.measure = Measure((weights, weights), self._given.equivalents, fit=False)
 
     def __len__(self) -> int:
         return len(self._job)

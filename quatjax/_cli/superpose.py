@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-import quatjax
 import quatjax.numpy as qn
 from quatjax._cli import measuring, output
 from quatjax._cli.frame_files import FrameFile
@@ -13,9 +12,15 @@ from quatjax._cli.job import Job
 
 def run(job: Job, drafts: output.Drafts) -> None:
     fitted, written = job.selection
-    file = drafts.output and FrameFile(job, drafts.output, written, len(job))
+    _, places, among_fitted = np.intersect1d(written, fitted, return_indices=True)
+    listed: slice | np.ndarray = slice(None)
+    if job.arguments.reorder:
+        # The fitted atoms take each other's places, so that they come in the reference's order.
+        listed = np.arange(len(written))
+        listed[places] = places[np.argsort(job.atoms.in_reference.fitted[among_fitted])]
+    file = drafts.output and FrameFile(job, drafts.output, written[listed], len(job))
     target, weights = job.atoms.reference().fitted, measuring.fitting_weights(job)
-    symmetry = measuring.symmetry(job, fitted)
+    equivalents = measuring.equivalents(job, fitted, fit=True)
     motions = None
     if drafts.motions:
         motions = output.new_array(drafts.motions, (len(job), 4, 4), "--motions")
@@ -24,14 +29,17 @@ def run(job: Job, drafts: output.Drafts) -> None:
         start = 0
         for frames in job.chunks_with_progress():
             mobile = frames[:, : len(fitted)]
-            if symmetry is not None:
-                order = quatjax.symmetry.match(mobile, target, symmetry, weights=weights)
+            if equivalents is not None:
+                order = equivalents.match(mobile, target, True, weights)
                 mobile = np.take_along_axis(mobile, order[..., None], 1)
             fit = qn.align(mobile, target, weights=weights)
             if motions is not None:
                 motions[start : start + len(frames)] = fit.matrix
             start += len(frames)
-            yield fit.apply(frames[:, -len(written) :])
+            positions = frames[:, -len(written) :]
+            if job.arguments.reorder:
+                positions[:, places] = mobile[:, among_fitted]
+            yield fit.apply(positions[:, listed])
 
     if file:
         file.write(moved(), np.asarray(job.frames), job.times)

@@ -2,7 +2,7 @@
 
 import contextlib
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from quatjax._algorithms.symmetry.molecules import Mismatch
 from quatjax._io.readers import Frames, OwnColumns, Reader
 from quatjax._structure.bond_graphs import BondGraph
 from quatjax._structure.matching.atoms import Partners
-from quatjax._structure.matching.listed import all_of, first_other_element
+from quatjax._structure.matching.listed import all_of, first_other_element, pair_by_element
 from quatjax._structure.matching.polymers import Positions
 from quatjax._structure.notices import Refusal, notify, unnoticed
 from quatjax._structure.topology import Topology
@@ -78,15 +78,20 @@ def _graph(reader: Reader, frame: np.ndarray) -> BondGraph:
     return BondGraph(reader.topology, atoms, lambda chosen: reader.read(frame, chosen).xyz[0])
 
 
+# What may pair the atoms of two frames, beside their names.
+Means = Literal["bonds", "elements"] | None
+
+
 class Origin(NamedTuple):
     path: Path
     reader: Reader | None  # if the topology's file has positions
 
 
 class AtomOrder:
-    def __init__(self, topology: Topology, origin: Origin, may_use_bonds: bool, flag: str) -> None:
-        """`flag` is how the user sets `may_use_bonds`."""
-        self.topology, self._origin, self._may_use_bonds = topology, origin, may_use_bonds
+    def __init__(self, topology: Topology, origin: Origin, means: Means, flag: str) -> None:
+        """`flag` is how the user asks for the bonds as the `means`."""
+        self.topology, self._origin = topology, origin
+        self._may_use_bonds, self._by_element = means == "bonds", means == "elements"
         self._flag = flag
         self._known: dict[bytes | None, tuple[Topology, Partners]] = {}
 
@@ -160,6 +165,17 @@ class AtomOrder:
         is_alone = all(len(x.residue_starts) == 2 and not x.is_polymer[0] for x in both)
         return is_alone and len(given) == len(self.topology)
 
+    def _alike_in_elements(self, reader: Reader, given: Topology) -> Reader | None:
+        """None where the names have to decide: in a molecule, or between unequal structures."""
+        are_named = given.has_names and self.topology.has_names
+        if are_named and (given.is_polymer.any() or len(given) != len(self.topology)):
+            return None
+        names = self._origin.path, f"frame {reader.first_frame} of {reader.path}"
+        atoms = pair_by_element(all_of(self.topology), all_of(given), names)
+        if np.array_equal(atoms, np.arange(len(given))):
+            return reader
+        return Reordered(reader, self.topology, given, Partners(atoms, np.zeros(len(atoms), bool)))
+
     def ordered(self, reader: Reader) -> Reader:
         first = self._origin.reader
         has_first_labels = reader.labels is not None and first and reader.labels == first.labels
@@ -170,6 +186,8 @@ class AtomOrder:
             assert given is not None
             if given is self.topology and (given.has_names or given.chemistry):
                 return reader
+            if self._by_element and (alike := self._alike_in_elements(reader, given)):
+                return alike
             if not (given.has_names and self.topology.has_names):
                 return self._without_names(reader, given)
             if self._is_a_ligand(given):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from quatjax._io import poses
-from quatjax._io.atom_order import AtomOrder, Origin
+from quatjax._io.atom_order import AtomOrder, Means, Origin
 from quatjax._io.formats import files_in, is_structure_file, open_frames, open_topology
 from quatjax._io.readers import Reader
 from quatjax._io.staging import Scratch
@@ -38,18 +38,17 @@ def as_one_run(
     topology: Topology | None,
     origin: Origin,
     wording: Wording,
-    by_bonds: bool = False,
+    means: Means = None,
 ) -> Files:
-    """With `by_bonds`, atoms without names are paired by their bonds."""
     parts = [part for reader in readers for part in reader.parts()]
     if topology is not None:
-        parts = list(map(AtomOrder(topology, origin, by_bonds, wording.by_bonds).ordered, parts))
+        parts = list(map(AtomOrder(topology, origin, means, wording.by_bonds).ordered, parts))
     return Files(parts, topology, origin.path, wording)
 
 
-def by_itself(reader: Reader, by_bonds: bool = False) -> Files:
+def by_itself(reader: Reader, means: Means = None) -> Files:
     origin = Origin(reader.path, reader.parts()[0])
-    return as_one_run([reader], reader.topology, origin, Wording(), by_bonds)
+    return as_one_run([reader], reader.topology, origin, Wording(), means)
 
 
 def open_files(
@@ -58,7 +57,7 @@ def open_files(
     scratch: Scratch,
     wording: Wording,
     reference_path: Path | None = None,
-    by_bonds: bool = False,
+    means: Means = None,
 ) -> tuple[Files, Reader | None]:
     """The run, and the reference. Without `top`, the first file with a topology gives it."""
     topology = open_topology(top, scratch) if top else None
@@ -72,6 +71,6 @@ def open_files(
         first = next(described, readers[0])
         topology, origin = first.topology, Origin(first.path, first.parts()[0])
     else:
-        has_positions = by_bonds and is_structure_file(top)
+        has_positions = means == "bonds" and is_structure_file(top)
         origin = Origin(top, open_frames(top, scratch).parts()[0] if has_positions else None)
-    return as_one_run(readers, topology, origin, wording, by_bonds), reference
+    return as_one_run(readers, topology, origin, wording, means), reference

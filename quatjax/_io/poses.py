@@ -42,7 +42,7 @@ def _partners(groups: Sequence[Poses], heavy: bool) -> tuple[dict[Topology, np.n
 
 def of_atoms(topology: Topology, atoms: np.ndarray, detail: Detail, reordered: bool) -> Topology:
     assert topology.chemistry is not None
-    chemistry, bonds = topology.chemistry, topology.bonds[np.isin(topology.bonds, atoms).all(1)]
+    chemistry = topology.chemistry
 
     def molecule() -> "molecules.Mol | None":
         whole = chemistry.molecule()
@@ -52,7 +52,7 @@ def of_atoms(topology: Topology, atoms: np.ndarray, detail: Detail, reordered: b
         *(column[atoms] for column in (topology.name, topology.residue_name, topology.number)),
         residue_key=topology.residue[atoms],
         element=topology.element[atoms],
-        bonds=np.searchsorted(atoms, bonds),
+        bonds=topology.bonds_among(atoms),
         has_all_bonds=True,
         chemistry=Chemistry(molecule, chemistry.has_names, detail, reordered),
     )

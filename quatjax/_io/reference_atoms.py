@@ -9,7 +9,12 @@ from quatjax._io.chosen_atoms import ChosenAtoms
 from quatjax._io.index_groups import IndexGroups
 from quatjax._io.trajectory import Files
 from quatjax._structure.bond_graphs import BondGraph
-from quatjax._structure.matching.listed import Side, first_other_element, pair_by_name
+from quatjax._structure.matching.listed import (
+    Side,
+    first_other_element,
+    pair_by_element,
+    pair_by_name,
+)
 from quatjax._structure.matching.polymers import Positions
 from quatjax._structure.notices import Refusal, notify
 from quatjax._structure.selection.syntax import uses_positions
@@ -183,7 +188,17 @@ class Matching:
                 f"the reference {self._theirs.origin} lists its atoms in another order than "
                 f"{self._ours.origin}: {other.describe_atom(partners[atom])} stands for "
                 f"{our_topology.describe_atom(atoms[atom])}; --symmetry pairs them by their bonds"
+                ", and --reorder by their elements"
             )
+
+    def by_element(
+        self, option: str, text: str, atoms: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `pair`, for atoms whose order within each element is still to be searched."""
+        there = self._theirs.select(option, text, self._groups, False, self._choices.whole)
+        sides = Side(self._our_topology, atoms), Side(self._other, there)
+        self.method = "by element"
+        return atoms, pair_by_element(*sides, (self._ours.origin, self._theirs.origin))
 
     def pair(self, option: str, text: str, atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Our atoms that have a partner, and their partners."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from quatjax._algorithms.symmetry import graphs, molecules
-from quatjax._algorithms.symmetry.pairings import Node
+from quatjax._algorithms.symmetry.pairings import Independent
 from quatjax._structure import elements
 from quatjax._structure.notices import Refusal, listed, notify
 from quatjax._structure.periodic.molecules import components
@@ -101,7 +101,7 @@ class BondGraph:
     def _symbols(self) -> list[str]:
         """An atom of a trace is known by its place in the chain, so that only whole chains swap."""
         topology, atoms = self._topology, self._atoms
-        symbols = np.where(topology.element == "", topology.name, topology.element)[atoms].tolist()
+        symbols = topology.species[atoms].tolist()
         for i, atom in zip(np.flatnonzero(self._in_trace), atoms[self._in_trace]):
             first = np.searchsorted(topology.chain_index, topology.chain_index[atom])
             place = topology.residue[atom] - topology.residue[first]
@@ -122,7 +122,7 @@ class BondGraph:
         labels = ((*label, i < self._size) for i, label in enumerate(graph.labels))  # type: ignore[misc]
         return graph._replace(labels=tuple(labels))
 
-    def symmetries(self, detail: Detail) -> Node:
+    def symmetries(self, detail: Detail) -> Independent:
         graph = self.graph(min(detail, self.detail))
         return graphs.symmetries(graphs.as_seen_from_first(graph, self._size))
 

@@ -1,5 +1,6 @@
 """Fits of frames that hold the atoms to fit, and then any others to measure."""
 
+from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -7,7 +8,15 @@ import numpy as np
 import quatjax.numpy as qn
 
 if TYPE_CHECKING:
+    from quatjax._structure.equivalents import Equivalents
     from quatjax.symmetry import Symmetry
+
+
+def _symmetry() -> ModuleType:
+    """Its import would be a noticeable part of a small job."""
+    from quatjax import symmetry
+
+    return symmetry
 
 
 def leaves_a_turn_open(xyz: np.ndarray) -> bool:
@@ -27,8 +36,15 @@ class Measure(NamedTuple):
     weights: tuple[
         np.ndarray | None, np.ndarray | None
     ]  # of the atoms to fit, and of those to measure
-    symmetry: "Symmetry | None"  # of those to measure
+    equivalents: "Equivalents | None"  # among those to measure
     fit: bool
+
+    @property
+    def symmetry(self) -> "Symmetry | None":
+        """The equivalents, if no search has a part in them."""
+        return (
+            self.equivalents.within if self.equivalents and not self.equivalents.exchanges else None
+        )
 
     def rmsd(self, frames: np.ndarray, targets: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         """`targets` are for the atoms to fit, and for those to measure."""
@@ -38,11 +54,13 @@ class Measure(NamedTuple):
                 moved(frames, targets[0], self.weights[0], count) if fit else frames[:, -count:]
             )
             fit = False
-        if self.symmetry is None:
-            return qn.rmsd(frames, targets[1], fit=fit, weights=self.weights[1])
-        from quatjax import symmetry
-
-        return symmetry.rmsd(frames, targets[1], self.symmetry, fit=fit, weights=self.weights[1])
+        weights = self.weights[1]
+        if exact := self.symmetry:
+            return _symmetry().rmsd(frames, targets[1], exact, fit=fit, weights=weights)
+        if self.equivalents:
+            order = self.equivalents.match(frames, targets[1], fit, weights)
+            frames = np.take_along_axis(frames, order[..., None], 1)
+        return qn.rmsd(frames, targets[1], fit=fit, weights=weights)
 
     def least(
         self, frames: np.ndarray, targets: tuple[np.ndarray, np.ndarray], sizes: list[int]
@@ -63,11 +81,13 @@ class Measure(NamedTuple):
         """For frames with so many atoms to fit and to measure. No `columns` means the rows."""
         weights = self.weights[0]
         if self.fit and rows.shape[1] == fitted:
-            if self.symmetry is None:
+            if self.equivalents is None:
                 return qn.pairwise_rmsd(rows, columns, weights=weights)
-            from quatjax import symmetry
-
-            return symmetry.pairwise_rmsd(rows, columns, symmetry=self.symmetry, weights=weights)
-        mobile = rows if columns is None else columns
-        values = np.array([self.rmsd(mobile, (x[:fitted], x[-last:])) for x in rows])
-        return np.triu(values, 1) + np.triu(values, 1).T if columns is None else values
+            if exact := self.symmetry:
+                return _symmetry().pairwise_rmsd(rows, columns, symmetry=exact, weights=weights)
+        if columns is not None:
+            return np.array([self.rmsd(columns, (x[:fitted], x[-last:])) for x in rows])
+        values = np.zeros((len(rows), len(rows)), np.float32)
+        for index, x in enumerate(rows[:-1]):
+            values[index, index + 1 :] = self.rmsd(rows[index + 1 :], (x[:fitted], x[-last:]))
+        return values + values.T

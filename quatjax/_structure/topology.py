@@ -119,8 +119,14 @@ class Topology:
             )
         return state
 
+    def bonds_among(self, atoms: np.ndarray) -> np.ndarray:
+        """Those that the file lists, by the atoms' places among these."""
+        place = np.full(len(self), -1)
+        place[atoms] = np.arange(len(atoms))
+        return place[self.bonds[(place[self.bonds] >= 0).all(1)]]
+
     def part(self, atoms: np.ndarray) -> "Topology":
-        """Of some atoms, ascending, for a file that is written."""
+        """Of some atoms, in their order, for a file that is written."""
         records = self.records and PdbRecords._make([x[i] for i in atoms] for x in self.records)
         return Topology(
             *(column[atoms] for column in (self.name, self.residue_name, self.number)),
@@ -130,7 +136,7 @@ class Topology:
             chain=self.chain[atoms],
             segment=self.segment[atoms],
             element=self.element[atoms],
-            bonds=np.searchsorted(atoms, self.bonds[np.isin(self.bonds, atoms).all(1)]),
+            bonds=self.bonds_among(atoms),
             has_names=self.has_names,
             records=records,
         )
@@ -183,6 +189,11 @@ class Topology:
         named = np.where(self._element == elements.DOUBTFUL, "", named)
         # Other programs fill a PDB file's column from first letters, which makes calcium carbon.
         return np.where(self._ion != "", self._ion, np.where(given != "", given, named))
+
+    @cached_property
+    def species(self) -> np.ndarray:
+        """The element, or else the name, as of a bead or a numbered type."""
+        return np.where(self.element == "", self.name, self.element)
 
     @cached_property
     def element_mass(self) -> np.ndarray:

@@ -9,6 +9,7 @@ are built, no function here imports JAX or compiles anything.
 [ 458074.6 5429380.2       0. ]
 """
 
+from collections.abc import Sequence
 from typing import Literal, Unpack, overload
 
 import numpy as np
@@ -22,6 +23,7 @@ from quatjax.numpy import quaternion
 
 __all__ = [
     "align",
+    "assign",
     "mean_rotation",
     "nearest_rotation",
     "pairwise_rmsd",
@@ -169,3 +171,26 @@ def pairwise_rmsd(
      [1. 0.]]
     """
     return _calls.pairwise_rmsd(TO_NUMPY, a, b, weights, mask, fit)
+
+
+def assign(
+    mobile: ArrayLike,
+    target: ArrayLike,
+    labels: ArrayLike | Sequence[str] | None = None,
+    *,
+    target_labels: ArrayLike | Sequence[str] | None = None,
+    block: int = 1,
+    mask: ArrayLike | None = None,
+    fit: bool = True,
+    reflection: bool = False,
+    search: Literal["global", "local"] = "global",
+) -> np.ndarray:
+    """The order `(..., N)` of `mobile` with the least RMSD from `target` that a search finds.
+
+    >>> water = np.array([[0, 0, 0], [1, 0, 0], [-0.3, 0.9, 0]])
+    >>> print(qj.numpy.assign(water[::-1], water, ["H", "H", "O"], target_labels=["O", "H", "H"]))
+    [2 1 0]
+    """
+    return _calls.assign(
+        TO_NUMPY, mobile, target, labels, target_labels, block, mask, fit, reflection, search
+    )

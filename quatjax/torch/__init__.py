@@ -13,7 +13,7 @@ and gradients come back in the input's type. A fit's `gap` has no derivative.
 tensor([-0.5000,  0.5000])
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Concatenate, Literal, Unpack, overload
 
 from torch import Tensor
@@ -30,6 +30,7 @@ from quatjax.torch import quaternion, scores, symmetry
 
 __all__ = [
     "align",
+    "assign",
     "mean_rotation",
     "nearest_rotation",
     "pairwise_rmsd",
@@ -56,7 +57,7 @@ def _on_tensors(call: Callable[Concatenate[Route, Arguments], Array]) -> Callabl
 _align, _rmsd = _on_tensors(_calls.align), _on_tensors(_calls.rmsd)
 _superpose, _mean_rotation = _on_tensors(_calls.superpose), _on_tensors(_calls.mean_rotation)
 _nearest_rotation = _on_tensors(_calls.nearest_rotation)
-_pairwise_rmsd = _on_tensors(_calls.pairwise_rmsd)
+_pairwise_rmsd, _assign = _on_tensors(_calls.pairwise_rmsd), _on_tensors(_calls.assign)
 
 
 def align(
@@ -191,3 +192,27 @@ def pairwise_rmsd(
             [1., 0.]])
     """
     return _pairwise_rmsd(a, b, weights, mask, fit)
+
+
+def assign(
+    mobile: ArrayLike,
+    target: ArrayLike,
+    labels: ArrayLike | Sequence[str] | None = None,
+    *,
+    target_labels: ArrayLike | Sequence[str] | None = None,
+    block: int = 1,
+    mask: ArrayLike | None = None,
+    fit: bool = True,
+    reflection: bool = False,
+    search: Literal["global", "local"] = "global",
+) -> Tensor:
+    """The order `(..., N)` of `mobile` with the least RMSD from `target` that a search finds.
+
+    The search runs on the host, and so waits for a GPU. torch.compile keeps it in its graph.
+
+    >>> import torch
+    >>> target = torch.tensor([[0.0, 0, 0], [1, 0, 0], [0, 2, 0], [0, 0, 3]])
+    >>> print(qj.torch.assign(target.flip(0), target))
+    tensor([3, 2, 1, 0])
+    """
+    return _assign(mobile, target, labels, target_labels, block, mask, fit, reflection, search)

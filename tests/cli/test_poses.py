@@ -97,7 +97,7 @@ def test_refusals(refused, docked):
     refused("rmsd poses.sdf --ref crystal.sdf --match common", "which an SDF file lacks")
     refused("rmsd run.xtc --symmetry", "--symmetry needs a topology")
     write_sdf("water.sdf", one_by_one(with_conformers(Chem.MolFromSmiles("O." * 19 + "O"), True)))
-    refused("rmsd water.sdf --symmetry", "too many to search with a fit")
+    refused("cluster water.sdf --symmetry --cutoff 1", "too many to search with a fit")
 
 
 @pytest.mark.parametrize("conect", [True, False])

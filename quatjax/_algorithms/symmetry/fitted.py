@@ -20,10 +20,10 @@ from quatjax._core.backend import Backend
 from quatjax._modes.solve import nearest_rotation
 
 # A part with more orders is taken apart, and its outer orders are tried one by one.
-_LARGEST_GROUP = 8
+LARGEST_GROUP = 8
 # The fits for one pair of structures. The search needs a few for each order of each group.
 MOST_FITS, _MOST_FITS_UNDER_WAY = 10**6, 2 * 10**7
-_FITS_AT_ONCE = 1 << 16
+_FITS_AT_ONCE, _MOST_ATOMS = 1 << 16, 10**7
 # The sums: Σ w y xᵀ with y centred, Σ w x, and Σ w |x|². The weights add up to 1.
 _PRODUCTS, _MEAN, _SQUARE = slice(0, 9), slice(9, 12), 12
 
@@ -37,13 +37,15 @@ def too_much_work(pairings: Node) -> ValueError:
 
 def _group_orders(node: Node) -> int:
     """An upper bound on the orders of all groups together, which needs no list of them."""
-    return node.size * _LARGEST_GROUP // 4
+    return node.size * LARGEST_GROUP // 4
 
 
-def require_feasible(pairings: Node) -> None:
-    outer = pairings.outer_count(_LARGEST_GROUP)
-    if outer > 1 and outer * _group_orders(pairings) > MOST_FITS:
-        raise too_much_work(pairings)
+def is_feasible(pairings: Node) -> bool:
+    outer = pairings.outer_count(LARGEST_GROUP)
+    if outer == pairings.count:
+        # There are no groups, as among the C-alpha atoms of identical chains: an order is one fit.
+        return outer == 1 or (outer <= MOST_FITS and outer * pairings.size <= _MOST_ATOMS)
+    return outer == 1 or outer * _group_orders(pairings) <= MOST_FITS
 
 
 def _slopes(backend: Backend, sums: np.ndarray, weight: np.ndarray | float) -> np.ndarray:
@@ -81,7 +83,7 @@ class _Search:
         self, backend: Backend, pairings: Node, x: np.ndarray, y: np.ndarray, weights: np.ndarray
     ) -> None:
         self.backend, self.pairings = backend, pairings
-        self.outer, self.groups = pairings.split(_LARGEST_GROUP)
+        self.outer, self.groups = pairings.split(LARGEST_GROUP)
         starts, width = len(x) * len(self.outer), max([1, *(len(g.orders) for g in self.groups)])
         x, y, weights = x[:, self.outer], y[:, None], weights[:, None]
         # An empty group keeps the shapes whole where there is no other.
@@ -183,7 +185,7 @@ class _Search:
 
 
 def items_at_once(pairings: Node) -> int:
-    return max(1, _FITS_AT_ONCE // (pairings.outer_count(_LARGEST_GROUP) * pairings.size))
+    return max(1, _FITS_AT_ONCE // (pairings.outer_count(LARGEST_GROUP) * pairings.size))
 
 
 @np.errstate(all="ignore")

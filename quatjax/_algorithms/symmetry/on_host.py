@@ -24,10 +24,14 @@ MOST_DISTANCES = 2 * 10**7
 _ATOMS_AT_ONCE = 1 << 19
 
 
+def is_feasible(pairings: Node, fit: bool) -> bool:
+    return fitted.is_feasible(pairings) if fit else pairings.work <= MOST_DISTANCES
+
+
 def require_feasible(pairings: Node, fit: bool) -> None:
-    if fit:
-        fitted.require_feasible(pairings)
-    elif pairings.work > MOST_DISTANCES:
+    if fit and not is_feasible(pairings, fit):
+        raise fitted.too_much_work(pairings)
+    if not is_feasible(pairings, fit):
         raise TooManyPairings(
             f"{described(pairings.count)} pairings take {described(pairings.work)} distances, and "
             f"the limit is {MOST_DISTANCES:,}; compare fewer identical fragments"

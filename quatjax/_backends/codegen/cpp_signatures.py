@@ -14,7 +14,7 @@ def constant_name(name: str) -> str:
 def _kind(name: str, is_operand: bool) -> str:
     if name in BOOLEANS:
         return "Kind::kBool"
-    if name == "segments":
+    if name in ("segments", "labels", "target_labels"):
         return "Kind::kIndex"
     return "Kind::kParameter" if is_operand and name in PARAMETERS else "Kind::kReal"
 

@@ -88,6 +88,7 @@ def _run_native(*arrays: Array, call: _Call) -> Sequence[Array]:
     batch = call.batch(arrays)
     types = [jax.ShapeDtypeStruct(batch + x.shape, x.dtype) for x in call.result_items(arrays)]
     small = math.prod(batch) == 1 and max(x.size for x in arrays) <= SMALL_ITEM
+    small = small and call.kernel.signature.effort == 1
     target = registration.SMALL_ITEM_TARGET if small else registration.TARGET
     options = call.kernel.signature.option_numbers(dict(call.flags))
     return jax.ffi.ffi_call(target, types)(

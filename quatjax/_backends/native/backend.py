@@ -50,7 +50,8 @@ class NativeBackend(Backend):
         if self._out is not None and "moved" in results:
             results["moved"] = self._out
         options = kernel.signature.option_numbers(request.flags)
-        build = calls.build_for(request.operands)
+        is_long = kernel.signature.effort > 1
+        build = library.built().fastest if is_long else calls.build_for(request.operands)
         return build.run(kernel.signature.name, request.operands, options, results, self._host)
 
 

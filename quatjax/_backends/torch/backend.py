@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from quatjax._algorithms.assign.kernel import ASSIGN
 from quatjax._algorithms.kernels import FORWARD
 from quatjax._algorithms.search.kernel import SEARCH
 from quatjax._backends.native import library as native_library
@@ -39,8 +40,8 @@ def _is_native(kernel: Kernel, request: Request) -> bool:
     """Whether it is one kernel, of C++ or of Triton."""
     if compat.is_watched() and is_portable():
         return False
-    # The search has no form in tensor operations, and runs on the host from any device.
-    if kernel is SEARCH:
+    # The searches have no form in tensor operations, and run on the host from any device.
+    if kernel in (SEARCH, ASSIGN):
         return True
     if _HAS_KERNELS and next(iter(request.operands.values())).is_cpu:
         return kernel.signature.cpp is not None

@@ -233,7 +233,7 @@ def _describe(tags: bytes, text: bytes) -> tuple[Topology, np.ndarray]:
     if (alternate != "").any():
         # The further locations may stand anywhere in the table.
         labels = chain, subchain, number, insertion, np.where(number == "", residue, 0)
-        place = np.unique(np.rec.fromarrays(labels), return_inverse=True)[1]  # type: ignore[call-overload]
+        place = np.unique(np.rec.fromarrays(labels), return_inverse=True)[1]
     atoms.rows = kept = first_locations(place, kind, name, alternate)
     topology = Topology(
         name[kept],

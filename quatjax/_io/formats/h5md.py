@@ -103,7 +103,7 @@ class _H5md(Reader):
         if dataset is not edges and not self._is_fixed:
             sizes = sizes[_rows_for(edges, group["position"])]
         vectors = sizes[..., None] * np.eye(3) if sizes.ndim == 2 else sizes
-        return np.float32(self._length_unit(dataset, self._unit) * vectors)
+        return (self._length_unit(dataset, self._unit) * vectors).astype(np.float32)
 
     def _rows(self, file: "Group", frames: np.ndarray, atoms: np.ndarray) -> np.ndarray:
         """The frames ascend."""

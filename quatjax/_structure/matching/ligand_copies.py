@@ -79,7 +79,7 @@ class Ligand(NamedTuple):
 def ligand_at(topology: Topology, atoms: np.ndarray, xyz: np.ndarray) -> Ligand:
     symbols = topology.element[atoms]
     # A file may list a bond that is too long to be found, as where an atom has two locations.
-    listed = np.searchsorted(atoms, topology.bonds[np.isin(topology.bonds, atoms).all(1)])
+    listed = topology.bonds_among(atoms)
     is_short = np.linalg.norm(xyz[listed[:, 0]] - xyz[listed[:, 1]], axis=1) < _LONGEST_BOND
     listed = listed[is_short & _are_bonded_by_distance(symbols)[listed].all(1)]
     bonds = ((i, j, 0) for i, j in [*_bonds(symbols, xyz).tolist(), *listed.tolist()])

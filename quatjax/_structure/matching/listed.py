@@ -1,10 +1,12 @@
 """Two lists of equally many atoms: their comparable names, and where those differ."""
 
+import collections
 from typing import NamedTuple
 
 import numpy as np
 
 from quatjax._structure import names
+from quatjax._structure.notices import Refusal, listed
 from quatjax._structure.topology import Topology, for_each_row, runs
 
 
@@ -56,6 +58,21 @@ def pair_by_name(ours: Side, theirs: Side) -> tuple[np.ndarray, int | None]:
 
 def all_of(topology: Topology) -> Side:
     return Side(topology, np.arange(len(topology)))
+
+
+def pair_by_element(ours: Side, theirs: Side, names: tuple[object, object]) -> np.ndarray:
+    """Their atoms in any order in which the elements are ours. `names` are for the refusal."""
+    species = [side.topology.species[side.atoms] for side in (ours, theirs)]
+    if not np.array_equal(np.sort(species[0]), np.sort(species[1])):
+        counts = (sorted(collections.Counter(x.tolist()).items()) for x in species)
+        formulas = [listed([f"{count} {x}" for x, count in side], 12) for side in counts]
+        raise Refusal(
+            f"--reorder needs equally many atoms of each element, but {names[0]} has "
+            f"{formulas[0]}, and {names[1]} has {formulas[1]}"
+        )
+    order = np.empty(len(ours.atoms), np.int64)
+    order[np.argsort(species[0], kind="stable")] = np.argsort(species[1], kind="stable")
+    return theirs.atoms[order]
 
 
 def first_other_element(ours: Side, theirs: Side) -> int | None:

@@ -6,9 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 import quatjax.numpy as qn
-from quatjax._algorithms import chain_mapping
-from quatjax._algorithms.chain_mapping import Copies
-from quatjax._backends import choose
+from quatjax._structure.exchanges import best_partners, in_blocks
 from quatjax._structure.notices import notify
 from quatjax._structure.topology import Topology
 
@@ -16,6 +14,8 @@ from quatjax._structure.topology import Topology
 _SHARE, _GAIN = 0.6, 2.0
 # The search is made for the worst frames of each chunk, and for so many chains in all.
 _WORST_FRAMES, _MOST_CHAINS = 20, 400
+# A few dozen atoms tell where a chain lies.
+_POINTS_OF_A_CHAIN = 40
 
 
 def _identical_chains(topology: Topology, atoms: np.ndarray) -> list[np.ndarray]:
@@ -38,13 +38,13 @@ def _identical_chains(topology: Topology, atoms: np.ndarray) -> list[np.ndarray]
 def _by_label_and_best(
     frame: np.ndarray, target: np.ndarray, places: list[np.ndarray], fit: bool
 ) -> tuple[float, float]:
-    molecules = [Copies(frame[members], target[members]) for members in places]
-    mappings = [chain_mapping.assigned(molecules, np.eye(3), np.zeros(3))]
-    if fit:
-        mappings += chain_mapping.candidates(choose.backend_for(), molecules)
-    best = min(qn.rmsd(*chain_mapping.paired_points(molecules, x), fit=fit) for x in mappings)
-    atoms = np.concatenate([members.ravel() for members in places])
-    return float(qn.rmsd(frame[atoms], target[atoms], fit=fit)), float(best)
+    step = max(1, max(members.shape[1] for members in places) // _POINTS_OF_A_CHAIN)
+    blocks, kinds = in_blocks([members[:, ::step] for members in places])
+    partners = best_partners(frame[blocks], target[blocks], kinds, 1.0 * (blocks >= 0), fit)
+    chains = [chain for members in places for chain in members]
+    atoms, best = np.concatenate(chains), np.concatenate([chains[i] for i in partners])
+    by_label, least = (float(qn.rmsd(frame[x], target[atoms], fit=fit)) for x in (atoms, best))
+    return by_label, least
 
 
 def watched(

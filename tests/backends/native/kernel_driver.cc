@@ -152,6 +152,22 @@ void check_search(Arrays sets, bool last_is_kept) {
   }
 }
 
+// The target is a turned copy in the same order, which then stays.
+template <class T>
+void check_assign(Arrays sets, int64_t n) {
+  using Options = std::vector<std::string>;
+  for (Options options : {Options{"fit"}, {"fit", "mirror"}, {"fit", "local"}, Options{}}) {
+    const bool is_global = options.size() && options.back() != "local";
+    for (const int block : {1, 3}) {
+      if (n % block) continue;
+      options.resize(options.size() + (block == 1 ? 1 : 2), "block");
+      sets["reach"] = block == 3 && options[1] == "mirror" ? repeated(std::vector<T>{1}, {}) : Array{};
+      const double last = run("assign_points", sets, options, {"order"})["order"].from_end();
+      expect_near("the last of the order", is_global ? last : last >= 0 && last < n, is_global ? n - 1 : 1);
+    }
+  }
+}
+
 template <class T>
 void check(int64_t items, int64_t n, int64_t d, int flags) {
   // 1 shares the target, weights and mask between items, and 8 the target alone.
@@ -195,6 +211,7 @@ void check(int64_t items, int64_t n, int64_t d, int flags) {
   }
   if (d == 4 && n < 10000) check_frames(sets);
   if (d == 3 && !weighted && n < 10000) check_search<T>(sets, !masked || mask.back());
+  if (d == 3 && n < 100 && (items < 60 || flags % 7 == 0)) check_assign<T>(sets, n);
   check_segments<T>(sets, n);
   const Arrays turn = {{"matrix", fit["rotation"]}, {"rotation", fit["rotation"]}, {"score_bar", fit["scale"]}};
   expect_near("gradient of the score", run("pull_back_rotation", turn, {}, {"matrix_bar"})["matrix_bar"].from_end(),
@@ -279,7 +296,7 @@ void check_programs() {
 int main() {
   check_programs();
   const int64_t sizes[][2] = {{1, 1},  {3, 2},   {17, 3},   {67, 1},
-                              {67, 7}, {65, 67}, {2, 4099}, {1, 65539}};
+                              {67, 7}, {2, 27}, {65, 67}, {2, 4099}, {1, 65539}};
   for (auto [items, length] : sizes) {
     for (int64_t dimension : {2, 3, 4}) {
       for (int flags = 0; flags < 15; flags += length > 100 ? 7 : 1 + (flags > 7)) {

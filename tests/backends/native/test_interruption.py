@@ -37,6 +37,7 @@ def test_a_call_ends_before_its_work_does(monkeypatch, rng, alarm, threads):
         lambda: qn.rmsd(many, points[1]),
         lambda: qn.pairwise_rmsd(many[:4000], many[:4000]),
         lambda: qj.scores.consensus(many[:2000], points[1], 0.001),
+        lambda: qn.assign(many[:100], points[1]),
         lambda: qj.scores.gdt(many[:1000] * 100, points[1] * 100),
     )
     for call in calls:
