@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 import quatjax as qj
+from quatjax._backends.native import library as native
 from quatjax._core.arrays import Array, Namespace
 
 _SIZES = ((8, 64), (4096, 256), (100_000, 16), (100_000, 214))
@@ -21,6 +22,7 @@ _NO_DEVICE = """\
 No GPU was found, so nothing was checked. In the source folder, install for one with
     pip install ".[cuda13]"        for JAX, or ".[cuda12]" for an older driver
     pip install torch roma         for PyTorch, whose GPU builds bring Triton along
+Triton compiles at run time, and needs a C compiler and Python's headers for that.
 --cpu runs the same checks without a GPU."""
 
 Superpose = Callable[[Array, Array], Array]
@@ -35,6 +37,8 @@ class _Library(NamedTuple):
     gradient_of: Callable[[Superpose], Superpose]
     superpose: Superpose
     peer: tuple[str, Superpose]
+    # After the checks: what has run, and whether that is what should have.
+    route: Callable[[], tuple[str, bool]]
 
 
 def _by_svd(xp: Namespace, mobile: Array, target: Array) -> Array:
@@ -63,9 +67,24 @@ def _jax(on_cpu: bool) -> _Library | None:
 
     put = functools.partial(jax.device_put, device=device)
     ours = qj.align, gradient_of, qj.superpose
-    return _Library(
-        f"JAX on {device.device_kind}", put, np.asarray, *ours, ("jnp.linalg.svd", by_svd)
-    )
+    is_native = device.platform == "cpu" and qj.backend() == "native"
+    route = "the C++ kernels" if is_native else "XLA's kernels", True
+    name, peer = f"JAX on {device.device_kind}", ("jnp.linalg.svd", by_svd)
+    return _Library(name, put, np.asarray, *ours, peer, lambda: route)
+
+
+def _route_of_tensors(sample: Array) -> tuple[str, bool]:
+    from quatjax._backends.torch import on_gpu
+
+    if on_gpu.has_failed(sample.device, sample.dtype):
+        return "tensor operations, because the Triton kernels FAILED; the warning says why", False
+    if on_gpu.can_read([sample]):
+        return "the Triton kernels", True
+    if sample.is_cpu and native.builds():
+        return "the C++ kernels", True
+    if sample.is_cuda:
+        return "tensor operations, because Triton is missing or QUATJAX_TRITON is 0", False
+    return "tensor operations", True
 
 
 def _torch(on_cpu: bool) -> _Library | None:
@@ -96,8 +115,9 @@ def _torch(on_cpu: bool) -> _Library | None:
         peer = "torch.linalg.svd (RoMa is not installed)", functools.partial(_by_svd, torch)
     name = torch.cuda.get_device_name() if device.type == "cuda" else device
     moves = functools.partial(torch.tensor, device=device), lambda x: x.numpy(force=True)
+    route = functools.partial(_route_of_tensors, torch.zeros(1, device=device))
     return _Library(
-        f"PyTorch on {name}", *moves, qj.torch.align, gradient_of, qj.torch.superpose, peer
+        f"PyTorch on {name}", *moves, qj.torch.align, gradient_of, qj.torch.superpose, peer, route
     )
 
 
@@ -195,6 +215,9 @@ def run(arguments: argparse.Namespace) -> int:
                 + ", WRONG" * (not passed[-1])
             )
         passed += [_race(library, *size) for size in _SIZES[: 2 if arguments.cpu else None]]
+        route, is_expected = library.route()
+        print(f"  these ran on {route}")
+        passed.append(is_expected)
     print(
         "All checks passed." if all(passed) else "Some checks FAILED.",
         "Please send us this report.",

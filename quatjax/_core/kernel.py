@@ -152,10 +152,10 @@ class Kernel(Generic[Runner]):
 
     def dimension(self, operands: Operands) -> int | None:
         """The length of the axis D, if the kernel has one."""
-        axes = self.signature.operands
-        return next(
-            (x.shape[-1] for k, x in operands.items() if axes.get(k, "").endswith("D")), None
-        )
+        for name, operand in operands.items():
+            if self.signature.operands.get(name, "").endswith("D"):
+                return operand.shape[-1]
+        return None
 
     def is_4d(self, operands: Operands) -> bool:
         return self.dimension(operands) == 4

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 
 import quatjax as qj
-from quatjax._backends.triton import launch
 from tests.gpu.emulator import threads, triton_kernels
 from tests.gpu.emulator.compiler import A100, compile_for_a100
 from tests.problems import problem
@@ -126,11 +125,11 @@ def summed(launches, input_bytes, stretch=1):
 
 
 def of_triton(items, length, mode="3d", gradient=False):
-    """Of `rmsd` to one target. A part of the batch is run, in the tiles of the whole."""
+    """Of `rmsd` to one target. Only a part of the batch is run."""
     count = min(items, _EMULATED_POINTS // length)
     mobile, target = Case(None, mode).arguments(count, length)
     given = torch.tensor(mobile, requires_grad=gradient)
-    with triton_kernels.emulated(launch.tile_for(length, items, threads.WARP)) as launches:
+    with triton_kernels.emulated() as launches:
         rmsd = qj.torch.rmsd(given, torch.tensor(target), mode)
         if gradient:
             rmsd.backward(torch.ones_like(rmsd))

@@ -256,7 +256,7 @@ def test_no_register_spills(rng, name, target):
     warp = triton_kernels.TARGETS[target][2]
     # Registers hardly depend on the tile, and each compilation takes seconds.
     lengths = (10, 214, 3341, 10_000) if (name, target) == ("superpose", "sm_80") else (214,)
-    tiles = {launch.tile_for(length, 10_000, warp) for length in lengths}
+    tiles = {launch.tile_for(length, warp) for length in lengths}
     spilled = []
 
     def run(*given):
@@ -271,16 +271,27 @@ def test_no_register_spills(rng, name, target):
     assert spilled and not any(spilled)
 
 
-@pytest.mark.parametrize("name", ["rmsd", "nearest", "qfa", "ragged"])
-@exhaustive(name=["nearest", "qfa", "ragged"])
+@pytest.mark.parametrize("name", CALLS)
+@exhaustive(name=[name for name in CALLS if name != "rmsd"])
 def test_right_kernels_prove_themselves_once(rng, name):
     launches, given = mock.Mock(side_effect=interpret), sample(rng)
-    with as_a_gpu(launches, proven=False), torch.no_grad():
-        CALLS[name](*given)
+    with as_a_gpu(launches, proven=False):
+        with_gradients(CALLS[name], given)
         first = launches.call_count
-        CALLS[name](*given)
-    # The proof takes one launch forward and one back.
-    assert first == 2 + (launches.call_count - first)
+        with_gradients(CALLS[name], given)
+        assert first - (launches.call_count - first) == len(on_gpu._proven) >= 2
+
+
+@pytest.mark.parametrize("length", [1, 2, 16, 17, 513, 5000])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16], ids=str)
+@exhaustive
+def test_the_proof_passes_for_any_first_call(length, dtype):
+    mobile, target = torch.randn(2, 3, length, 3, dtype=dtype)
+    options = {"mask": torch.ones(length, dtype=bool), "scale": True, "reflection": True}
+    for given in ({}, options):
+        with as_a_gpu(interpret, proven=False):
+            qt.superpose(mobile.requires_grad_(), target, **given).sum().backward()
+            assert len(on_gpu._proven) == 2
 
 
 def slightly_wrong(kernel, request, results):
@@ -305,7 +316,7 @@ def test_no_proof_in_a_capture_or_a_trace_and_none_when_turned_off(rng, monkeypa
     x, y = tensors(*problem(rng, "3d", 3, 9))
     launches, expected = mock.Mock(), qt.rmsd(x, y)
     with as_a_gpu(launches, proven=False):
-        with mock.patch.object(on_gpu, "_is_capturing", return_value=True):
+        with mock.patch.object(on_gpu, "is_capturing", return_value=True):
             assert_close(qt.rmsd(x, y), expected)
         make_fx(lambda x, y: qt.rmsd(x, y), tracing_mode="fake")(x, y)
         monkeypatch.setenv("QUATJAX_TRITON", "0")

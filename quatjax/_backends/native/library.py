@@ -20,16 +20,17 @@ class Builds(NamedTuple):
     for_small_item: ModuleType
 
 
-def library_path(variant: str) -> str | None:
+def _installed(name: str) -> str | None:
     beside = __file__
     for _ in __name__.split("."):
         beside = os.path.dirname(beside)
     # In a checkout or an editable install, the compiled part lies apart from the sources.
-    places = (
-        os.path.join(folder, "quatjax", "_native", f"kernels_{variant}.abi3.so")
-        for folder in (beside, *sys.path)
-    )
+    places = (os.path.join(folder, "quatjax", "_native", name) for folder in (beside, *sys.path))
     return next(filter(os.path.isfile, places), None)
+
+
+def library_path(variant: str) -> str | None:
+    return _installed(f"kernels_{variant}.abi3.so")
 
 
 @functools.cache
@@ -76,3 +77,25 @@ def built() -> Builds:
     found = builds()
     assert found is not None
     return found
+
+
+def _why_not_built() -> str:
+    again = "`pip install --verbose --no-cache-dir --force-reinstall --no-deps .`"
+    if sys.platform == "win32":
+        return "they cannot be built on Windows. They can under WSL"
+    if "t" in sys.abiflags:
+        return "they cannot be built for free-threaded Python. Install quatjax in an ordinary one"
+    if note := _installed("missing.txt"):
+        with open(note) as file:
+            return f"the install found no {file.read()}. Add that, and in the source run {again}"
+    return f"their build failed. To see why, and to try again, run in the source {again}"
+
+
+@functools.cache
+def explain_absence() -> None:
+    """For a call that is slow for want of the kernels. It speaks once."""
+    if os.environ.get("QUATJAX_BACKEND") != "jax" and library_path("portable") is None:
+        notices.warn(
+            f"quatjax runs many times slower without its native kernels: {_why_not_built()}. "
+            "QUATJAX_BACKEND=jax silences this"
+        )

@@ -1,5 +1,6 @@
 """Connects a kernel and its backward pass to autograd."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -16,8 +17,9 @@ Run = Callable[[Kernel, Request], Results]
 
 
 class Ways(NamedTuple):
-    # The first gives values, forward and backward. The second gives derivatives of every order.
-    by_kernel: Run
+    # Two run a kernel for its values. The third gives derivatives of every order.
+    forward: Run
+    backward: Run
     by_definition: Run
     is_compiled: Callable[[Kernel, Request], bool]
 
@@ -30,13 +32,17 @@ class _Saved(NamedTuple):
     ways: Ways
 
 
+@functools.cache
+def _differentiable_results(kernel: Kernel) -> set[str]:
+    return {name for name in kernel.signature.results if kernel.can_pull_back([name])}
+
+
 def _remember(ctx: Context, saved: _Saved, operands: Results, results: Sequence[Tensor]) -> None:
     named = dict(zip(saved.results, results))
     ctx.saved, ctx.kept = saved, [k for k in named if k in saved.kernel.saved or k == "quaternion"]
     ctx.save_for_backward(*operands.values(), *(named[name] for name in ctx.kept))
-    ctx.mark_non_differentiable(
-        *(x for k, x in named.items() if not saved.kernel.can_pull_back([k]))
-    )
+    moving = _differentiable_results(saved.kernel)
+    ctx.mark_non_differentiable(*[x for name, x in named.items() if name not in moving])
     ctx.set_materialize_grads(False)
 
 
@@ -63,16 +69,16 @@ def _gradients(ctx: Context, cotangents: Sequence[Tensor | None], wanted: list[s
     # A checkpoint lets the tensors be unpacked only once.
     saved, tensors = ctx.saved, ctx.saved_tensors
     kernel, operands = saved.kernel, dict(zip(saved.operands, tensors))
-    given = zip(saved.results, cotangents)
-    bars = {name: x for name, x in given if x is not None and kernel.can_pull_back([name])}
-    is_batched = not compat.is_recorded() and not all(map(compat.is_plain, bars.values()))
+    given, moving = zip(saved.results, cotangents), _differentiable_results(kernel)
+    bars = {name: x for name, x in given if x is not None and name in moving}
+    is_batched = not all(map(compat.is_plain, bars.values())) and not compat.is_recorded()
     is_differentiated = torch.is_grad_enabled() or compat.is_transformed()
     values = dict(zip(ctx.kept, tensors[len(operands) :]))
     if not bars:
         return {}
     asked = Request(operands, saved.flags, ())
-    has_tangents = kernel.tangents is not None and saved.ways.is_compiled(kernel.tangents, asked)
-    if is_differentiated and has_tangents and transforms.can_follow(kernel):
+    can_follow = is_differentiated and kernel.tangents and transforms.can_follow(kernel)
+    if can_follow and saved.ways.is_compiled(kernel.tangents, asked):
         function = transforms.Function(kernel, saved.flags, saved.ways.by_definition)
         known = operands | {name: x.detach() for name, x in values.items()}
         return function.pulled_back(known, bars, wanted)
@@ -83,7 +89,7 @@ def _gradients(ctx: Context, cotangents: Sequence[Tensor | None], wanted: list[s
     results = [f"{name}_bar" for name in wanted]
     request = Request(kernel.backward_operands(operands, values, bars), saved.flags, results)
     # Autograd sums them over the axes that an operand shares.
-    return dict(zip(wanted, saved.ways.by_kernel(kernel.backward, request).values()))
+    return dict(zip(wanted, saved.ways.backward(kernel.backward, request).values()))
 
 
 class _WithBackwardPass(torch.autograd.Function):
@@ -91,7 +97,7 @@ class _WithBackwardPass(torch.autograd.Function):
     def forward(ctx: Context, saved: _Saved, *tensors: Tensor) -> tuple[Tensor, ...]:
         operands = dict(zip(saved.operands, tensors))
         request = Request(operands, saved.flags, saved.results)
-        results = tuple(saved.ways.by_kernel(saved.kernel, request).values())
+        results = tuple(saved.ways.forward(saved.kernel, request).values())
         _remember(ctx, saved, operands, results)
         return results
 

@@ -12,7 +12,7 @@ from quatjax._algorithms.kernels import FORWARD
 from quatjax._algorithms.search.kernel import SEARCH
 from quatjax._backends.native import library as native_library
 from quatjax._backends.native.backend import NATIVE
-from quatjax._backends.torch import autograd, derivatives, on_gpu, operators, transforms
+from quatjax._backends.torch import autograd, derivatives, handover, on_gpu, operators, transforms
 from quatjax._backends.torch.portable import is_for_onnx, is_portable
 from quatjax._backends.torch.tensor_steps import TensorSteps
 from quatjax._core.arrays import (
@@ -21,7 +21,6 @@ from quatjax._core.arrays import (
     Shape,
     Tree,
     leaves,
-    map_arrays,
     stop_gradient,
     with_rank,
 )
@@ -43,8 +42,10 @@ def _is_native(kernel: Kernel, request: Request) -> bool:
     # The searches have no form in tensor operations, and run on the host from any device.
     if kernel in (SEARCH, ASSIGN):
         return True
-    if _HAS_KERNELS and next(iter(request.operands.values())).is_cpu:
-        return kernel.signature.cpp is not None
+    if next(iter(request.operands.values())).is_cpu:
+        if _HAS_KERNELS:
+            return kernel.signature.cpp is not None
+        native_library.explain_absence()
     return on_gpu.covers(kernel, request)
 
 
@@ -60,6 +61,16 @@ def _needs_derivatives(tensors: list[Tensor]) -> bool:
     # A record may be replayed on input that needs them.
     is_kept = compat.is_watched() and compat.is_recorded() and not compat.is_compiled()
     return is_kept or compat.is_transformed()
+
+
+def _are_plain_weights(operands: Operands) -> bool:
+    """Whether the weights and the mask have their own types, and one number for each point."""
+    points = operands["mobile"].shape[:-1]
+    return all(
+        x.shape in (points, points[-1:]) and (x.dtype is torch.bool) == (name == "mask")
+        for name, x in operands.items()
+        if name in ("weights", "mask")
+    )
 
 
 class _HostSearch(torch.autograd.Function):
@@ -101,15 +112,16 @@ class TorchValues(TensorSteps):
         run: Callable[..., Result] = job
         converted: tuple = arrays
         if len(tensors) < len(given):
-            device = tensors[0].device if tensors else "cpu"
-            converted = map_arrays(
-                lambda x: x if isinstance(x, Tensor) else as_tensor(x, device), converted
-            )
+            converted = handover.beside(tensors, arrays)
         return run(TORCH if _needs_derivatives(tensors) else _VALUES, *converted, **choices)
 
     def call(self, kernel: Kernel[Backend], request: Request) -> Results:
-        is_native, operands = _is_native(kernel, request), request.operands
-        if is_native and operators.can_skip_dispatcher(operands):
+        operands = request.operands
+        is_plain = operators.can_skip_dispatcher(operands)
+        if is_plain and on_gpu.covers(kernel, request):
+            return operators.on_the_gpu(kernel, request)
+        is_native = _is_native(kernel, request)
+        if is_native and is_plain:
             return operators.directly(kernel, request)
         request = request._replace(operands=kernel.with_one_batch_rank(stop_gradient(operands)))
         return (operators.as_operator if is_native else self.primal)(kernel, request)
@@ -153,19 +165,26 @@ class TorchBackend(TorchValues):
 
     def directly(self, plan: Plan, operands: Operands) -> Results | None:
         """None unless the tensors are sure to pass every check, and need no preparing."""
-        if operands.keys() != {"mobile", "target"} or plan.last_axes != ((3,),):
+        if plan.numbers or "mobile" not in operands or plan.last_axes != ((3,),):
             return None
-        mobile, target = operands.values()
-        if not (type(mobile) in compat.PLAIN_CLASSES and type(target) in compat.PLAIN_CLASSES):
+        mobile, target = operands["mobile"], operands["target"]
+        for tensor in operands.values():
+            if type(tensor) not in compat.PLAIN_CLASSES or tensor.is_nested:
+                return None
+        if len({tensor.device for tensor in operands.values()}) > 1:
             return None
-        if mobile.is_nested or target.is_nested or compat.is_recorded():
+        if compat.is_watched() and compat.is_recorded():
             return None
         shape, dtype = mobile.shape, mobile.dtype
-        are_alike = dtype is target.dtype and mobile.device == target.device
         are_sets = len(shape) > 1 and shape[-1] == 3 and target.shape in (shape, shape[-2:])
-        if not (are_alike and are_sets and all(shape) and dtype in (torch.float32, torch.float64)):
+        if not (are_sets and all(shape) and dtype is target.dtype and dtype.is_floating_point):
             return None
-        operands = {"mobile": mobile, "target": with_rank(target, len(shape))}
+        if target.ndim < len(shape):
+            operands = operands | {"target": with_rank(target, len(shape))}
+        is_ready = len(operands) == 2 and dtype in (torch.float32, torch.float64)
+        # Triton's kernels alone convert what they read, and scale the weights.
+        if not (is_ready or (_are_plain_weights(operands) and on_gpu.can_read(operands.values()))):
+            return None
         return self.call(plan.kernel, Request(operands, plan.flags, tuple(plan.wanted)))
 
     def by_definition(self, kernel: Kernel[Backend], request: Request) -> Results:
@@ -193,6 +212,9 @@ class TorchBackend(TorchValues):
             function = transforms.Function(kernel, flags, self.by_definition)
             results = function.values(kernel.with_one_batch_rank(operands), with_saved.wanted)
             return {name: results[name] for name in asked}
+        if operators.can_skip_dispatcher(operands) and on_gpu.covers(kernel, request):
+            results = autograd.with_backward_pass(kernel, with_saved, _WAYS_ON_A_GPU)
+            return {name: results[name] for name in asked}
         if not _is_native(kernel, request):
             # Only torch.compile keeps a backward pass that is written in Python.
             is_kept = compat.is_recorded() and not compat.is_compiled()
@@ -205,8 +227,14 @@ class TorchBackend(TorchValues):
         return {name: results[name] for name in asked}
 
 
+def _back_on_the_gpu(kernel: Kernel, request: Request) -> Results:
+    return (_VALUES.call if compat.is_watched() else operators.on_the_gpu)(kernel, request)
+
+
 TORCH, _VALUES = TorchBackend(), TorchValues()
-_WAYS = autograd.Ways(_VALUES.call, TORCH.by_definition, _is_native)
+_WAYS = autograd.Ways(_VALUES.call, _VALUES.call, TORCH.by_definition, _is_native)
+# To choose the way again for each pass would take the host longer than the launch does.
+_WAYS_ON_A_GPU = _WAYS._replace(forward=operators.on_the_gpu, backward=_back_on_the_gpu)
 
 
 def _define_operators() -> None:
@@ -215,7 +243,7 @@ def _define_operators() -> None:
         operators.operator_of(kernel)
         if kernel.backward is not None:
             operators.operator_of(kernel.backward)
-            autograd.register(kernel, _WAYS._replace(by_kernel=operators.run))
+            autograd.register(kernel, _WAYS._replace(backward=operators.run))
         if kernel.tangents is not None:
             operators.operator_of(kernel.tangents)
 

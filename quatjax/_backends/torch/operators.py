@@ -6,7 +6,9 @@ The operator `quatjax::NAME` takes the operands of the kernel's signature, then 
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,11 +17,12 @@ from quatjax._backends.native.backend import NativeBackend
 from quatjax._backends.torch import on_gpu
 from quatjax._backends.torch.tensor_steps import TENSOR_STEPS
 from quatjax._backends.triton import launch
-from quatjax._core.arrays import FLOAT32
+from quatjax._core.arrays import FLOAT32, Shape
 from quatjax._core.kernel import Flags, Kernel, Request
 from quatjax._core.problem import FLAGS, Results
 from quatjax._core.weights import with_any_weights
 from quatjax._libraries.torch import compat
+from quatjax._libraries.torch.library import keeping_no_tables
 
 _NATIVE = NativeBackend((calls.HOST[0], torch.get_num_threads, *calls.HOST[2:]))
 
@@ -29,20 +32,42 @@ def can_skip_dispatcher(operands: Results) -> bool:
     return not compat.is_watched() and all(map(compat.is_plain, operands.values()))
 
 
-def _empty_results(kernel: Kernel, request: Request) -> Results:
-    operands, signature = request.operands, kernel.signature
+class _Described(NamedTuple):
+    shape: Shape
+    ndim: int
+    dtype: torch.dtype
+
+
+def _result_types(
+    kernel: Kernel, wanted: Sequence[str], described: Sequence[tuple[str, Shape, torch.dtype]]
+) -> dict[str, tuple[Shape, torch.dtype]]:
+    operands = {name: _Described(shape, len(shape), dtype) for name, shape, dtype in described}
+    signature, widened = kernel.signature, torch.promote_types(described[0][2], torch.float32)
     batches = {name: signature.batch_shape(name, x) for name, x in operands.items()}
-    batch, shapes = torch.broadcast_shapes(*batches.values()), signature.result_shapes(operands)
-    like = next(iter(operands.values()))
+    # PyTorch's own takes symbolic sizes too, and for that first imports SymPy.
+    is_symbolic = any(type(length) is not int for shape in batches.values() for length in shape)
+    batch = (torch.broadcast_shapes if is_symbolic else np.broadcast_shapes)(*batches.values())
+    shapes = signature.result_shapes(operands)
 
     def type_of(name: str) -> torch.dtype:
         """Half precision stays for moved points, and for a gradient that needs no sum."""
         source = signature.operand_like(name)
         if source and (name == "moved" or batches[source] == batch):
             return operands[source].dtype
-        return torch.bool if name in FLAGS else torch.promote_types(like.dtype, torch.float32)
+        return torch.bool if name in FLAGS else widened
 
-    return {k: like.new_empty(batch + shapes[k], dtype=type_of(k)) for k in request.wanted}
+    return {name: ((*batch, *shapes[name]), type_of(name)) for name in wanted}
+
+
+# Only for real tensors, since a tracer's sizes cannot be keys.
+_remembered_types = functools.lru_cache(1024)(_result_types)
+
+
+def _empty_results(kernel: Kernel, request: Request, types_of: Callable = _result_types) -> Results:
+    described = tuple([(name, x.shape, x.dtype) for name, x in request.operands.items()])
+    empty = next(iter(request.operands.values())).new_empty
+    types = types_of(kernel, tuple(request.wanted), described)
+    return {name: empty(size=shape, dtype=dtype) for name, (shape, dtype) in types.items()}
 
 
 def in_their_types(kernel: Kernel, request: Request, results: Results) -> Results:
@@ -50,13 +75,14 @@ def in_their_types(kernel: Kernel, request: Request, results: Results) -> Result
 
 
 def _by_triton(kernel: Kernel, request: Request) -> Results:
-    results = _empty_results(kernel, request)
-    if not all(x.numel() for x in request.operands.values()):
+    if not all(map(Tensor.numel, request.operands.values())):
         return _by_tensors(kernel, request)
+    results = _empty_results(kernel, request, _remembered_types)
     launch.run(kernel, request, results)
     return results
 
 
+@torch.no_grad()
 def _by_tensors(kernel: Kernel, request: Request) -> Results:
     request = request._replace(operands=kernel.with_one_batch_rank(request.operands))
     in_steps = functools.partial(TENSOR_STEPS.call, kernel)
@@ -64,10 +90,14 @@ def _by_tensors(kernel: Kernel, request: Request) -> Results:
     return {name: x.copy_(found[name]) for name, x in _empty_results(kernel, request).items()}
 
 
+def on_the_gpu(kernel: Kernel, request: Request) -> Results:
+    """For a request that the Triton kernels cover."""
+    return on_gpu.run(kernel, request, _by_triton, _by_tensors)
+
+
 def directly(kernel: Kernel, request: Request) -> Results:
     if on_gpu.covers(kernel, request):
-        with torch.no_grad():
-            return on_gpu.run(kernel, request, _by_triton, _by_tensors)
+        return on_the_gpu(kernel, request)
     like = next(iter(request.operands.values()))
     arrays = {name: x.numpy(force=True) for name, x in request.operands.items()}
     request = Request(arrays, request.flags, request.wanted)
@@ -103,7 +133,8 @@ def run(kernel: Kernel, request: Request) -> Results:
 @functools.cache
 def operator_of(kernel: Kernel) -> torch.library.CustomOpDef:
     def compute(*arguments: object) -> list[Tensor]:
-        return list(directly(kernel, request_of(kernel, arguments)).values())
+        with keeping_no_tables():
+            return list(directly(kernel, request_of(kernel, arguments)).values())
 
     def empty_results(*arguments: object) -> list[Tensor]:
         return list(_empty_results(kernel, request_of(kernel, arguments)).values())

@@ -20,6 +20,9 @@ def one_step(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 
     step.__name__ = function.__name__
 
+    # Before PyTorch 2.8 the compiler judges a function in a closure before it is announced.
+    unread = {"step": step}
+
     def announce() -> None:
         sys.modules["torch"].compiler.allow_in_graph(step)
 
@@ -33,7 +36,7 @@ def one_step(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
             from quatjax._backends.torch import compiling
 
             compiling.run_now(announce)
-            return step(*arguments, **keywords)
+            return unread["step"](*arguments, **keywords)
         if torch.jit.is_tracing():
             # The checks compare sizes, which this tracer takes for decisions that it misses.
             with notices.muted(torch.jit.TracerWarning):

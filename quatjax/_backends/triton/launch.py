@@ -1,17 +1,18 @@
 """Runs a kernel on tensors of any layout, in one launch and without waiting for the device."""
 
 import functools
+import importlib
 import linecache
-import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from quatjax._backends.codegen import tracing, triton_source
+from quatjax._backends.codegen import triton_source
 from quatjax._backends.codegen.triton_source import Variant
-from quatjax._core.arrays import FLOAT32, Shape
+from quatjax._backends.triton.layout import Layout, layout_of
+from quatjax._core.arrays import Shape
 from quatjax._core.kernel import Kernel, Operands, Request
 from quatjax._core.problem import Results
 from quatjax._core.weighting import LONGEST_FROM_PIVOT
@@ -23,13 +24,16 @@ class Tile(NamedTuple):
     warps: int
 
 
-def tile_for(length: int, items: int, warp: int) -> Tile:
-    """As many items in a warp as fit into the cache, unless that would leave the device idle."""
-    if length > LONGEST_FROM_PIVOT or (length > 512 and items < 512):
+@functools.lru_cache(1024)
+def tile_for(length: int, warp: int) -> Tile:
+    """As many items in a warp as fit into the cache.
+
+    Each tile takes seconds to compile, so the size of the batch has no say in it. The longest
+    items need another program in any case.
+    """
+    if length > LONGEST_FROM_PIVOT:
         return Tile(1, 256, 256 // warp)
-    if length > 512 or (length > 32 and items < 512):
-        return Tile(1, warp, 1)
-    points = 8 if length > 16 else 1
+    points = 1 if length <= 16 else 8 if length <= 512 else warp
     return Tile(warp // points, points, 1)
 
 
@@ -43,7 +47,7 @@ def options_for(tile: Tile, is_amd: bool) -> dict[str, int]:
 class Launch(NamedTuple):
     variant: Variant
     pointers: list[Tensor]
-    integers: list[int]
+    integers: tuple[int, ...]
     tile: Tile
 
     def programs(self) -> int:
@@ -61,50 +65,60 @@ def function_of(variant: Variant) -> Mapping[Shape, Callable[..., object]]:
     return module["kernel"]
 
 
-def _with_two_batch_axes(tensor: Tensor, batch: Shape, item_rank: int) -> Tensor:
-    """A view, unless three or more axes broadcast in ways that do not merge."""
-    item = tensor.shape[tensor.ndim - item_rank :]
-    return tensor.expand((*batch, *item)).reshape(math.prod(batch[:-1]), *batch[-1:] or (1,), *item)
-
-
 def _sorted_ids(kernel: Kernel, operands: Operands, batch: Shape, results: Results) -> list[Tensor]:
     """The ids in order, and the point at each place. No program visits the padding."""
     padded, unmoved = kernel.signature.unmoved
     for name in filter(kernel.signature.is_for_points, results):
         is_copy = name == padded and unmoved in operands
-        results[name].copy_(operands[unmoved]) if is_copy else results[name].zero_()
+        results[name].copy_(operands[unmoved].detach()) if is_copy else results[name].zero_()
     ids = operands["segments"]
     return [x.expand(*batch, -1).contiguous() for x in torch.sort(ids, stable=True)]
 
 
+def layout_for(kernel: Kernel, request: Request) -> Layout:
+    described = tuple([(name, x.shape, x.stride()) for name, x in request.operands.items()])
+    return layout_of(kernel, tuple(request.flags.items()), tuple(request.wanted), described)
+
+
 def plan(kernel: Kernel, request: Request, results: Results, warp: int) -> Launch:
     """The launch that fills in `results`, which are contiguous."""
-    operands, is_ragged = request.operands, kernel.even is not None
-    even, batch = kernel.even or kernel, kernel.batch_shape(operands)
-    items = (*batch, operands["slots"].shape[-1]) if is_ragged else batch
-    strides: list[int] = []
-    forms, are_dense, pointers, points = tracing.forms_of(even, operands), [], [], 1
-    for name, per_point, axes in forms:
-        tensor, rank = operands[name], per_point + len(axes)
-        tensor = tensor.unsqueeze(-1 - rank) if is_ragged and per_point else tensor
-        tensor = _with_two_batch_axes(tensor, items, rank)
-        points = tensor.shape[2] if per_point else points
-        are_dense.append(tensor[0, 0].is_contiguous())
-        pointers.append(tensor)
-        strides += tensor.stride()[: 2 if are_dense[-1] else None]
+    operands, layout = request.operands, layout_for(kernel, request)
+    if layout.copies:
+        copies = {k: operands[k].expand(shape).contiguous() for k, shape in layout.copies.items()}
+        return plan(kernel, request._replace(operands=operands | copies), results, warp)
+    variant = layout.variant
+    pointers = [operands[form.name] for form in variant.traced.forms]
     pointers += results.values()
-    pointers += _sorted_ids(kernel, operands, batch, results) if is_ragged else pointers[:1] * 2
-    count, inner = math.prod(items), items[-1] if items else 1
-    flags, is_long = tuple(request.flags.items()), is_ragged or points > LONGEST_FROM_PIVOT
-    traced = tracing.Variant(even, forms, flags, tuple(results), FLOAT32, is_long)
-    variant = Variant(traced, tuple(are_dense), is_ragged)
-    tile = tile_for(points // inner if is_ragged else points, count, warp)
-    return Launch(variant, pointers, [count, inner, points, *strides], tile)
+    if variant.is_ragged:
+        pointers += _sorted_ids(kernel, operands, layout.batch, results)
+    else:
+        pointers += pointers[:1] * 2
+    return Launch(variant, pointers, layout.integers, tile_for(layout.length, warp))
+
+
+# By variant, tile, types and device. Triton would look at every argument again to find one.
+_programs: dict[tuple, Any] = {}
+
+
+@functools.cache
+def _launcher_takes_constants() -> bool:
+    release = importlib.import_module("triton").__version__.split(".")
+    return (int(release[0]), int(release[1])) >= (3, 3)
 
 
 def run(kernel: Kernel, request: Request, results: Results) -> None:
     is_amd = bool(torch.version.hip)
-    launch = plan(kernel, request, results, 64 if is_amd else 32)
-    function, tile = function_of(launch.variant)[launch.programs(),], launch.tile
-    with torch.cuda.device(launch.pointers[0].device):
-        function(*launch.pointers, *launch.integers, *tile[:2], **options_for(tile, is_amd))
+    variant, pointers, integers, tile = launch = plan(
+        kernel, request, results, 64 if is_amd else 32
+    )
+    grid, device = (launch.programs(), 1, 1), pointers[0].device
+    key = variant, tile, device, *[x.dtype for x in pointers]
+    with torch.cuda.device(device):
+        if program := _programs.get(key):
+            # For a tensor, the launcher would ask the driver where it lies.
+            addresses = map(Tensor.data_ptr, pointers)
+            program[grid](*addresses, *integers, *tile[: 2 * _launcher_takes_constants()])
+        else:
+            compile_and_run = function_of(variant)[grid]
+            options = options_for(tile, is_amd)
+            _programs[key] = compile_and_run(*pointers, *integers, *tile[:2], **options)

@@ -57,6 +57,8 @@ def _with_boolean_mask(weights: Array | None, mask: Array) -> tuple[Array, Array
     """A traced mask cannot be refused, so its fractions become weights that spoil their item."""
     counts = cast(mask, FLOAT32) if weights is None else weights
     if is_tensor(mask) and not is_tensor(counts):
+        # Apple's GPUs have no float64.
+        counts = cast(counts, FLOAT32) if mask.is_mps else counts
         counts = sys.modules["torch"].tensor(counts, device=mask.device)
     rank = max(counts.ndim, mask.ndim)
     is_flag = with_rank((mask == 0) | (mask == 1), rank)

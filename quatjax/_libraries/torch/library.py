@@ -1,6 +1,9 @@
 """PyTorch as an array library, under NumPy's names."""
 
+import contextlib
+import contextvars
 import types
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -46,6 +49,29 @@ def _where(condition: Tensor, a: Tensor | float, b: Tensor | float) -> Tensor:
 
 
 _TABLES: dict[tuple, Tensor] = {}
+_may_keep_tables = contextvars.ContextVar("may_keep_tables", default=True)
+
+
+@contextlib.contextmanager
+def keeping_no_tables() -> Iterator[None]:
+    """For work inside a compiled graph, whose pool of memory must hold nothing but its results."""
+    token = _may_keep_tables.set(False)
+    try:
+        yield
+    finally:
+        _may_keep_tables.reset(token)
+
+
+def is_capturing(device: torch.device) -> bool:
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
+def _filled_in(values: np.ndarray, like: Tensor) -> Tensor:
+    """A CUDA graph cannot capture a copy from the host."""
+    table = like.new_zeros(values.size)
+    for index in np.flatnonzero(values):
+        table[int(index)].fill_(values.flat[index].item())
+    return table.view(values.shape)
 
 
 def _table(values: np.ndarray, like: Tensor) -> Tensor:
@@ -54,6 +80,8 @@ def _table(values: np.ndarray, like: Tensor) -> Tensor:
         return torch.tensor(values, dtype=like.dtype, device=like.device)
     key = values.shape, values.tobytes(), like.dtype, like.device
     if key not in _TABLES:
+        if not _may_keep_tables.get() or is_capturing(like.device):
+            return _filled_in(values, like)
         with torch.inference_mode(False):
             _TABLES[key] = torch.tensor(values, dtype=like.dtype, device=like.device)
     return _TABLES[key]

@@ -4,6 +4,7 @@ import atexit
 import concurrent.futures
 import contextlib
 import functools
+import itertools
 import multiprocessing
 import os
 import re
@@ -115,7 +116,8 @@ def emulate(plan):
 @contextlib.contextmanager
 def as_a_gpu(run, proven=True):
     """CPU tensors take the way of CUDA's, up to run(kernel, request, results)."""
-    passed = {(torch.device("cpu"), kernel) for kernel in on_gpu._FORWARD if proven}
+    all_of_them = itertools.product([torch.device("cpu")], on_gpu._TYPES, on_gpu._FAMILIES)
+    passed = set(all_of_them if proven else ())
     with (
         mock.patch.object(backend, "_HAS_KERNELS", False),
         mock.patch.multiple(on_gpu, DEVICE_TYPE="cpu", _proven=passed, _failed=set()),
@@ -125,13 +127,12 @@ def as_a_gpu(run, proven=True):
 
 
 @contextlib.contextmanager
-def emulated(tile=None):
+def emulated():
     """Gives the list of the launches' traffic."""
     traffic = []
 
     def run(*given):
-        plan = launch.plan(*given, 32)
-        traffic.append(emulate(plan._replace(tile=tile or plan.tile)))
+        traffic.append(emulate(launch.plan(*given, 32)))
 
     with as_a_gpu(run):
         yield traffic
