@@ -35,7 +35,7 @@ _ONLY_WITH = {
 }
 # For the commands that lack these options.
 _DEFAULTS = {
-    **dict.fromkeys(("top", "index", "ref", "ref_frame", "match", "measure")),
+    **dict.fromkeys(("top", "index", "ref", "ref_frame", "match", "measure", "device")),
     **dict.fromkeys(("plot", "centers", "motions", "superposed", "write")),
     **dict.fromkeys(("symmetry", "reorder", "no_fit", "file_names"), False),
 }
@@ -201,6 +201,9 @@ def build_parser() -> argparse.ArgumentParser:
             _add_clustering(subparser)
         elif name != "pairwise":
             _add_reference(subparser, name)
+        if name in ("pairwise", "cluster"):
+            device = "where the table of RMSDs is computed; gpu is that of JAX (default: cpu)"
+            subparser.add_argument("--device", choices=["cpu", "gpu"], help=device)
         _add_output(subparser, name, destination)
     _add_comparison(command("compare", "Score models against a structure, by TM-score and GDT."))
     report = command("gpu-report", "Check and time quatjax on this machine's GPU.")

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from quatjax._algorithms.symmetry.pairings import TooManyPairings
-from quatjax._cli import charts, cluster, messages, output, pairwise, rmsd, rmsf, superpose
+from quatjax._cli import charts, cluster, devices, messages, output, pairwise, rmsd, rmsf, superpose
 from quatjax._cli.arguments import BINARY_OUTPUTS, parse
 from quatjax._cli.job import Job
 from quatjax._io import writers
@@ -61,6 +61,8 @@ def _run(arguments: argparse.Namespace) -> int:
     _check_formats(arguments)
     if arguments.match and not arguments.ref:
         raise Refusal("--match pairs atoms with those of a reference; give --ref")
+    if arguments.device == "gpu":
+        devices.start(arguments)
     target = arguments.output
     if arguments.command not in BINARY_OUTPUTS:
         target = target or output.STANDARD_OUTPUT

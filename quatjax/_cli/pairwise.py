@@ -2,7 +2,7 @@
 
 import itertools
 
-from quatjax._cli import charts, measuring, output
+from quatjax._cli import charts, devices, measuring, output
 from quatjax._cli.job import Job
 from quatjax._system.progress import progress
 
@@ -25,7 +25,11 @@ def run(job: Job, drafts: output.Drafts) -> charts.Draw:
     pairs = itertools.combinations_with_replacement(spans, 2)
     for rows, columns in progress(pairs, len(spans) * (len(spans) + 1) // 2, "blocks"):
         others = None if rows == columns else frames[columns]
-        table[rows, columns] = values = measure.table(frames[rows], others, *compared.counts)
+        if job.arguments.device == "gpu":
+            values = devices.table(compared, frames[rows], others)
+        else:
+            values = measure.table(frames[rows], others, *compared.counts)
+        table[rows, columns] = values
         table[columns, rows] = values.T
     table.flush()
     return lambda path: charts.heat_map(path, job.time_axis(), table, job.title("Pairwise RMSD"))

@@ -82,14 +82,15 @@ class Metric(NamedTuple):
         return _in_few_shapes(job, a, b) if self.backend.compiles else job(a, b)
 
     def table(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        if not self.fit and self.pairings is None:
+        if not self.fit and self.pairings is None and not self.table_backend.compiles:
             return np.array([self.pairs(b, frame[None]) for frame in a])
 
         def job(a: np.ndarray, b: np.ndarray) -> np.ndarray:
             sets = PairedData(a, b, self.weights, self.mask)
             if self.pairings is not None:
                 return symmetric.table(self.backend, sets, self.pairings, self.fit, False)
-            return self.table_backend.run(fits.pairwise_rmsd, sets)
+            table = fits.pairwise_rmsd if self.fit else fits.pairwise_deviation
+            return self.table_backend.run(table, sets)
 
         return _in_few_shapes(job, a, b) if self.table_backend.compiles else job(a, b)
 
