@@ -24,6 +24,7 @@ from quatjax._backends.jax import (
 )
 from quatjax._backends.jax.second_order import SecondOrder
 from quatjax._backends.jax.sharding import has_sharded_items
+from quatjax._backends.native import library
 from quatjax._backends.native.backend import NATIVE
 from quatjax._core import solver
 from quatjax._core.arrays import FLOAT64, Array, Shape, Tree, leaves, map_arrays
@@ -67,6 +68,8 @@ class JaxValues(Backend):
     def run(
         self, job: Job[Arguments, Result], /, *arrays: Arguments.args, **choices: Arguments.kwargs
     ) -> Result:
+        if library.builds() is None and jax.default_backend() == "cpu":
+            library.explain_absence()
         return handover.launch(_program(self, job, *choices.items()), *arrays)
 
     def call(self, kernel: Kernel[Backend], request: Request) -> Results:

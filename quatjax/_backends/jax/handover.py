@@ -17,10 +17,10 @@ def is_on_host(leaves: Sequence[Array]) -> bool:
     if len(others) == len(leaves) or any(map(compat.is_traced, others)):
         return False
     default = compat.chosen_device() or jax.default_backend()
-    if default != "cpu" and default != jax.local_devices(backend="cpu")[0]:
+    if default != "cpu" and default != compat.host_device():
         return False
     if others:
-        host = {jax.local_devices(backend="cpu")[0]}
+        host = {compat.host_device()}
         if not all(leaf.sharding.device_set == host for leaf in others):
             return False
     return jax.sharding.get_abstract_mesh().empty

@@ -11,6 +11,7 @@ import jaxlib
 
 from quatjax._backends.native import library
 from quatjax._core import notices
+from quatjax._libraries.jax import compat
 
 TARGET = "quatjax_run"
 SMALL_ITEM_TARGET = "quatjax_run_narrow"
@@ -34,7 +35,7 @@ def registered() -> bool:
         return False
     try:
         # With the backend started, XLA rejects an incompatible handler here rather than later.
-        jax.devices("cpu")
+        compat.host_device()
         for target, build in ((TARGET, builds.fastest), (SMALL_ITEM_TARGET, builds.for_small_item)):
             jax.ffi.register_ffi_target(target, build.xla_handler(), platform="cpu")
     except RuntimeError as error:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
+from quatjax._libraries.jax import compat
 from quatjax._libraries.jax.compat import custom_partitioning
 
 
@@ -29,6 +30,10 @@ def typed_zeros(arrays: Sequence[Array], batch: tuple[int, ...]) -> Array:
     return zeros
 
 
+def _cpu_count() -> int:
+    return jax.device_count("cpu") if compat.host_device() else 0
+
+
 @functools.cache
 def device_request() -> object:
     """A parameter for primitives that call `batch_partitioned` only once they are lowered.
@@ -36,7 +41,7 @@ def device_request() -> object:
     JAX tells a lowering its devices only if it has found `custom_partitioning` in the program, or
     in a program that is a parameter. This is such a program, and it never runs.
     """
-    if max(jax.device_count(), jax.device_count("cpu")) == 1:
+    if jax.device_count() == 1 and _cpu_count() <= 1:
         return None
     one = jax.ShapeDtypeStruct((1,), np.float32)
     return jax.make_jaxpr(lambda x: _shardwise(lambda x: [x], [x], [x], 1)(x))(one)
@@ -51,7 +56,7 @@ def batch_partitioned(
     on_cpu: bool,
 ) -> Sequence[Array]:
     """Calls `function`, whose results resemble `like`, so that `rank` leading axes may be split."""
-    if opaque and rank and jax.device_count("cpu" if on_cpu else None) > 1:
+    if opaque and rank and (_cpu_count() if on_cpu else jax.device_count()) > 1:
         function = _shardwise(function, operands, like, rank)
     mesh = jax.typeof(like[0]).sharding.mesh
     if mesh.explicit_axes:

@@ -147,6 +147,12 @@ def single_device_sharding(device: Internal) -> jax.sharding.Sharding:
     return (make or jax.sharding.SingleDeviceSharding)(device)
 
 
+def host_device() -> jax.Device | None:
+    """The first CPU. JAX has none where JAX_PLATFORMS names only a GPU or a TPU."""
+    platforms = jax.config.jax_platforms  # type: ignore[attr-defined]
+    return None if platforms and "cpu" not in platforms else jax.local_devices(backend="cpu")[0]
+
+
 @functools.cache
 def _host_transfer() -> Callable[[np.ndarray], jax.Array]:
     """`jax.device_put` takes many times as long as a small fit, so this skips its checks.
