@@ -1,6 +1,14 @@
 cmake_minimum_required(VERSION 3.18)
 project(quatjax LANGUAGES NONE)
 
+# The first slow call tells the user what was missing.
+macro(leave_out_kernels missing)
+  message(WARNING "No ${missing}: quatjax will run without its native kernels.")
+  file(WRITE "${CMAKE_CURRENT_BINARY_DIR}/missing.txt" "${missing}")
+  install(FILES "${CMAKE_CURRENT_BINARY_DIR}/missing.txt" DESTINATION quatjax/_native)
+  return()
+endmacro()
+
 include(CheckLanguage)
 check_language(CXX)
 if(CMAKE_CXX_COMPILER)
@@ -8,14 +16,12 @@ if(CMAKE_CXX_COMPILER)
 endif()
 # The kernels are written in the vector extension of GCC and Clang.
 if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang" OR WIN32)
-  message(WARNING "No GCC or Clang: quatjax will run on its pure JAX kernels.")
-  return()
+  leave_out_kernels("C++ compiler (GCC or Clang)")
 endif()
 
 find_package(Python REQUIRED COMPONENTS Interpreter OPTIONAL_COMPONENTS Development.Module)
 if(NOT Python_Development.Module_FOUND)
-  message(WARNING "No Python headers (python3-dev): quatjax will run on its pure JAX kernels.")
-  return()
+  leave_out_kernels("headers of Python (python3-dev)")
 endif()
 if(NOT JAXLIB)
   execute_process(

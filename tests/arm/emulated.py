@@ -18,24 +18,27 @@ from quatjax._backends.native import library
 from quatjax._backends.native.threads import thread_count
 from tests.backends.native.compiling import ROOT, SOURCES, kernel_sources, objects_of
 
-BUILD = ROOT / "build" / "arm"
+IS_CLANG = "clang" in os.environ.get("CXX", "")
+BUILD = ROOT / "build" / ("arm-clang" if IS_CLANG else "arm")
 SERVER = BUILD / "server"
-COMPILER = "aarch64-linux-gnu-g++"
+GCC = "aarch64-linux-gnu-g++"
+# Clang takes GCC's libraries and linker for the target.
+COMPILER = [os.environ["CXX"], "--target=aarch64-linux-gnu"] if IS_CLANG else [GCC]
 # As in CMakeLists.txt. The compiler may contract any product and sum.
 FLAGS = "-std=c++17 -O2 -ffp-contract=fast -fno-math-errno -fno-strict-aliasing -Wno-psabi".split()
-FLAGS.append("-fno-schedule-insns")
+FLAGS += [] if IS_CLANG else ["-fno-schedule-insns"]
 TYPES = [np.dtype(name) for name in ("float32", "float64", "bool", "int64", "int32")]
 
 
 def build():
-    for program in (COMPILER, "qemu-aarch64"):
+    for program in (GCC, COMPILER[0], "qemu-aarch64"):
         if not shutil.which(program):
-            pytest.exit(f"no {program}: install g++-aarch64-linux-gnu and qemu-user", 2)
+            pytest.exit(f"no {program}: install g++-aarch64-linux-gnu, clang and qemu-user", 2)
     sources = [*kernel_sources(BUILD), *SOURCES.glob("formats/xtc*.cc")]
     objects = objects_of(
-        [COMPILER, *FLAGS], [*sources, Path(__file__).with_name("server.cc")], BUILD
+        [*COMPILER, *FLAGS], [*sources, Path(__file__).with_name("server.cc")], BUILD
     )
-    subprocess.run([COMPILER, "-static", "-pthread", *objects, "-o", SERVER], check=True)
+    subprocess.run([*COMPILER, "-static", "-pthread", *objects, "-o", SERVER], check=True)
 
 
 class EmulatedBuild:

@@ -41,6 +41,8 @@ class NativeBackend(Backend):
 
     def call(self, kernel: Kernel[Backend], request: Request) -> Results:
         if not (kernel.signature.cpp and library.builds()):
+            if kernel.signature.cpp:
+                library.explain_absence()
             # A graph that PyTorch has saved names its kernels, also where they are not built.
             operands = kernel.with_one_batch_rank(request.operands)
             with np.errstate(all="ignore"):
