@@ -73,8 +73,13 @@ def test_the_fence_is_a_barrier_on_every_accelerator_but_nvidias(platform):
 
 def test_no_public_function_is_left_out():
     public = {*qj.__all__, *qj.eigen.__all__, *qj.trajectory.__all__}
-    others = {"Alignment", "align", "backend", "eigen", "quaternion", "trajectory"}
+    others = {"Alignment", "align", "assign", "backend", "eigen", "quaternion", "trajectory"}
     assert {name for name in public - others if not name.startswith("stream_")} == set(CALLS)
+
+
+def test_assign_is_refused_since_it_searches_on_the_host():
+    with pytest.raises(NotImplementedError, match="host_callbacks"):
+        jax.export.export(jax.jit(qj.assign))(X, Y)
 
 
 @pytest.mark.parametrize("name", CALLS)

@@ -286,14 +286,16 @@ SIGNATURES = [kernel.signature for kernel in KERNELS if kernel.signature.cpp]
 @pytest.mark.parametrize("signature", SIGNATURES, ids=lambda signature: signature.name)
 def test_python_and_cpp_agree_on_each_signature(signature, form):
     lengths = {"N": 5, "M": 2, "S": 3, "P": 1, "D": 4, "K": 8} | {x: int(x) for x in "23456"}
-    types = dict.fromkeys(BOOLEANS, bool) | {"segments": np.int64}
+    types = dict.fromkeys(BOOLEANS, bool)
+    types |= dict.fromkeys(("segments", "labels", "target_labels"), np.int64)
     operands = {
         operand: np.ones([2, *map(lengths.get, forms[form])], types.get(operand, float))
         for operand, forms in signature.forms.items()
         if forms
     }
     wanted = dict.fromkeys(signature.results)
-    results = library.builds().fastest.run(signature.name, operands, {}, wanted, calls.HOST)
+    options = {"block": 1} if signature.name == "assign_points" else {}
+    results = library.builds().fastest.run(signature.name, operands, options, wanted, calls.HOST)
     assert {k: x.shape[1:] for k, x in results.items()} == signature.result_shapes(operands)
 
 
