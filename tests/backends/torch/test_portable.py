@@ -51,11 +51,16 @@ def test_export_and_compile_for_any_number_of_points(rng):
     chosen = torch.compile(
         lambda x, y, keep: qt.rmsd(x[keep], y[keep]), backend="aot_eager", fullgraph=True
     )
-    torch.testing.assert_close(chosen(x[0], y[0], keep), qt.rmsd(x[0, keep], y[0, keep]))
+    # Older releases of PyTorch compile x[keep] only when asked to.
+    with torch._dynamo.config.patch(capture_dynamic_output_shape_ops=True):
+        torch.testing.assert_close(chosen(x[0], y[0], keep), qt.rmsd(x[0, keep], y[0, keep]))
 
 
 def in_onnx_runtime(function, given, path, sizes):
-    torch.onnx.export(Call(function).eval(), given, path, dynamic_shapes=sizes, verbose=False)
+    if torch.__version__ < "2.8":
+        pytest.skip("this PyTorch's exporter does not tell a model that it is for ONNX")
+    model = Call(function).eval()
+    torch.onnx.export(model, given, path, dynamo=True, dynamic_shapes=sizes, verbose=False)
     session = onnxruntime.InferenceSession(path)
     return lambda x, y: session.run(None, {"x": x, "y": y})
 

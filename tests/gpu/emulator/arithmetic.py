@@ -57,6 +57,15 @@ def _fused_multiply_add(a, b, c):
     return (a.astype(np.float64) * b + c).astype(F32)
 
 
+def _flushing(function):
+    """Subnormal operands and results count as 0."""
+
+    def flushed(x):
+        return np.where(np.abs(x) < np.finfo(F32).tiny, 0 * x, x)
+
+    return lambda *operands: flushed(function(*map(flushed, operands)))
+
+
 # Without ".rn", ptxas may contract a product and a sum, so the PTX would not settle the result.
 _REAL = {
     "add.rn": np.add,
@@ -75,6 +84,7 @@ _REAL = {
 }
 _SINGLE = {"fma.rn": _fused_multiply_add}
 _SINGLE |= {name: _at_its_worst(*entry) for name, entry in _APPROXIMATIONS.items()}
+_SINGLE |= {f"{name}.ftz": _flushing(function) for name, function in (_REAL | _SINGLE).items()}
 _INTEGER = {
     "add": np.add,
     "sub": np.subtract,

@@ -138,8 +138,24 @@ def emulated():
         yield traffic
 
 
+@functools.cache
+def _teach_the_interpreter_booleans():
+    """That of Triton 3.2 lacks a type that its compiler has."""
+    from triton import language
+    from triton.runtime.interpreter import InterpreterBuilder, TensorHandle
+
+    if hasattr(InterpreterBuilder, "get_int1_ty"):
+        return
+    all_ones, true = InterpreterBuilder.get_all_ones_value, np.ones(1, bool)
+    InterpreterBuilder.get_int1_ty = lambda _: language.int1
+    InterpreterBuilder.get_all_ones_value = lambda builder, kind: (
+        TensorHandle(true, kind) if kind == language.int1 else all_ones(builder, kind)
+    )
+
+
 def interpret(*given):
     """The interpreter takes one program at a time, so here a program holds many more items."""
+    _teach_the_interpreter_booleans()
     plan = launch.plan(*given, 32)
     items = min(512, 1 << (plan.integers[0] - 1).bit_length())
     plan = plan._replace(tile=plan.tile._replace(items=items))
