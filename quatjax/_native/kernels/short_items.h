@@ -67,10 +67,11 @@ class ShortItems {
       F sum = 0, squares = 0, products[D];
       QJ_UNROLL for (F& product : products) product = 0;
       const F origin = pivot[i];
-      for (int k = 0; k < size; k += D) {
-        const F offset = x[k + i] - origin;
+      const F* coordinate = x + i;
+      for (const double* point = y; point != y + size; point += D, coordinate += D) {
+        const F offset = *coordinate - origin;
         sum = sum + offset, squares = squares + offset * offset;
-        QJ_UNROLL for (int j = 0; j < D; ++j) products[j] = products[j] + offset * y[k + j];
+        QJ_UNROLL for (int j = 0; j < D; ++j) products[j] = products[j] + offset * point[j];
       }
       sums.x[i] = sum, sums.xx[i] = squares;
       QJ_UNROLL for (int j = 0; j < D; ++j) sums.xy[j][i] = products[j];
