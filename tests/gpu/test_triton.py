@@ -272,7 +272,7 @@ def test_no_register_spills(rng, name, target):
 
 
 @pytest.mark.parametrize("name", CALLS)
-@exhaustive(name=[name for name in CALLS if name != "rmsd"])
+@exhaustive(name=[name for name in CALLS if name not in ("rmsd", "mean", "apply")])
 def test_right_kernels_prove_themselves_once(rng, name):
     launches, given = mock.Mock(side_effect=interpret), sample(rng)
     with as_a_gpu(launches, proven=False):

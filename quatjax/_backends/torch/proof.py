@@ -49,8 +49,8 @@ def _values(kernel: Kernel, family: Kernel, request: Request) -> dict[str, np.nd
         numbers = 0.5 + rng.random((_ITEMS, *[length] * per_point, *axes))
         values[name] = numbers > 0.6 if request.operands[name].dtype is torch.bool else numbers
     if family in MOTIONS:
-        # These kernels are polynomials, so any numbers will do.
-        return values
+        # These kernels are polynomials, so any numbers will do. A mirrored quaternion is NaN.
+        return values | {"reflected": np.zeros(_ITEMS, bool)}
     pair = _hard_pairs(rng, length)
     if kernel is not family:
         # At a tie a gradient is not unique.
@@ -58,8 +58,10 @@ def _values(kernel: Kernel, family: Kernel, request: Request) -> dict[str, np.nd
     if family is NEAREST_ROTATION:
         return values | {"matrix": pair[0].mT @ pair[1] / length}
     for name, vectors in zip(("mobile", "target"), pair):
-        axes = values[name].shape[2:]
-        values[name] = vectors if axes == (3,) else _as_frames(vectors, axes)
+        # A mean of frames has no mobile ones.
+        if name in values:
+            axes = values[name].shape[2:]
+            values[name] = vectors if axes == (3,) else _as_frames(vectors, axes)
     for name in values.keys() & {"weights", "mask"}:
         # These would break the ties.
         values[name][1:] = 1
