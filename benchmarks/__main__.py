@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import os
 
 from benchmarks import report
 
@@ -41,11 +42,13 @@ def main() -> None:
     if set(arguments.names) - set(NAMES):
         parser.error(f"the names are {', '.join(NAMES)}")
 
+    threads = os.environ.get("OMP_NUM_THREADS")
     for name in arguments.names or (() if arguments.page else NAMES):
         tables = []
         for table in importlib.import_module(f"benchmarks.{name}").tables():
             print(table.markdown(), flush=True)
             tables.append(table)
+        assert os.environ.get("OMP_NUM_THREADS") == threads, f"{name} has changed the threads"
         report.keep(name, tables)
     if arguments.page or not arguments.names:
         report.write()

@@ -42,7 +42,7 @@ It was measured on {hardware}.
 _CONDITIONS = """## Method
 
 `./run benchmarks` rewrites this page, and prints further sweeps and each job's exact set-up. It needs
-Linux, 16 GB of memory, 5 GB of temporary disk, and `cpptraj`, `gmx` and `TMscore` on the `PATH`.
+Linux, 16 GB of memory, 5 GB of temporary disk, libusb for Open3D, and `cpptraj`, `gmx` and `TMscore` on the `PATH`.
 
 - In each race, quatjax and its peers take turns in one run, on the same data, with all cores open to each. cpptraj, `gmx`, gemmi, `CalcRMS` and spyrmsd use one core, and NumKong gains nothing from two. Every result is awaited and checked.
 - Times are medians, after a warm-up in each turn. Peers that take many seconds are timed once. On this shared machine, most ratios move by up to a quarter between runs, and a few by a factor of two.

@@ -1,9 +1,11 @@
 """Two of Dask's worker processes beside one process, on 2 GB of XTC."""
 
 import functools
+import os
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from unittest import mock
 
 import dask.array
 from distributed import Client, LocalCluster
@@ -27,13 +29,16 @@ def _rows(system: System, path: Path) -> Iterator[list[str]]:
             )
 
 
+def _cluster() -> LocalCluster:
+    """Dask sets OMP_NUM_THREADS to 1 in this process too, which would slow all that follows."""
+    with mock.patch.dict(os.environ):
+        return LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        )
+
+
 def tables() -> Iterator[Table]:
-    settings = {"host": "127.0.0.1", "dashboard_address": None}
-    with (
-        tempfile.TemporaryDirectory() as name,
-        LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster,
-        Client(cluster),
-    ):
+    with tempfile.TemporaryDirectory() as name, _cluster() as cluster, Client(cluster):
         rows = [row for x in systems(Path(name)) for row in _rows(x, Path(name, "run.xtc"))]
     method = (
         "Two workers of one thread each read the C-alpha atoms from 2 GB of XTC. The one process "
