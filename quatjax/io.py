@@ -113,6 +113,16 @@ class Trajectory:
         self._require_open()
         return map(np.ascontiguousarray, self._chosen.chunks(frames, size) if len(frames) else ())
 
+    def _read_as_one(self, frames: range | np.ndarray) -> np.ndarray:
+        if 0 < len(frames) <= self._run.chunk_size:
+            # Dask reads a chunk at a time, and on its workers fresh memory for a copy is dear.
+            return next(self._read(frames, len(frames)))
+        xyz, start = np.empty((len(frames), *self.shape[1:]), np.float32), 0
+        for chunk in self._read(frames):
+            xyz[start : start + len(chunk)] = chunk
+            start += len(chunk)
+        return xyz
+
     def __getitem__(self, index: Array) -> np.ndarray:
         first, *rest = index if isinstance(index, tuple) and index else (index,)
         frames: Array
@@ -124,12 +134,8 @@ class Trajectory:
             frames = np.arange(len(self))[first]
             rest = [first, *rest] if first is Ellipsis else rest
         shape = (len(frames),) if isinstance(frames, range) else np.shape(frames)
-        xyz = np.empty((*shape, *self.shape[1:]), np.float32)
-        flat, start = xyz.reshape(-1, *xyz.shape[-2:]), 0
-        for chunk in self._read(frames if isinstance(frames, range) else np.ravel(frames)):
-            flat[start : start + len(chunk)] = chunk
-            start += len(chunk)
-        return xyz[(*[slice(None)] * len(shape), *rest)]
+        xyz = self._read_as_one(frames if isinstance(frames, range) else np.ravel(frames))
+        return xyz.reshape(*shape, *self.shape[1:])[(*[slice(None)] * len(shape), *rest)]
 
     @_also_a_shape
     def chunks(self, size: int | None = None) -> Iterator[np.ndarray]:

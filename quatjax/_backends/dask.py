@@ -105,8 +105,11 @@ class DaskStream(Stream):
     ) -> Summary:
         # As an argument it is sent to each worker once, and not with each task.
         job = dask.delayed(functools.partial(_summary, self._settings(), of_part), traverse=False)
-        call = dask.delayed(operator.call, pure=False)
-        parts = [call(job, block) for block in self.source.to_delayed().ravel()]
+        # Dask fuses this with the reading of each block, which so never moves between workers.
+        summaries = dask.array.map_blocks(
+            operator.call, job, self.source, chunks=(1, 1, 1), meta=np.empty((0, 0, 0), object)
+        )
+        parts = list(summaries.to_delayed().ravel())
         while len(parts) > 1:
             groups = (parts[start : start + _FAN_IN] for start in range(0, len(parts), _FAN_IN))
             parts = list(map(dask.delayed(merged, pure=False), groups))

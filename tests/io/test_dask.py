@@ -54,6 +54,7 @@ def test_a_pickle_holds_no_coordinates_and_no_temporary_path(monkeypatch, name, 
         forbid(monkeypatch, runs, "open_files")
     with pickle.loads(stored) as copy:
         assert (copy.shape, copy.dtype, copy.ndim) == (expected.shape, np.float32, 3)
+        copy[:].fill(0)  # What was read is the caller's own.
         assert_array_equal(copy[:], expected)
         assert_array_equal(copy.atoms, atoms)
         unpacked = list(Path().rglob("input"))
