@@ -48,6 +48,21 @@ def _superposed(
     return moved
 
 
+def _cut_for_reading(frames: dask.array.Array) -> dask.array.Array:
+    """A plain `from_array(run)` in the run's own chunks, and any other array as it is.
+
+    Dask sizes blocks by the atoms that are selected, and not by those that must be read, so it may
+    leave gigabytes to one worker. `rechunk` would cut them only after that worker has read them.
+    """
+    key = f"original-{frames.name}"
+    run = frames.dask.layers.get(key, {}).get(key)
+    is_a_run = callable(getattr(run, "chunks", None))
+    # The name is a hash of every argument, so it shows whether the user has chosen any.
+    if is_a_run and dask.array.from_array(run).name == frames.name:
+        return dask.array.from_array(run, run.chunks, name=f"{frames.name}-in-chunks")
+    return frames
+
+
 class LazyFrames(dask.array.Array):
     """A Dask array that is also an iterator of its chunks, as `stream_superpose` always gives."""
 
@@ -83,6 +98,10 @@ class DaskStream(Stream):
             frames = frames.rechunk({0: "auto", 1: -1, 2: -1})
         super().__init__(choose.backend_for(), frames, size, weights, mask)
 
+    @functools.cached_property
+    def _blocks(self) -> dask.array.Array:
+        return _cut_for_reading(self.source)
+
     def _settings(self) -> _Settings:
         return _Settings(self.size, self.weights, self.mask, self.keeps_float64)
 
@@ -107,7 +126,7 @@ class DaskStream(Stream):
         job = dask.delayed(functools.partial(_summary, self._settings(), of_part), traverse=False)
         # Dask fuses this with the reading of each block, which so never moves between workers.
         summaries = dask.array.map_blocks(
-            operator.call, job, self.source, chunks=(1, 1, 1), meta=np.empty((0, 0, 0), object)
+            operator.call, job, self._blocks, chunks=(1, 1, 1), meta=np.empty((0, 0, 0), object)
         )
         parts = list(summaries.to_delayed().ravel())
         while len(parts) > 1:

@@ -114,6 +114,28 @@ def test_any_blocks_on_threads(dtype):
     assert_allclose(qj.trajectory.rmsf(lazy, **options), expected[2], atol=3e-5)
 
 
+def test_a_plain_array_is_read_in_the_runs_chunks(monkeypatch):
+    monkeypatch.setattr(chosen_atoms, "_CHUNK_BYTES", 1 << 16)
+    run = open_trajectory(DCD, PSF, select="name CA")
+    frames, read, lengths = run[:], type(run).__getitem__, []
+
+    def counted(run, index):
+        lengths.append(len(block := read(run, index)))
+        return block
+
+    def longest_read(lazy, expected):
+        lengths.clear()
+        assert_allclose(stream_rmsd(lazy, frames[0]), stream_rmsd(expected, frames[0]), atol=3e-5)
+        return max(lengths)
+
+    monkeypatch.setattr(type(run), "__getitem__", counted)
+    assert longest_read(dask.array.from_array(run), frames) == run.chunks[0] < 50
+    assert longest_read(dask.array.from_array(run, (50, -1, -1)), frames) == 50
+    assert longest_read(2 * dask.array.from_array(run), 2 * frames) == 98
+    doubled = dask.array.from_array(run, getitem=lambda run, index, *_, **__: 2 * run[index])
+    assert longest_read(doubled, 2 * frames) == 98
+
+
 def test_nothing_is_loaded_unasked():
     frames = open_trajectory(DCD, PSF, select="name CA")[:]
     lazy = dask.array.from_array(frames, (10, -1, -1))
