@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from quatjax._algorithms.chunks import gives_own_chunks
 from quatjax._algorithms.cluster import distances
 from quatjax._algorithms.cluster import gromos as _gromos
 from quatjax._algorithms.cluster import k_centers as _k_centers
@@ -44,7 +45,7 @@ def _opened(
     weights: Array, mask: Array, symmetry: Symmetry | None, fit: bool, **named: Array
 ) -> list[distances.Frames]:
     def in_memory(source: Array) -> Array:
-        return distances.spooled(source) if callable(getattr(source, "chunks", None)) else source
+        return distances.spooled(source) if gives_own_chunks(source) else source
 
     checked = trajectories.trajectories(
         weights, mask, **{k: in_memory(x) for k, x in named.items()}

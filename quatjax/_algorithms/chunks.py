@@ -12,12 +12,16 @@ Source = ArrayLike | Iterable[ArrayLike] | Callable[[], Iterable[ArrayLike]]
 CHUNK_BYTES = 1 << 24
 
 
+def gives_own_chunks(source: object) -> bool:
+    """An opened trajectory does. In h5py and Dask, `chunks` only holds their shape."""
+    return callable(getattr(source, "chunks", None))
+
+
 def chunks(source: Array, size: int | None) -> Iterator[tuple[np.ndarray, int]]:
     """Checked runs of frames in their working precision, each with the length of a full one."""
     if size is not None:
         size = options.count("chunk_size", size, 1)
-    # An opened trajectory gives its own chunks. In h5py and Dask, that name holds their shape.
-    source = source.chunks if callable(getattr(source, "chunks", None)) else source
+    source = source.chunks if gives_own_chunks(source) else source
     whole = hasattr(source, "shape")
     if callable(source) and not whole:
         source = source()

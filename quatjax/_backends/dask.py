@@ -9,6 +9,7 @@ import dask
 import dask.array
 import numpy as np
 
+from quatjax._algorithms.chunks import gives_own_chunks
 from quatjax._algorithms.streaming import Stream, Summary
 from quatjax._backends import choose
 from quatjax._core.arrays import FLOAT32, FLOAT64, Array, working_dtype
@@ -56,9 +57,8 @@ def _cut_for_reading(frames: dask.array.Array) -> dask.array.Array:
     """
     key = f"original-{frames.name}"
     run = frames.dask.layers.get(key, {}).get(key)
-    is_a_run = callable(getattr(run, "chunks", None))
     # The name is a hash of every argument, so it shows whether the user has chosen any.
-    if is_a_run and dask.array.from_array(run).name == frames.name:
+    if gives_own_chunks(run) and dask.array.from_array(run).name == frames.name:
         return dask.array.from_array(run, run.chunks, name=f"{frames.name}-in-chunks")
     return frames
 
