@@ -98,9 +98,10 @@ def stop(x: Node) -> Node:
     return x.known or x
 
 
-def variable(value: Node) -> Node:
-    moving = node("variable", value)
-    moving.known = value
+def variable(value: Node, entry: Entry) -> Node:
+    """The entry tells apart variables that have the same value, as constants may."""
+    moving = node("variable", value, data=entry)
+    moving.known, moving.per_point = value, entry.per_point
     return moving
 
 

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quatjax._backends.codegen import derivatives, graph
+from quatjax._backends.codegen import derivatives, graph, symbolic
 from quatjax._backends.codegen.graph import Node
 from quatjax._backends.codegen.symbolic import Symbolic, each
 from quatjax._backends.codegen.tracer import DifferentiatingTracer, Tracer
 from quatjax._core.arrays import Shape, is_nan, stop_gradient, where_items
-from quatjax._core.kernel import Kernel, Operands, Request
+from quatjax._core.kernel import Kernel, Operands, Request, ending_in
 from quatjax._core.problem import Results
-from quatjax._core.signature import BOOLEANS
+from quatjax._core.signature import BOOLEANS, Signature
 from quatjax._core.weights import with_any_weights
 
 
@@ -46,6 +46,13 @@ def _loaded(form: Form, precision: np.dtype) -> Symbolic:
     return Symbolic.of(nodes, (1,) * (1 + form.per_point) + form.axes, precision)
 
 
+def _variable(signature: Signature, name: str, value: Symbolic) -> Symbolic:
+    """The value of an operand, as something to differentiate with respect to."""
+    per_point = signature.axes(name, value).startswith("N")
+    nodes = (graph.variable(x, graph.Entry(name, i, per_point)) for i, x in enumerate(value.nodes))
+    return Symbolic.of(nodes, value.shape, value.precision)
+
+
 def _with_any_weights(tracer: Tracer, kernel: Kernel, request: Request) -> Results:
     run, precision = functools.partial(tracer.call, kernel), next(iter(request.operands.values()))
     return with_any_weights(run, kernel.signature, request, tracer.grouping, precision.precision)
@@ -56,7 +63,7 @@ def _pulled_back(tracer: DifferentiatingTracer, forward: Kernel, request: Reques
     bars, signature = request.cotangents(), forward.signature
     given = {name: x for name, x in request.operands.items() if name in signature.operands}
     names = [name.removesuffix("_bar") for name in request.wanted]
-    given |= {name: each(graph.variable, given[name]) for name in names}
+    given |= {name: _variable(signature, name, given[name]) for name in names}
     wanted = tuple(dict.fromkeys([*bars, *["rmsd"] * forward.is_composite]))
     results = _with_any_weights(tracer, forward, Request(given, request.flags, wanted))
     axes = signature.result_axes(given)
@@ -79,26 +86,32 @@ def _pulled_back(tracer: DifferentiatingTracer, forward: Kernel, request: Reques
     return pulled
 
 
-def _tangents(tracer: DifferentiatingTracer, backward: Kernel, request: Request) -> Results:
+def _tangents(tracer: DifferentiatingTracer, kernel: Kernel, request: Request) -> Results:
     """The transpose of a backward pass gives the tangents of the results, and with those of the
     results that it reads, its own follow in forward mode.
     """
-    signature, dots = backward.signature, {}
+    backward, precision = kernel.derived_from, request.operands["rotation"].precision
+    assert backward is not None
+    signature, dots = backward.signature, ending_in("_dot", request.operands)
     known = {name: x for name, x in request.operands.items() if name in signature.operands}
+    # A result gets its tangent from the place of its cotangent, so that must be there even as 0.
+    for name, shape in kernel.signature.result_shapes(request.operands).items():
+        result = name.removesuffix("_dot")
+        if f"{result}_bar" in signature.operands and (name in request.wanted or result in known):
+            known.setdefault(f"{result}_bar", symbolic.full((1, *shape), 0, precision))
 
     def traced(moving: Iterable[str]) -> tuple[Results, Results]:
-        variables = {name: each(graph.variable, known[name]) for name in moving}
-        given = Request(known | variables, request.flags, tuple(signature.results))
-        run, precision = functools.partial(tracer.steps, backward), known["rotation"].precision
+        variables = {name: _variable(signature, name, known[name]) for name in moving}
+        wanted = [name for name in signature.results if name.removesuffix("_bar") in known]
+        given = Request(known | variables, request.flags, wanted)
+        run = functools.partial(tracer.steps, backward)
         return variables, with_any_weights(run, signature, given, tracer.grouping, precision)
 
-    for name in signature.results:
-        dots[name.removesuffix("_bar")] = request.operands[name.replace("_bar", "_dot")]
     bars, results = traced(name for name in known if name.endswith("_bar"))
     triples = [
-        (*pair, signature.is_for_points(name))
-        for name, x in results.items()
-        for pair in zip(x.nodes, dots[name.removesuffix("_bar")].nodes, strict=True)
+        (*pair, signature.is_for_points(f"{name}_bar"))
+        for name, dot in dots.items()
+        for pair in zip(results[f"{name}_bar"].nodes, dot.nodes, strict=True)
     ]
     variables = [node for x in bars.values() for node in x.nodes]
     found = dict(zip(variables, derivatives.cotangents(triples, variables)))
@@ -125,7 +138,7 @@ def results_of(variant: Variant, has_routines: bool = False) -> dict[str, list[N
     if kernel.derived_from is None:
         results = _with_any_weights(Tracer(variant.is_long, has_routines), kernel, request)
     elif kernel.derived_from.differentiable is None:
-        results = _tangents(differentiating, kernel.derived_from, request)
+        results = _tangents(differentiating, kernel, request)
     else:
         results = _pulled_back(differentiating, kernel.derived_from, request)
     return {name: results[name].nodes for name in variant.wanted}

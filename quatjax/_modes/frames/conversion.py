@@ -45,7 +45,8 @@ def _quaternions(backend: Backend, matrices: Array, mask: Array | None) -> Array
         return _by_solver(backend, matrices)
     dimension, rows = matrices.shape[-1], linalg.split_matrix(stop_gradient(matrices))
     quick, is_orthogonal = _if_orthogonal(rows)
-    *quick, is_orthogonal, needed = kept([*quick, is_orthogonal, mask & ~is_orthogonal])
+    needed = ~is_orthogonal if mask is None else mask & ~is_orthogonal
+    *quick, is_orthogonal, needed = kept([*quick, is_orthogonal, needed])
     solved = backend.subroutine(
         _entries_by_solver, linalg.flattened(rows), dimension, needed=needed
     )

@@ -74,8 +74,9 @@ def _with_derivatives(
     usable = grouping.spread(m.known["valid"])
     mask = usable & (flags_like(each, True) if sets.mask is None else sets.mask)
     if sets.weights is None and sets.mask is None:
-        fraction = backend.xp.broadcast_to(as_numbers(usable, each) / each.shape[-1], mask.shape)
+        # The weight is the number of points, which the shape of a symbolic array does not tell.
         weight = m.weight
+        fraction = backend.xp.broadcast_to(grouping.spread(linalg.safe_inverse(weight)), mask.shape)
     else:
         fraction, weight = grouping.fractions(sets.weights, mask, each)
     m = m._replace(weight=weight, fraction=fraction)
