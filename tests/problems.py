@@ -1,6 +1,7 @@
 """Generic input for each mode."""
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from tests.reference import unit_quaternions
 
@@ -33,3 +34,12 @@ def problem(rng, mode, items, length, dtype=np.float32):
         # Multiplying by i turns every frame alike.
         pair = base + 0.15 * rng.normal(size=base.shape), base[..., [1, 0, 3, 2]] * [-1, 1, -1, 1]
     return tuple(x.astype(dtype, order="C") for x in pair)
+
+
+def as_matrices(q):
+    if q.shape[-2:] != (2, 4) or q.ndim < 4:
+        return Rotation.from_quat(q, scalar_first=True).as_matrix().astype(q.dtype)
+    w, x, y, z = np.moveaxis(q / np.linalg.norm(q, axis=-1, keepdims=True), -1, 0)
+    left = np.array([[w, -x, -y, -z], [x, w, -z, y], [y, z, w, -x], [z, -y, x, w]])[..., 0]
+    right = np.array([[w, -x, -y, -z], [x, w, z, -y], [y, -z, w, x], [z, y, -x, w]])[..., 1]
+    return np.einsum("ik...,jk...->...ij", left, right)

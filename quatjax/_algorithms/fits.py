@@ -17,8 +17,7 @@ RIGID, IN_PLACE = Options(MODES["3d"]), Options(MODES["3d"], fit=False)
 def prepared(backend: Backend, problem: Problem, options: Options, as_is: bool = False) -> Problem:
     """With `as_is`, the arrays go to the mode's kernel alone, which may convert them by itself."""
     ranks = problem.frames and item_ranks(problem.frames, options.mode.frame_forms)
-    kernel = options.mode.kernel(options, problem.segments is not None)[0] if as_is else None
-    return backend.prepared(problem, ranks, kernel)
+    return backend.prepared(problem, ranks, as_is)
 
 
 def align(backend: Backend, problem: Problem, options: Options) -> Results:

@@ -104,26 +104,36 @@ class Backend(abc.ABC):
         """With all numbers in one precision, unless the kernels see to that themselves."""
         return map_arrays(lambda x: cast(x, dtype) if dtype_of(x).kind != "b" else x, arrays)
 
+    def runs_on_cuda(self, arrays: object) -> bool:
+        """Whether these arrays go to the CUDA kernels. Those read any mix of floating types and
+        scale the weights by themselves, and whatever stands in for them does the same.
+        """
+        return False
+
     def readable(self, arrays: Tree) -> Tree:
         """In types that a kernel can read."""
+        if self.runs_on_cuda(arrays):
+            return arrays
         return self.converted(arrays, working_dtype(*leaves(arrays)))
 
-    def prepared(
-        self, problem: Problem, frame_ranks: Pair | None, kernel: Kernel | None
-    ) -> Problem:
+    def prepared(self, problem: Problem, frame_ranks: Pair | None, for_kernel: bool) -> Problem:
         """With one number of batch axes, in one precision, and with weights of order 1.
 
-        Given the kernel that will read the arrays, a backend may leave the last two to that.
+        If the arrays are only `for_kernel`, the last two may be left to that kernel.
         """
         problem, dtype = problem.with_one_batch_rank(frame_ranks), problem.dtype()
+        numbers = leaves(problem._replace(segments=None))
+        # Weights that are wider than the data must be scaled before they are rounded.
+        if for_kernel and self.runs_on_cuda(numbers) and working_dtype(*numbers) == dtype:
+            return problem
         if problem.weights is not None:
             grouping = self.grouping(problem.segments)
             weights, root = self.normalized_weights(problem.weights, problem.mask, dtype, grouping)
             if (earlier := cast(problem.root_of_weight_unit, dtype)) is not None:
                 root = earlier if root is None else root * earlier
             problem = problem._replace(weights=weights, root_of_weight_unit=root)
-        numbers = self.converted(problem._replace(segments=None), dtype)
-        return numbers._replace(segments=problem.segments)
+        converted = self.converted(problem._replace(segments=None), dtype)
+        return converted._replace(segments=problem.segments)
 
     # Kernels, and the steps that they are made of.
 
@@ -172,10 +182,6 @@ class Backend(abc.ABC):
         fraction, weight = grouping.fractions(frames.weights, frames.mask, relative[0])
         values = terms(relative, *map_arrays(grouping.spread, per_item))
         return grouping.weighted_sums(values, fraction), weight
-
-    def for_another_pass(self, arguments: Tree) -> Tree:
-        """The identity, for all that a pass over frames takes in."""
-        return arguments
 
     def for_each_frame(
         self, function: Callable[..., dict[str, Vector]], sets: PairedData, per_item: tuple

@@ -63,7 +63,9 @@ class Kernel(Generic[Runner]):
     is_composite: bool = False
     # It passes over frames, and so a backward pass by the differentiable form would store much.
     is_frame_pass: bool = False
-    # The primal loops over the batch.
+    # The primal only calls other kernels, which a GPU runs in one launch.
+    is_fused: bool = False
+    # The primal loops over the batch, so it cannot be traced into a graph for one item.
     loops: bool = False
     # For a ragged batch: the kernel that takes each segment as an item.
     even: "Kernel[Runner] | None" = None
@@ -77,7 +79,8 @@ class Kernel(Generic[Runner]):
         given = {name: x for name, x in results.items() if name not in (*BOOLEANS, "gap")}
         found = cotangents_like(name for name in operands if name not in BOOLEANS)
         name = f"pull_back_{self.name}"
-        signature = Signature(name, operands | cotangents(given), found, self.signature.options)
+        options, weighted = self.signature.options, self.signature.weighted
+        signature = Signature(name, operands | cotangents(given), found, options, weighted=weighted)
         return dataclasses.replace(self, backward=Kernel(name, signature, None, derived_from=self))
 
     def with_tangents(self) -> "Kernel[Runner]":
@@ -127,6 +130,12 @@ class Kernel(Generic[Runner]):
         """Whether the backward kernel takes the cotangents of all these results."""
         known = () if self.backward is None else self.backward.signature.operands
         return all(f"{name}_bar" in known for name in results)
+
+    def has_backward_steps(self, operands: Operands) -> bool:
+        """Whether the backward pass is written out, and so runs in array operations too."""
+        backward = self.backward
+        is_written = backward is not None and backward.primal is not None and not self.is_fused
+        return is_written and not self.is_4d(operands)
 
     def read_backward(self, results: Sequence[str]) -> list[str]:
         """The results whose values the backward pass reads, given the cotangents of these."""

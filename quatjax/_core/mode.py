@@ -39,6 +39,15 @@ class Mode(abc.ABC):
     def superpose(self, backend: Backend, problem: Problem, options: "Options") -> Array:
         """The mobile data, moved."""
 
+    def moved_by(
+        self, fused: Kernel[Backend], backend: Backend, problem: Problem, options: "Options"
+    ) -> list[Array]:
+        """The moved data of a fused kernel: from one launch on a GPU, and else from its parts."""
+        wanted = [name for name in fused.signature.results if name not in fused.saved]
+        request = Request(self.operands(problem), self.kernel(options)[1], wanted)
+        run = backend.call if backend.runs_on_cuda(request.operands) else backend.steps
+        return list(map(run(fused, request).__getitem__, wanted))
+
 
 Modes = Mapping[str, Mode]
 

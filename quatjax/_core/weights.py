@@ -13,17 +13,17 @@ from quatjax._core.arrays import (
     FLOAT64,
     Array,
     cast,
-    dtype_of,
     is_traced,
     kept,
     stop_gradient,
     where,
+    working_dtype,
 )
 from quatjax._core.grouping import Grouping
 from quatjax._core.kernel import Request
 from quatjax._core.problem import Results
 from quatjax._core.segments import Segmented, Segments
-from quatjax._core.signature import Signature
+from quatjax._core.signature import BOOLEANS, Signature
 
 # Weights this far from 1 are safe in float32 with every length that the contract covers.
 _SAFE_EXPONENT = 20
@@ -71,18 +71,24 @@ def with_any_weights(
     signature: Signature,
     request: Request,
     grouping: Callable[[Segments | None], Grouping],
-    dtype: np.dtype,
+    rescale: Callable[[Array, Array | None, Grouping], tuple[Array, Array]] = relative,
 ) -> Results:
-    """run(request) in `dtype`, for a kernel whose operands are as the caller gave them."""
+    """run(request) for operands that are as the caller gave them: in several precisions, and with
+    weights of any size.
+    """
+    dtype = working_dtype(*request.operands.values())
     operands = {
-        k: cast(x, dtype) if dtype_of(x).kind == "f" else x for k, x in request.operands.items()
+        name: x if name in (*BOOLEANS, "segments") else cast(x, dtype)
+        for name, x in request.operands.items()
     }
     request = request._replace(operands=operands)
     if "weights" not in operands:
         return run(request)
     sets = request.sets()
     items = grouping(sets.segments)
-    operands["weights"], unit = relative(sets.weights, sets.mask, items)
+    operands["weights"], unit = rescale(sets.weights, sets.mask, items)
+    for name in operands.keys() & signature.weighted:
+        operands[name] = operands[name] / unit
     for name in operands.keys() & {f"{name}_bar" for name in signature.weighted}:
         operands[name] = operands[name] * unit
     results = run(request)

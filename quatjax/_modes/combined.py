@@ -23,15 +23,16 @@ from quatjax._core.kernel import Flags, Kernel, Operands, Request, operands_of
 from quatjax._core.linalg import Matrix, Vector
 from quatjax._core.mode import Mode, Options
 from quatjax._core.motions import nan_unless
-from quatjax._core.problem import MOTION, Blend, FitOptions, Pair, Problem, Results
+from quatjax._core.problem import Blend, FitOptions, Pair, Problem, Results
 from quatjax._core.signature import DISTANCES, QUALITY, SWITCH, WEIGHTING, Signature, motion
 from quatjax._modes.frames import results as frame_results
 from quatjax._modes.frames.conversion import as_quaternions
 from quatjax._modes.frames.matrix import SCATTER
 from quatjax._modes.frames.mode3d import Frames3D
 from quatjax._modes.frames.passes import means
-from quatjax._modes.motions.frames import turn_frames
-from quatjax._modes.motions.points import move_points
+from quatjax._modes.motions.frames import TURN_FRAMES
+from quatjax._modes.motions.points import TRANSFORM_POINTS
+from quatjax._modes.motions.superposition import Move, superposition
 from quatjax._modes.points import derivative as points
 from quatjax._modes.points.kernels import DEVIATION, moments
 from quatjax._modes.solve import eigensystem, spectral_gap
@@ -161,6 +162,12 @@ _SIGNATURE = Signature(
 _FIT = Kernel(
     _SIGNATURE.name, _SIGNATURE, _guarded_fit, _guarded_fit, is_composite=True
 ).with_derived_backward()
+_SUPERPOSE = superposition(
+    "superpose_combined",
+    _FIT,
+    Move(TRANSFORM_POINTS, "mobile", "moved"),
+    Move(TURN_FRAMES[3], "mobile_frames", "moved_frames"),
+)
 _DEVIATION = Kernel(
     "deviation_of_combined",
     Signature("deviation_of_combined", _OPERANDS, DISTANCES),
@@ -174,7 +181,7 @@ class Combined(Mode):
     name = "combined"
     point_forms, frame_forms = ((3,),), Frames3D.frame_forms
     option_names = ("t", "sigma", "blend", "scale")
-    kernels = (_FIT, _DEVIATION)
+    kernels = (_FIT, _SUPERPOSE, _DEVIATION)
 
     def kernel(self, options: Options, is_ragged: bool = False) -> tuple[Kernel[Backend], Flags]:
         return (
@@ -189,6 +196,4 @@ class Combined(Mode):
         return operands_of(problem.point_sets()) | frames | problem.blend._asdict()
 
     def superpose(self, backend: Backend, problem: Problem, options: Options) -> Array:
-        fit = self.results(backend, problem, options, (*MOTION, "quaternion", "reflected"))
-        moved = move_points(backend, problem.point_sets().mobile, fit)
-        return moved, turn_frames(backend, problem.frame_sets().mobile, fit)
+        return tuple(self.moved_by(_SUPERPOSE, backend, problem, options))

@@ -1,7 +1,7 @@
 """The fits of `quatjax` for PyTorch: tensors in and out, with autograd. It never imports JAX.
 
 The arguments are those of the functions of the same name in `quatjax`. CPU tensors go to the
-native kernels, and CUDA tensors to Triton kernels. Everything else runs as tensor operations. No
+native kernels, and CUDA tensors to CUDA kernels. Everything else runs as tensor operations. No
 fit waits for the device. Half precision is computed in float32, also under autocast, and moved data
 and gradients come back in the input's type. A fit's `gap` has no derivative.
 

@@ -1,1 +1,1 @@
-"""Writes kernels from the mathematics: one tracer, and a printer each for C++ and Triton."""
+"""Traces the mathematics into graphs, and prints them as C++. `cuda` prints them for a GPU."""

@@ -3,10 +3,12 @@
 Equal nodes are one object, so what the mathematics computes twice, a kernel computes once.
 """
 
+import contextlib
+import contextvars
 import math
 import operator
 import weakref
-from collections.abc import Callable, Hashable, Iterable, MutableMapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, MutableMapping, Sequence
 from typing import Any, NamedTuple
 
 COMPARISONS = ("lt", "le", "eq", "ne")
@@ -58,12 +60,15 @@ class Iteration(NamedTuple):
     most_steps: int
 
 
-_nodes: MutableMapping[tuple, Node] = weakref.WeakValueDictionary()
+_nodes: contextvars.ContextVar[MutableMapping[tuple, Node]] = contextvars.ContextVar(
+    "nodes",
+    default=weakref.WeakValueDictionary(),  # noqa: B039
+)
 
 
 def node(op: str, *args: Node, data: Hashable = None) -> Node:
-    key = op, data, *args
-    return _nodes.get(key) or _nodes.setdefault(key, Node(op, args, data))
+    key, nodes = (op, data, *args), _nodes.get()
+    return nodes.get(key) or nodes.setdefault(key, Node(op, args, data))
 
 
 def number(value: float) -> Node:
@@ -76,6 +81,20 @@ def flag(value: bool) -> Node:
 
 ZERO, ONE, MINUS_ONE, TRUE, FALSE = number(0), number(1), number(-1), flag(True), flag(False)
 LENGTH = node("length")
+
+
+@contextlib.contextmanager
+def from_scratch() -> Iterator[None]:
+    """A graph that is made inside shares no node with earlier ones, but for the constants above.
+
+    Of a + b and b + a, a graph keeps the one that came first. So its source, and its rounding,
+    would otherwise depend on what the process has traced before.
+    """
+    token = _nodes.set({(x.op, x.data): x for x in (ZERO, ONE, MINUS_ONE, TRUE, FALSE, LENGTH)})
+    try:
+        yield
+    finally:
+        _nodes.reset(token)
 
 
 def load(entry: Entry, is_flag: bool) -> Node:
@@ -190,7 +209,7 @@ def apply(op: str, *args: Node) -> Node:
         args = stop(args[0]), stop(args[1])
     made = _simpler(op, args)
     if made is None and op in _COMMUTATIVE:
-        made = _nodes.get((op, None, args[1], args[0]))
+        made = _nodes.get().get((op, None, args[1], args[0]))
     if made is None:
         made = node(op, *args)
         if made.known is None and any(x.known for x in args):

@@ -94,9 +94,10 @@ def routine_of(
     function: Callable[..., Vector], count: int, precision: np.dtype, *choices: object
 ) -> graph.Routine:
     """The graph of function(backend, so many inputs, *choices)."""
-    inputs = tuple(graph.node("input", data=i) for i in range(count))
-    given = [Symbolic.of([x], (1,), precision) for x in inputs]
-    outputs = function(Tracer(is_long=False, has_routines=False), given, *choices)
+    with graph.from_scratch():
+        inputs = tuple(graph.node("input", data=i) for i in range(count))
+        given = [Symbolic.of([x], (1,), precision) for x in inputs]
+        outputs = function(Tracer(is_long=False, has_routines=False), given, *choices)
     return graph.Routine(inputs, tuple(x.entries.item() for x in outputs))
 
 
@@ -107,11 +108,11 @@ class Tracer(Backend):
 
     def __init__(self, is_long: bool, has_routines: bool) -> None:
         """Without routines, the solver is written out wherever it is used."""
-        self._is_long, self.can_skip = is_long, has_routines
+        self.is_long, self.can_skip = is_long, has_routines
 
     @property
     def values_only(self) -> Backend:
-        return Tracer(self._is_long, self.can_skip)
+        return Tracer(self.is_long, self.can_skip)
 
     def run(
         self, job: Job[Arguments, Result], /, *arrays: Arguments.args, **choices: Arguments.kwargs
@@ -126,7 +127,7 @@ class Tracer(Backend):
         return _InPasses()
 
     def weighting(self, sets: PairedData) -> Weighting:
-        return _AnyLength(sets, self._is_long)
+        return _AnyLength(sets, self.is_long)
 
     def means(
         self, frames: Frames, terms: Callable[..., Vector], *per_item: Vector

@@ -54,8 +54,8 @@ def _variable(signature: Signature, name: str, value: Symbolic) -> Symbolic:
 
 
 def _with_any_weights(tracer: Tracer, kernel: Kernel, request: Request) -> Results:
-    run, precision = functools.partial(tracer.call, kernel), next(iter(request.operands.values()))
-    return with_any_weights(run, kernel.signature, request, tracer.grouping, precision.precision)
+    run = functools.partial(tracer.call, kernel)
+    return with_any_weights(run, kernel.signature, request, tracer.grouping)
 
 
 def _pulled_back(tracer: DifferentiatingTracer, forward: Kernel, request: Request) -> Results:
@@ -105,7 +105,7 @@ def _tangents(tracer: DifferentiatingTracer, kernel: Kernel, request: Request) -
         wanted = [name for name in signature.results if name.removesuffix("_bar") in known]
         given = Request(known | variables, request.flags, wanted)
         run = functools.partial(tracer.steps, backward)
-        return variables, with_any_weights(run, signature, given, tracer.grouping, precision)
+        return variables, with_any_weights(run, signature, given, tracer.grouping)
 
     bars, results = traced(name for name in known if name.endswith("_bar"))
     triples = [
@@ -125,6 +125,16 @@ def _tangents(tracer: DifferentiatingTracer, kernel: Kernel, request: Request) -
     return {f"{name}_dot": x for name, x in dots.items()}
 
 
+class _WithDerivedKernels(Tracer):
+    """It lets a kernel call a backward pass that is generated, and so has no steps of its own."""
+
+    def steps(self, kernel: Kernel, request: Request) -> Results:
+        if kernel.derived_from is None:
+            return super().steps(kernel, request)
+        differentiating = DifferentiatingTracer(self.is_long, self.can_skip)
+        return _pulled_back(differentiating, kernel.derived_from, request)
+
+
 def results_of(variant: Variant, has_routines: bool = False) -> dict[str, list[Node]]:
     """The entries of each result, in C order."""
     kernel, precision = variant.kernel, variant.precision
@@ -136,7 +146,9 @@ def results_of(variant: Variant, has_routines: bool = False) -> dict[str, list[N
     request = Request(operands, flags, variant.wanted)
     differentiating = DifferentiatingTracer(variant.is_long, has_routines)
     if kernel.derived_from is None:
-        results = _with_any_weights(Tracer(variant.is_long, has_routines), kernel, request)
+        results = _with_any_weights(
+            _WithDerivedKernels(variant.is_long, has_routines), kernel, request
+        )
     elif kernel.derived_from.differentiable is None:
         results = _tangents(differentiating, kernel, request)
     else:

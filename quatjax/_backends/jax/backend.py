@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,13 @@ from quatjax._backends.jax import (
     derivatives,
     handover,
     loops,
+    on_cuda,
     pairwise,
-    points_on_gpu,
     primitive,
     pull_back,
     registration,
     sums,
     weights,
-    workarounds,
 )
 from quatjax._backends.jax.second_order import SecondOrder
 from quatjax._backends.jax.sharding import has_sharded_items
@@ -32,18 +31,19 @@ from quatjax._core.backend import Arguments, Backend, Job, Result
 from quatjax._core.grouping import Grouping
 from quatjax._core.kernel import Kernel, Operands, Request
 from quatjax._core.linalg import Matrix, Vector
-from quatjax._core.problem import FitOptions, PairedData, Results
+from quatjax._core.problem import PairedData, Results
 from quatjax._core.segments import Segments
 from quatjax._core.weighting import Weighting
+from quatjax._core.weights import with_any_weights
 from quatjax._libraries.jax import compat
 from quatjax._libraries.jax.fence import fence
 from quatjax._modes.frames.matrix import SCATTER
 from quatjax._modes.frames.mode3d import FIT_FRAMES, FIT_FRAMES_IN_STEPS
-from quatjax._modes.points import fit as point_fit
-from quatjax._modes.points import kernels as point_kernels
+from quatjax._modes.points.kernels import FIT_POINTS
 from quatjax._modes.points.pairwise import PAIRWISE
 
 _OF_FRAMES = (FIT_FRAMES, FIT_FRAMES_IN_STEPS, SCATTER)
+_CUDA_TYPES = (jnp.float64, jnp.float32, jnp.float16, jnp.bfloat16, jnp.bool_)
 
 
 class JaxValues(Backend):
@@ -51,7 +51,6 @@ class JaxValues(Backend):
 
     xp, compiles = jnp, True
     normalized_weights = staticmethod(weights.normalized)
-    for_another_pass = staticmethod(workarounds.read_anew)
     until_settled = staticmethod(loops.until_settled)
     # Compiled apart, so that the solver is traced once for each shape.
     _solve = staticmethod(jax.jit(solver.solve))
@@ -68,16 +67,19 @@ class JaxValues(Backend):
     def run(
         self, job: Job[Arguments, Result], /, *arrays: Arguments.args, **choices: Arguments.kwargs
     ) -> Result:
-        if library.builds() is None and jax.default_backend() == "cpu":
+        if library.builds() is None and (jax.default_backend() == "cpu" or on_cuda.devices()):
             library.explain_absence()
         return handover.launch(_program(self, job, *choices.items()), *arrays)
 
     def call(self, kernel: Kernel[Backend], request: Request) -> Results:
         operands = kernel.with_one_batch_rank(lax.stop_gradient(request.operands))
         request = request._replace(operands=operands)
-        if kernel.is_composite and not (kernel.signature.cpp and _runs_natively()):
+        if kernel.is_composite and not (kernel.signature.cpp and _runs_compiled()):
             return self.primal(kernel, request)
         return primitive.bind(kernel, request, _lowered)
+
+    def runs_on_cuda(self, arrays: object) -> bool:
+        return on_cuda.is_default() and all(x.dtype in _CUDA_TYPES for x in leaves(arrays))
 
     def solve(self, covariance: Matrix, with_gap: bool = True) -> tuple[Vector, Array, Array]:
         # XLA drops the gap by itself.
@@ -100,9 +102,16 @@ class JaxValues(Backend):
     def steps(self, kernel: Kernel[Backend], request: Request) -> Results:
         if kernel is PAIRWISE:
             return {"rmsd": pairwise.table(self, request.operands, request.flags["symmetric"])}
-        if point_kernels.FIT_POINTS in (kernel, kernel.even):
-            return point_kernels.primal(self, request, self._fit_points)
-        return super().steps(kernel, request)
+        results = super().steps(kernel, request)
+        is_proper = not (request.flags.get("mirror") or request.flags.get("either_hand"))
+        if (
+            FIT_POINTS in (kernel, kernel.even)
+            and is_proper
+            and {"reflected", "gap"} <= results.keys()
+        ):
+            # This is false everywhere, but unlike a constant it is sharded as the batch is.
+            results["reflected"] = results["gap"] < 0
+        return results
 
     def repeat(self, count: int, step: Callable[[Tree], Tree], state: Tree) -> Tree:
         return lax.fori_loop(0, count, lambda _, last: step(last), state)
@@ -120,36 +129,23 @@ class JaxValues(Backend):
         result = jax.ShapeDtypeStruct(shape, jnp.int32)
         return jax.pure_callback(on_host, result, *arrays, vmap_method="broadcast_all")
 
-    @staticmethod
-    def _fit_points(
-        backend: Backend, sets: PairedData, options: FitOptions, wanted: Collection[str]
-    ) -> Results:
-        results = point_fit.fit(backend, sets, options, wanted)
-        if not options.mirror and {"reflected", "gap"} <= results.keys():
-            results["reflected"] = workarounds.all_false(results["gap"])
-        return results
+
+def _runs_compiled() -> bool:
+    """Whether the default device has our kernels, and with them their backward passes."""
+    return on_cuda.is_default() or (
+        jax.default_backend() == "cpu" and registration.backend() == "native"
+    )
 
 
-class _OnGpu(JaxValues):
-    """Arranges the steps of kernels so that XLA makes few kernels of them."""
-
-    means = staticmethod(sums.means_in_one_kernel)
-    for_each_frame = staticmethod(sums.for_each_frame_in_one_kernel)
-
-    @staticmethod
-    def _fit_points(
-        backend: Backend, sets: PairedData, options: FitOptions, wanted: Collection[str]
-    ) -> Results:
-        steps = points_on_gpu.fit if sets.segments is None else JaxValues._fit_points
-        return steps(backend, sets, options, wanted)
+def _as_given(run: Callable[[Request], Results], kernel: Kernel, request: Request) -> Results:
+    """run(request), for operands that may have been left as they came, for the CUDA kernels."""
+    if kernel.loops or not on_cuda.is_default():
+        return run(request)
+    return with_any_weights(run, kernel.signature, request, _VALUES.grouping, weights.relative)
 
 
-def _runs_natively() -> bool:
-    return jax.default_backend() == "cpu" and registration.backend() == "native"
-
-
-def _lowered(kernel: Kernel[Backend], request: Request, on_cpu: bool) -> Results:
-    return (_VALUES if on_cpu else _ON_GPU).primal(kernel, request)
+def _lowered(kernel: Kernel[Backend], request: Request) -> Results:
+    return _as_given(functools.partial(_VALUES.primal, kernel), kernel, request)
 
 
 class JaxBackend(JaxValues):
@@ -179,9 +175,9 @@ class JaxBackend(JaxValues):
     def call(self, kernel: Kernel[Backend], request: Request) -> Results:
         operands, flags, asked = kernel.with_one_batch_rank(request.operands), *request[1:]
         rank = kernel.batch_rank(operands)
-        if kernel is FIT_FRAMES and not _runs_natively():
+        if kernel is FIT_FRAMES and not _runs_compiled():
             kernel = FIT_FRAMES_IN_STEPS
-        has_backward = kernel.backward is not None and _runs_natively()
+        has_backward = kernel.backward is not None and _runs_compiled()
         # XLA makes few kernels of the definitions for points, but not of those for frames.
         has_backward = has_backward or kernel in _OF_FRAMES
         wanted = kernel.with_saved(asked) if has_backward else asked
@@ -191,7 +187,8 @@ class JaxBackend(JaxValues):
 
         def defined(operands: Operands) -> Results:
             assert kernel.differentiable is not None
-            results = kernel.differentiable(self, Request(operands, flags, wanted))
+            define = functools.partial(kernel.differentiable, self)
+            results = _as_given(define, kernel, Request(operands, flags, wanted))
             return {name: results[name] for name in wanted}
 
         def definition(operands: Operands) -> Results:
@@ -248,4 +245,4 @@ def _program(
     return jax.jit(compute)
 
 
-JAX, _VALUES, _ON_GPU, _FOR_NUMPY = JaxBackend(), JaxValues(), _OnGpu(), _ForNumpy()
+JAX, _VALUES, _FOR_NUMPY = JaxBackend(), JaxValues(), _ForNumpy()

@@ -17,7 +17,7 @@ from quatjax._core.backend import Condition, Result
 from quatjax._core.linalg import Matrix, Vector
 from quatjax._core.problem import PairedData
 from quatjax._libraries.jax import compat
-from quatjax._libraries.jax.fence import fence, stored
+from quatjax._libraries.jax.fence import fence
 
 _Eigenpair = tuple[Array, Vector]
 
@@ -65,7 +65,7 @@ def with_slope(
     function: Callable[[Vector], Array], slope: Callable[[Vector], Vector], at: Vector
 ) -> Array:
     custom = jax.custom_jvp(function)
-    custom.defjvp(lambda at, change: (custom(*at), linalg.dot(stored(slope(*at)), *change)))
+    custom.defjvp(lambda at, change: (custom(*at), linalg.dot(slope(*at), *change)))
     return custom(at)
 
 

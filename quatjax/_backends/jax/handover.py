@@ -5,10 +5,13 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
+from quatjax._backends.jax import on_cuda
 from quatjax._core import rounding
 from quatjax._core.arrays import FLOAT32, FLOAT64, Array, Tree, aligned_empty, map_arrays
 from quatjax._core.backend import Result
 from quatjax._libraries.jax import compat
+
+_FEW_BYTES = 1 << 20
 
 
 def is_on_host(leaves: Sequence[Array]) -> bool:
@@ -56,7 +59,9 @@ def launch(function: Callable[..., Result], *arguments: object) -> Result:
     if any(isinstance(leaf, np.ndarray) and leaf.dtype == np.int64 for leaf in leaves):
         arguments = jax.tree.map(_without_wrapping, arguments)
     # Under vmap and grad there is no result that could be waited for.
-    if any(map(compat.is_traced, leaves)):
+    # And a GPU is not worth stalling for a few numbers, such as the `t` of "combined".
+    on_host = sum(leaf.nbytes for leaf in leaves if isinstance(leaf, np.ndarray))
+    if any(map(compat.is_traced, leaves)) or (on_host <= _FEW_BYTES and on_cuda.is_default()):
         narrow = not rounding.jax_keeps_float64()
         copies = jax.tree.map(
             lambda x: _copy(x, narrow) if isinstance(x, np.ndarray) else x, arguments

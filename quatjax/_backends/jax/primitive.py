@@ -1,8 +1,8 @@
-"""The one JAX primitive that runs any kernel, in C++ or in pure JAX.
+"""The one JAX primitive that runs any kernel: in C++, in CUDA or in pure JAX.
 
 A kernel maps items to items, and its operands broadcast over their leading axes. The primitive
 keeps `vmap` from copying shared operands, tells the partitioner that batch axes may be split, and
-picks C++ or pure JAX only when the program is lowered for a platform. Kernels have no derivatives:
+picks its route only when the program is lowered for a platform. Kernels have no derivatives:
 the backend attaches those.
 """
 
@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from quatjax._backends.jax import registration
+from quatjax._backends.jax import on_cuda, registration
 from quatjax._backends.jax.sharding import (
     batch_partitioned,
     device_request,
@@ -28,15 +29,18 @@ from quatjax._core.kernel import Kernel, Operands, Request
 from quatjax._core.problem import FLAGS, Results
 from quatjax._libraries.jax import compat
 
-# Gives a request's results in pure JAX. It is told whether the program is for the CPU.
-InPureJax = Callable[[Kernel, Request, bool], Results]
+# Gives a request's results in pure JAX.
+InPureJax = Callable[[Kernel, Request], Results]
 
 
 def bind(kernel: Kernel, request: Request, in_pure_jax: InPureJax | None) -> Results:
-    operands, flags = kernel.with_one_batch_rank(request.operands), tuple(request.flags.items())
-    call = _Call(kernel, in_pure_jax, tuple(operands), flags, tuple(request.wanted))
-    results = _kernel_p.bind(*operands.values(), call=call, devices=device_request())
-    return dict(zip(request.wanted, results))
+    call = _Call.of(kernel, request, in_pure_jax)
+    return dict(zip(request.wanted, _bound(call, list(request.operands.values()))))
+
+
+def _bound(call: "_Call", arrays: Sequence[Array]) -> list[Array]:
+    operands = call.kernel.with_one_batch_rank(dict(zip(call.operands, arrays)))
+    return _kernel_p.bind(*operands.values(), call=call, devices=device_request())
 
 
 class _Call(NamedTuple):
@@ -47,6 +51,22 @@ class _Call(NamedTuple):
     operands: tuple[str, ...]
     flags: tuple[tuple[str, str | int], ...]
     results: tuple[str, ...]
+    result_dtypes: tuple[np.dtype, ...]
+
+    @staticmethod
+    def of(kernel: Kernel, request: Request, in_pure_jax: InPureJax | None) -> "_Call":
+        operands, flags, wanted = kernel.with_one_batch_rank(request.operands), *request[1:]
+        signature, batch = kernel.signature, kernel.batch_shape(operands)
+
+        def dtype_of(name: str) -> np.dtype:
+            """A gradient has its operand's type, unless it still has to be summed."""
+            source = signature.operand_like(name)
+            if "_bar" in name and signature.batch_shape(source, operands[source]) == batch:
+                return operands[source].dtype
+            return np.dtype(bool) if name in FLAGS else working_dtype(*operands.values())
+
+        named = tuple(operands), tuple(flags.items()), tuple(wanted)
+        return _Call(kernel, in_pure_jax, *named, tuple(map(dtype_of, wanted)))
 
     def __repr__(self) -> str:
         return self.kernel.name
@@ -59,10 +79,12 @@ class _Call(NamedTuple):
 
     def result_items(self, arrays: Sequence[Array]) -> list[jax.ShapeDtypeStruct]:
         shapes = self.kernel.signature.result_shapes(dict(zip(self.operands, arrays)))
-        return [
-            jax.ShapeDtypeStruct(shapes[name], bool if name in FLAGS else working_dtype(*arrays))
-            for name in self.results
-        ]
+        pairs = zip(self.results, self.result_dtypes)
+        return [jax.ShapeDtypeStruct(shapes[name], dtype) for name, dtype in pairs]
+
+    def result_types(self, arrays: Sequence[Array]) -> list[jax.ShapeDtypeStruct]:
+        batch = self.batch(arrays)
+        return [jax.ShapeDtypeStruct(batch + x.shape, x.dtype) for x in self.result_items(arrays)]
 
 
 def _zeros(*arrays: Array, call: _Call, **_: object) -> list[Array]:
@@ -78,15 +100,36 @@ def _zeros(*arrays: Array, call: _Call, **_: object) -> list[Array]:
     return results
 
 
-def _run_in_pure_jax(*arrays: Array, call: _Call, on_cpu: bool) -> list[Array]:
+def _in_one_precision(run: Callable[..., Sequence[Array]]) -> Callable[..., list[Array]]:
+    """Only the CUDA kernels take mixed types. A program that was traced for them may yet be
+    exported, or be put on the CPU.
+    """
+
+    def converted(*arrays: Array, call: _Call) -> list[Array]:
+        dtype = working_dtype(*arrays)
+        given = [x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x for x in arrays]
+        wide = tuple(x if x.kind == "b" else dtype for x in call.result_dtypes)
+        results = run(*given, call=call._replace(result_dtypes=wide))
+        return [x.astype(dtype) for x, dtype in zip(results, call.result_dtypes)]
+
+    return converted
+
+
+@_in_one_precision
+def _run_in_pure_jax(*arrays: Array, call: _Call) -> list[Array]:
     assert call.in_pure_jax is not None
-    results = call.in_pure_jax(call.kernel, call.request(arrays), on_cpu)
+    results = call.in_pure_jax(call.kernel, call.request(arrays))
     return [results[name] for name in call.results]
 
 
+def _run_on_cuda(*arrays: Array, call: _Call) -> Sequence[Array]:
+    results = on_cuda.results(call.kernel, call.request(arrays), call.result_types(arrays))
+    return _run_in_pure_jax(*arrays, call=call) if results is None else results
+
+
+@_in_one_precision
 def _run_native(*arrays: Array, call: _Call) -> Sequence[Array]:
-    batch = call.batch(arrays)
-    types = [jax.ShapeDtypeStruct(batch + x.shape, x.dtype) for x in call.result_items(arrays)]
+    batch, types = call.batch(arrays), call.result_types(arrays)
     small = math.prod(batch) == 1 and max(x.size for x in arrays) <= SMALL_ITEM
     small = small and call.kernel.signature.effort == 1
     target = registration.SMALL_ITEM_TARGET if small else registration.TARGET
@@ -100,25 +143,31 @@ def _run_native(*arrays: Array, call: _Call) -> Sequence[Array]:
     )
 
 
+def _compiled_route(kernel: Kernel, platform: str | None) -> Callable[..., Sequence[Array]] | None:
+    if platform == "cpu" and kernel.signature.cpp and registration.backend() == "native":
+        return _run_native
+    if platform == "cuda" and not kernel.loops and on_cuda.is_available():
+        return _run_on_cuda
+    return None
+
+
 def _lower(
-    *arrays: Array, call: _Call, on_cpu: bool, exported: bool, **_: object
+    *arrays: Array, call: _Call, platform: str | None, exported: bool, **_: object
 ) -> Sequence[Array]:
     zeros = _zeros(*arrays, call=call)
     if all(result.size == 0 for result in zeros):
         return zeros
-    native = call.kernel.signature.cpp is not None and on_cpu and not exported
-    native = native and registration.backend() == "native"
-    run = _run_native if native else functools.partial(_run_in_pure_jax, on_cpu=on_cpu)
-    opaque, rank = native or call.kernel.loops, len(call.batch(arrays))
-    return batch_partitioned(functools.partial(run, call=call), arrays, zeros, rank, opaque, on_cpu)
+    compiled = None if exported else _compiled_route(call.kernel, platform)
+    run = functools.partial(compiled or _run_in_pure_jax, call=call)
+    opaque, rank = compiled is not None or call.kernel.loops, len(call.batch(arrays))
+    return batch_partitioned(run, arrays, zeros, rank, opaque, platform == "cpu")
 
 
 def _batch(
     arrays: Sequence[Array], axes: Sequence[int | None], call: _Call, **_: object
 ) -> tuple[list[Array], list[int]]:
     moved = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(arrays, axes)]
-    results = bind(call.kernel, call.request(moved), call.in_pure_jax)
-    return list(results.values()), [0] * len(results)
+    return _bound(call, moved), [0] * len(call.results)
 
 
 def _run_eagerly(*arrays: Array, **parameters: object) -> list[Array]:
@@ -133,8 +182,8 @@ _compiled = jax.jit(_kernel_p.bind, static_argnames=("call", "devices"))
 _kernel_p.def_impl(_run_eagerly)
 _kernel_p.def_abstract_eval(result_types(_zeros))
 compat.define_batching(_kernel_p, _batch)
-compat.define_lowering(_kernel_p, functools.partial(_lower, on_cpu=False))
-compat.define_lowering(_kernel_p, functools.partial(_lower, on_cpu=True), "cpu")
+for _platform in (None, "cpu", "cuda"):
+    compat.define_lowering(_kernel_p, functools.partial(_lower, platform=_platform), _platform)
 
 
 def with_automatic_axes(
@@ -145,7 +194,7 @@ def with_automatic_axes(
     Explicit ones cannot be inferred for a gather along the points.
     """
     names, arrays = tuple(request.operands), list(request.operands.values())
-    call = _Call(kernel, None, names, (), tuple(request.wanted))
+    call = _Call.of(kernel, request, None)
 
     def on_arrays(*given: Array) -> list[Array]:
         return list(map(function(dict(zip(names, given))).__getitem__, call.results))

@@ -16,6 +16,7 @@ from jax import Array, lax
 from quatjax._backends.jax import primitive
 from quatjax._backends.jax.derivatives import fast_unless_differentiated
 from quatjax._backends.jax.sharding import device_request, typed_zeros
+from quatjax._core.arrays import working_dtype
 from quatjax._core.kernel import Flags, Kernel, Operands, Request
 from quatjax._core.problem import Results
 from quatjax._libraries.jax import compat
@@ -41,12 +42,16 @@ Push = Callable[[Operands, Results, Operands], Results]
 
 
 def batch_zeros(leaves: Sequence[Array], rank: int) -> Array:
-    return typed_zeros(leaves, jnp.broadcast_shapes(*(x.shape[:rank] for x in leaves)))
+    zeros = typed_zeros(leaves, jnp.broadcast_shapes(*(x.shape[:rank] for x in leaves)))
+    return zeros.astype(working_dtype(*leaves))
 
 
 def _for_each_item(array: Array, zeros: Array) -> Array:
-    # Adding zeros leaves it to JAX to transpose the broadcast, across devices too.
-    return array + jnp.expand_dims(zeros, range(zeros.ndim, array.ndim)).astype(array.dtype)
+    """Adding zeros leaves it to JAX to transpose the broadcast, across devices too. That is a sum,
+    so an array that the batch shares takes the working precision first.
+    """
+    dtype = array.dtype if array.shape[: zeros.ndim] == zeros.shape else zeros.dtype
+    return array.astype(dtype) + jnp.expand_dims(zeros, range(zeros.ndim, array.ndim)).astype(dtype)
 
 
 def of_some(
@@ -80,13 +85,13 @@ def by_kernel(
 ) -> list[Array]:
     """By the kernel's backward pass, where that takes all the cotangents.
 
-    Without C++ it runs as `lowered`, or else by the definition.
+    Without compiled code it runs as `lowered`, or else by the definition.
     """
     operands, values, cotangents, wanted = backward
     if kernel.backward is None or not kernel.can_pull_back(list(cotangents)):
         return by_definition(rank, definition, backward)
 
-    def in_pure_jax(lowering: Kernel, request: Request, _: bool) -> Results:
+    def in_pure_jax(lowering: Kernel, request: Request) -> Results:
         """For a program that is exported, or put on another device."""
         given = {name: request.operands[name] for name in names[0]}
         bars = {name: request.operands[f"{name}_bar"] for name in names[1]}
@@ -182,13 +187,20 @@ def _transpose(
     if all(x is None for x in given):
         return [None] * len(operands)
     pulled = zip(linear.pull(known, given), tangents)
-    return [None] * len(known) + [x if compat.is_linear_input(t) else None for x, t in pulled]
+    return [None] * len(known) + [
+        x.astype(t.aval.dtype) if compat.is_linear_input(t) else None for x, t in pulled
+    ]
 
 
 def _batch(
     operands: Sequence[Array], axes: Sequence[int | None], linear: _Linear, **_: object
 ) -> tuple[list[Array], list[int]]:
     # Values and tangents get the new axis, and a shared argument stays shared.
+    # The transpose of that is a sum, which must not be in half precision.
+    operands = [
+        x.astype(working_dtype(x)) if axis is None and i >= linear.known_count else x
+        for i, (x, axis) in enumerate(zip(operands, axes))
+    ]
     spread = jax.vmap(lambda *arrays: arrays, tuple(axes))(*operands)
     is_shared = [
         axis is None and linear.value_count <= i < linear.known_count for i, axis in enumerate(axes)
@@ -251,17 +263,22 @@ def with_backward_pass(
         def unpacked(known: Sequence[Array]) -> tuple[Operands, Results]:
             return jax.tree.unflatten(tree, known[len(names) :]), dict(zip(names, known))
 
+        def like_values(changes: Results, known: Sequence[Array]) -> list[Array]:
+            return [
+                changes[name].astype(x.dtype) + jnp.zeros_like(x) for name, x in zip(names, known)
+            ]
+
         def push(known: Sequence[Array], tangents: Sequence[Array]) -> list[Array]:
             some, given = of_some(definition, unpacked(known)[0], wanted, batch_zeros(known, rank))
-            changes = jax.jvp(some, given, list(tangents))[1]
-            return [changes[name] + jnp.zeros_like(x) for name, x in zip(names, known)]
+            changes = jax.jvp(some, given, [t.astype(x.dtype) for t, x in zip(tangents, given)])[1]
+            return like_values(changes, known)
 
         def evaluate(known: Sequence[Array], tangents: Sequence[Array]) -> list[Array]:
             assert by_kernel is not None
             changes = by_kernel(*unpacked(known), dict(zip(wanted, tangents)))
             if len(changes) < len(names):
                 changes = dict(zip(names, push(known, tangents))) | changes
-            return [changes[name] + jnp.zeros_like(x) for name, x in zip(names, known)]
+            return like_values(changes, known)
 
         def pull(known: Sequence[Array], cotangents: Sequence[Array | None]) -> list[Array]:
             given = {name: x for name, x in zip(names, cotangents) if x is not None}

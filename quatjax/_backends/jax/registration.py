@@ -45,9 +45,9 @@ def registered() -> bool:
 
 
 def backend() -> Literal["native", "jax"]:
-    """Which kernels the CPU uses: "native" (C++) or "jax". Other devices always run pure JAX.
+    """Which kernels the CPU uses: "native" (C++) or "jax".
 
-    Setting `QUATJAX_BACKEND=jax` before the first call forces the second.
+    Setting `QUATJAX_BACKEND=jax` before the first call forces the second, on a GPU too.
 
     >>> qj.backend() in ("native", "jax")
     True

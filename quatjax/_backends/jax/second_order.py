@@ -24,7 +24,7 @@ class SecondOrder:
     def _inputs(self, arrays: Operands) -> Operands:
         return {k: x for k, x in arrays.items() if k in self._kernel.signature.operands}
 
-    def _in_pure_jax(self, tangents: Kernel, request: Request, _: bool) -> Results:
+    def _in_pure_jax(self, tangents: Kernel, request: Request) -> Results:
         """For a program that is exported, or put on another device."""
         given, inputs = request.operands, self._inputs(request.operands)
         bars, dots = ending_in("_bar", given), ending_in("_dot", given)

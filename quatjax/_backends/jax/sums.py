@@ -13,13 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from quatjax._backends.jax.sharding import batch_partitioned, result_types, typed_zeros
-from quatjax._backends.jax.workarounds import in_every_place, summed_inside_reduction
 from quatjax._core import linalg
 from quatjax._core.arrays import Tree
-from quatjax._core.frames import Frames
 from quatjax._core.grouping import Grouping
 from quatjax._core.linalg import Vector
-from quatjax._core.problem import PairedData, Results
+from quatjax._core.problem import PairedData
 from quatjax._core.weighting import Weighting
 from quatjax._libraries.jax import compat
 from quatjax._libraries.jax.fence import fence
@@ -35,11 +33,7 @@ def _reduce(terms: Vector) -> Vector:
 
 def sum_points(terms: Sequence[Array]) -> Vector:
     """Sums each term over its last axis, all in one pass over the data."""
-    terms = jnp.broadcast_arrays(*terms)
-    if terms[0].shape[-1] <= RUN:
-        return _reduce(terms)
-    # On NVIDIA a long sum is a tree by itself.
-    return lax.platform_dependent(terms, cuda=_reduce, default=_in_runs)
+    return _in_runs(jnp.broadcast_arrays(*terms))
 
 
 def _in_runs(terms: Vector) -> Vector:
@@ -141,7 +135,7 @@ class FusedGrouping(Grouping):
         return jnp.ones((1,) * (like.ndim - 1) + like.shape[-1:], like.dtype)
 
 
-def is_shared(target: Array, mobile: Array) -> bool:
+def _is_shared(target: Array, mobile: Array) -> bool:
     return any(length == 1 and other != 1 for length, other in zip(target.shape, mobile.shape))
 
 
@@ -157,52 +151,4 @@ class FencedWeighting(Weighting):
 
     def target_offsets(self, target: Array, *origins: Vector) -> Vector:
         y = self.offsets(target, *origins)
-        return fence(y) if is_shared(y[0], self._mobile) else y
-
-    def centroid(self, points: Array) -> tuple[Vector, Vector]:
-        if self.counts is not None or points.shape[-2] > RUN:
-            return super().centroid(points)
-        # Both parts come straight out of one reduction, so that a GPU launches nothing else.
-        offsets = self.offsets(points, self.pivot(points))
-        first = lax.broadcasted_iota(np.int32, offsets[0].shape, offsets[0].ndim - 1) == 0
-        picked = linalg.select(first, linalg.split(points), [0] * len(offsets))
-        sums = sum_points(picked + linalg.scaled(offsets, 1 / points.shape[-2]))
-        return sums[: len(offsets)], sums[len(offsets) :]
-
-
-def means_in_one_kernel(
-    frames: Frames, terms: Callable[..., Vector], *per_item: Vector
-) -> tuple[Vector, Array]:
-    """`Backend.means` for a GPU, without derivatives."""
-
-    def weighted(frame: Frames, *per_item: Vector) -> Vector:
-        relative = frame.relative()
-        weight = jnp.ones_like(relative[0]) if frame.weights is None else frame.weights
-        weight = weight if frame.mask is None else jnp.where(frame.mask, weight, 0)
-        return [weight, *linalg.scaled(terms(relative, *per_item), weight)]
-
-    spread = jax.tree.map(lambda x: x[..., None], per_item)
-    weight, *sums = summed_inside_reduction(weighted, frames, *spread)
-    return linalg.scaled(sums, linalg.safe_inverse(weight)), weight
-
-
-def for_each_frame_in_one_kernel(
-    function: Callable[..., dict[str, Vector]], sets: PairedData, per_item: tuple
-) -> Results:
-    """`Backend.for_each_frame` for a GPU.
-
-    Of work that a quaternion's four components share, XLA would store a dozen numbers for each
-    frame. So each of four threads does all of that work, and keeps one component.
-    """
-    place = jnp.arange(4, dtype=np.int32).reshape(*[1] * (sets.target.ndim - 1), 4)
-    frames = jax.tree.map(lambda x: x[..., None], Frames.of(sets, 3))
-    spread = jax.tree.map(lambda x: x[..., None, None], per_item)
-    vectors = function(*in_every_place((frames, *spread), place))
-
-    def joined(vector: Vector) -> Array:
-        result = vector[0]
-        for i, component in enumerate(vector[1:], 1):
-            result = jnp.where(place == i, component, result)
-        return result[..., : len(vector)]
-
-    return {name: joined(vector) for name, vector in vectors.items()}
+        return fence(y) if _is_shared(y[0], self._mobile) else y

@@ -40,3 +40,9 @@ def normalized(
     relative = jnp.where(usable, with_derivatives_of(value, scaled), jnp.nan)
     limit = jnp.finfo(dtype).maxexp - 2
     return relative.astype(dtype), power_of_two(jnp.clip(of_items, -limit, limit)).astype(dtype)
+
+
+def relative(weights: Array, mask: Array | None, grouping: Grouping) -> tuple[Array, Array]:
+    """The same weights in their own type, and the power of four itself."""
+    scaled, root = normalized(weights, mask, weights.dtype, grouping)
+    return scaled, root * root

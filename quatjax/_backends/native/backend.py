@@ -31,9 +31,7 @@ class NativeBackend(Backend):
 
     # C++ broadcasts by itself, and converts a part at a time.
 
-    def prepared(
-        self, problem: Problem, frame_ranks: Pair | None, kernel: Kernel | None
-    ) -> Problem:
+    def prepared(self, problem: Problem, frame_ranks: Pair | None, for_kernel: bool) -> Problem:
         return problem
 
     def converted(self, arrays: Tree, dtype: np.dtype) -> Tree:

@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from quatjax._backends.torch import operators, transforms
+from quatjax._backends.torch.derivatives import Run
 from quatjax._backends.torch.transforms import Context
 from quatjax._core.kernel import Flags, Kernel, Request
 from quatjax._core.problem import Results
 from quatjax._libraries.torch import compat
-
-Run = Callable[[Kernel, Request], Results]
 
 
 class Ways(NamedTuple):
@@ -83,7 +82,7 @@ def _gradients(ctx: Context, cotangents: Sequence[Tensor | None], wanted: list[s
         known = operands | {name: x.detach() for name, x in values.items()}
         return function.pulled_back(known, bars, wanted)
     # A saved graph may be run where its generated backward pass is not compiled.
-    can_run = kernel.backward.primal or saved.ways.is_compiled(kernel, asked)
+    can_run = kernel.has_backward_steps(operands) or saved.ways.is_compiled(kernel, asked)
     if is_differentiated or is_batched or not can_run:
         return _by_definition(saved, operands, bars, wanted)
     results = [f"{name}_bar" for name in wanted]

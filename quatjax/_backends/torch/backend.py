@@ -1,6 +1,5 @@
-"""PyTorch as a backend: it chooses between C++, Triton and tensor operations for each kernel."""
+"""PyTorch as a backend: it chooses between C++, CUDA and tensor operations for each kernel."""
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -12,14 +11,20 @@ from quatjax._algorithms.kernels import FORWARD
 from quatjax._algorithms.search.kernel import SEARCH
 from quatjax._backends.native import library as native_library
 from quatjax._backends.native.backend import NATIVE
-from quatjax._backends.torch import autograd, derivatives, handover, on_gpu, operators, transforms
+from quatjax._backends.torch import (
+    autograd,
+    derivatives,
+    fallback,
+    handover,
+    on_cuda,
+    operators,
+    transforms,
+)
 from quatjax._backends.torch.portable import is_for_onnx, is_portable
 from quatjax._backends.torch.tensor_steps import TensorSteps
 from quatjax._core.arrays import (
-    FLOAT32,
     Array,
     Shape,
-    Tree,
     leaves,
     stop_gradient,
     with_rank,
@@ -27,30 +32,25 @@ from quatjax._core.arrays import (
 from quatjax._core.backend import Arguments, Backend, Job, Result
 from quatjax._core.checks.plans import Plan
 from quatjax._core.kernel import Kernel, Operands, Request
-from quatjax._core.problem import Pair, Problem, Results
-from quatjax._core.weights import with_any_weights
+from quatjax._core.problem import Results
 from quatjax._libraries.torch import compat
 from quatjax._libraries.torch.library import as_tensor
 
 _HAS_KERNELS = native_library.builds() is not None
 
 
-def _is_native(kernel: Kernel, request: Request) -> bool:
-    """Whether it is one kernel, of C++ or of Triton."""
+def _is_compiled(kernel: Kernel, request: Request) -> bool:
+    """Whether it runs as one kernel, of C++ or of CUDA."""
     if compat.is_watched() and is_portable():
         return False
     # The searches have no form in tensor operations, and run on the host from any device.
-    if kernel in (SEARCH, ASSIGN):
+    if kernel in (SEARCH, ASSIGN) or on_cuda.covers(kernel, request.operands):
         return True
-    if next(iter(request.operands.values())).is_cpu:
-        if _HAS_KERNELS:
-            return kernel.signature.cpp is not None
+    if not next(iter(request.operands.values())).is_cpu:
+        return False
+    if not _HAS_KERNELS:
         native_library.explain_absence()
-    return on_gpu.covers(kernel, request)
-
-
-def _triton_can_read(tensors: list[Tensor | None]) -> bool:
-    return on_gpu.can_read(tensors) and not is_portable()
+    return _HAS_KERNELS and kernel.signature.cpp is not None
 
 
 def _needs_derivatives(tensors: list[Tensor]) -> bool:
@@ -64,10 +64,13 @@ def _needs_derivatives(tensors: list[Tensor]) -> bool:
 
 
 def _are_plain_weights(operands: Operands) -> bool:
-    """Whether the weights and the mask have their own types, and one number for each point."""
-    points = operands["mobile"].shape[:-1]
+    """Whether the weights and the mask have suitable types, and one number for each point."""
+    mobile = operands["mobile"]
+    points, widest = mobile.shape[:-1], max(4, mobile.itemsize)
     return all(
-        x.shape in (points, points[-1:]) and (x.dtype is torch.bool) == (name == "mask")
+        x.shape in (points, points[-1:])
+        and (x.dtype is torch.bool) == (name == "mask")
+        and x.itemsize <= widest
         for name, x in operands.items()
         if name in ("weights", "mask")
     )
@@ -118,28 +121,16 @@ class TorchValues(TensorSteps):
     def call(self, kernel: Kernel[Backend], request: Request) -> Results:
         operands = request.operands
         is_plain = operators.can_skip_dispatcher(operands)
-        if is_plain and on_gpu.covers(kernel, request):
+        if is_plain and on_cuda.covers(kernel, operands):
             return operators.on_the_gpu(kernel, request)
-        is_native = _is_native(kernel, request)
-        if is_native and is_plain:
+        is_compiled = _is_compiled(kernel, request)
+        if is_compiled and is_plain:
             return operators.directly(kernel, request)
         request = request._replace(operands=kernel.with_one_batch_rank(stop_gradient(operands)))
-        return (operators.as_operator if is_native else self.primal)(kernel, request)
+        return (operators.as_operator if is_compiled else self.primal)(kernel, request)
 
-    def readable(self, arrays: Tree) -> Tree:
-        return arrays if _triton_can_read(leaves(arrays)) else super().readable(arrays)
-
-    def prepared(
-        self, problem: Problem, frame_ranks: Pair | None, kernel: Kernel | None
-    ) -> Problem:
-        """Triton's kernels convert what they read, and scale the weights."""
-        data = problem.points or problem.frames
-        assert data is not None
-        if kernel and on_gpu.has_kernel(kernel) and _triton_can_read([*data, problem.weights]):
-            is_3d = problem.points is None or data.target.shape[-1] == 3
-            if is_3d and problem.root_of_weight_unit is None:
-                return problem.with_one_batch_rank(frame_ranks)
-        return super().prepared(problem, frame_ranks, kernel)
+    def runs_on_cuda(self, arrays: object) -> bool:
+        return on_cuda.can_read(leaves(arrays)) and not is_portable()
 
     def indices_from_host(
         self, search: Callable[..., np.ndarray], shape: Shape, *arrays: Array
@@ -155,12 +146,7 @@ class TorchValues(TensorSteps):
         return _HostSearch.apply(search, *arrays)
 
 
-class TorchBackend(TorchValues):
-    differentiates = True
-    with_derivatives_of = staticmethod(derivatives.with_derivatives_of)
-    with_rule = staticmethod(derivatives.with_rule)
-    implicit_eigenpair = staticmethod(derivatives.implicit_eigenpair)
-    implicit_argmin = staticmethod(derivatives.implicit_argmin)
+class TorchBackend(derivatives.Attaching, TorchValues):
     register_container = staticmethod(compat.register_container)
 
     def directly(self, plan: Plan, operands: Operands) -> Results | None:
@@ -182,21 +168,21 @@ class TorchBackend(TorchValues):
         if target.ndim < len(shape):
             operands = operands | {"target": with_rank(target, len(shape))}
         is_ready = len(operands) == 2 and dtype in (torch.float32, torch.float64)
-        # Triton's kernels alone convert what they read, and scale the weights.
-        if not (is_ready or (_are_plain_weights(operands) and on_gpu.can_read(operands.values()))):
+        # The CUDA kernels alone convert what they read, and scale the weights.
+        if not (is_ready or (_are_plain_weights(operands) and self.runs_on_cuda(operands))):
             return None
         return self.call(plan.kernel, Request(operands, plan.flags, tuple(plan.wanted)))
 
-    def by_definition(self, kernel: Kernel[Backend], request: Request) -> Results:
+    def _defined(self, kernel: Kernel[Backend], request: Request) -> Results:
         assert kernel.differentiable is not None
-        define = functools.partial(kernel.differentiable, self)
-        request = request._replace(operands=kernel.with_one_batch_rank(request.operands))
-        if on_gpu.covers(kernel, request) and not is_portable():
-            results = with_any_weights(define, kernel.signature, request, self.grouping, FLOAT32)
-            results = operators.in_their_types(kernel, request, results)
-        else:
-            results = define(request)
+        operands = kernel.with_one_batch_rank(request.operands)
+        results = kernel.differentiable(self, request._replace(operands=operands))
         return {name: results[name] for name in request.wanted}
+
+    def by_definition(self, kernel: Kernel[Backend], request: Request) -> Results:
+        if on_cuda.covers(kernel, request.operands) and not is_portable():
+            return fallback.as_given(self._defined, kernel, request)
+        return self._defined(kernel, request)
 
     def call(self, kernel: Kernel[Backend], request: Request) -> Results:
         operands, flags, asked = request
@@ -206,19 +192,18 @@ class TorchBackend(TorchValues):
             return self.by_definition(kernel, request)
         with_saved = Request(operands, flags, kernel.with_saved(asked))
         if compat.is_transformed():
-            is_in_cpp = _is_native(kernel, request) and not on_gpu.covers(kernel, request)
-            if not (is_in_cpp and transforms.can_follow(kernel)):
+            if not (_is_compiled(kernel, request) and transforms.can_follow(kernel)):
                 return self.by_definition(kernel, request)
             function = transforms.Function(kernel, flags, self.by_definition)
             results = function.values(kernel.with_one_batch_rank(operands), with_saved.wanted)
             return {name: results[name] for name in asked}
-        if operators.can_skip_dispatcher(operands) and on_gpu.covers(kernel, request):
+        if operators.can_skip_dispatcher(operands) and on_cuda.covers(kernel, operands):
             results = autograd.with_backward_pass(kernel, with_saved, _WAYS_ON_A_GPU)
             return {name: results[name] for name in asked}
-        if not _is_native(kernel, request):
+        if not _is_compiled(kernel, request):
             # Only torch.compile keeps a backward pass that is written in Python.
             is_kept = compat.is_recorded() and not compat.is_compiled()
-            if is_kept or kernel.is_4d(operands) or kernel.backward.primal is None:
+            if is_kept or not kernel.has_backward_steps(operands):
                 return self.by_definition(kernel, request)
         elif not operators.can_skip_dispatcher(operands):
             results = operators.as_operator(kernel, with_saved)
@@ -228,11 +213,11 @@ class TorchBackend(TorchValues):
 
 
 def _back_on_the_gpu(kernel: Kernel, request: Request) -> Results:
-    return (_VALUES.call if compat.is_watched() else operators.on_the_gpu)(kernel, request)
+    return (operators.as_operator if compat.is_watched() else operators.on_the_gpu)(kernel, request)
 
 
 TORCH, _VALUES = TorchBackend(), TorchValues()
-_WAYS = autograd.Ways(_VALUES.call, _VALUES.call, TORCH.by_definition, _is_native)
+_WAYS = autograd.Ways(_VALUES.call, _VALUES.call, TORCH.by_definition, _is_compiled)
 # To choose the way again for each pass would take the host longer than the launch does.
 _WAYS_ON_A_GPU = _WAYS._replace(forward=operators.on_the_gpu, backward=_back_on_the_gpu)
 

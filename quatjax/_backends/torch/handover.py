@@ -6,10 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from quatjax._backends.torch import on_cuda
 from quatjax._core import notices, rounding
 from quatjax._core.arrays import FLOAT64, Array, Tree, leaves, map_arrays
 from quatjax._core.checks.problems import with_weights_narrowed
 from quatjax._core.problem import Problem
+from quatjax._libraries.torch import compat
 from quatjax._libraries.torch.library import as_tensor
 
 _HOSTS, _WITHOUT_FLOAT64 = ("cpu", "meta"), ("mps",)
@@ -42,9 +44,28 @@ def _narrowed(argument: Tree) -> Tree:
 @functools.cache
 def _warn_of_float64() -> None:
     notices.warn(
-        "a float64 NumPy array turns this call on the GPU into float64, which is slow there and "
-        "leaves out quatjax's Triton kernels; pass a float32 array, or a tensor on the device"
+        "a float64 NumPy array turns this call on the GPU into float64, which is slow on most; "
+        "pass a float32 array, or a tensor on the device"
     )
+
+
+def _with_blend_as_tensors(argument: Tree, tensors: list[Tensor]) -> Tree:
+    """A copy to the device would wait for it. So a single number stays on the host, from where our
+    launch takes it along, or else it is written on the device by an operation.
+    """
+    if not isinstance(argument, Problem) or argument.blend is None:
+        return argument
+    stays = on_cuda.can_read(tensors) and not compat.is_watched()
+
+    def converted(x: Array) -> Array:
+        if not isinstance(x, np.ndarray) or x.size != 1:
+            return x
+        dtype = torch.float64 if x.dtype == FLOAT64 else torch.float32
+        return torch.full(
+            x.shape, x.item(), dtype=dtype, device="cpu" if stays else tensors[0].device
+        )
+
+    return argument._replace(blend=map_arrays(converted, argument.blend))
 
 
 def beside(tensors: list[Tensor], arguments: tuple) -> tuple:
@@ -56,6 +77,7 @@ def beside(tensors: list[Tensor], arguments: tuple) -> tuple:
         arguments = tuple(
             with_weights_narrowed(x) if isinstance(x, Problem) else x for x in arguments
         )
+        arguments = tuple(_with_blend_as_tensors(x, tensors) for x in arguments)
         has_wide_tensor = any(x.dtype is torch.float64 for x in tensors)
         if not has_wide_tensor and any(map(_is_wide, leaves(arguments))):
             _warn_of_float64()

@@ -7,10 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from quatjax._backends.codegen import evaluation
 from quatjax._backends.torch.portable import is_for_onnx
 from quatjax._core import linalg
-from quatjax._core.arrays import Array, Tree, cast, working_dtype
+from quatjax._core.arrays import Array, Tree, cast, stop_gradient, working_dtype
 from quatjax._core.backend import Arguments, Backend, Job, Loop, Result, State
 from quatjax._core.grouping import Grouping
 from quatjax._core.kernel import Kernel, Request
@@ -38,13 +37,8 @@ class TensorSteps(Backend):
         return job(self, *arrays, **choices)
 
     def call(self, kernel: Kernel[Backend], request: Request) -> Results:
-        operands = kernel.with_one_batch_rank(request.operands)
+        operands = kernel.with_one_batch_rank(stop_gradient(request.operands))
         return self.primal(kernel, request._replace(operands=operands))
-
-    def steps(self, kernel: Kernel[Backend], request: Request) -> Results:
-        if kernel.primal is not None:
-            return super().steps(kernel, request)
-        return evaluation.results(kernel, request, self.grouping(request.sets().segments))
 
     def grouping(self, segments: Segments | None = None) -> Grouping:
         return _InFloat64() if segments is None and is_for_onnx() else super().grouping(segments)
@@ -70,5 +64,4 @@ class TensorSteps(Backend):
         return state
 
 
-# What a Triton kernel is checked against, and falls back on.
 TENSOR_STEPS = TensorSteps()

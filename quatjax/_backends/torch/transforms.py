@@ -1,4 +1,4 @@
-"""Native kernels under torch.func, forward mode and a double backward.
+"""Compiled kernels under torch.func, forward mode and a double backward.
 
 A kernel with a backward pass B has a third kernel, which takes tangents v of the operands. It gives
 J v, the tangents of the results, and H v, the change of B. Since H is symmetric, every first and
@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from quatjax._backends.torch import operators
+from quatjax._backends.torch import derivatives, operators
 from quatjax._core.kernel import Flags, Kernel, Operands, Request, ending_in, suffixed
 from quatjax._core.problem import Results
 from quatjax._libraries.torch import compat
@@ -92,35 +92,8 @@ class _Step:
         return {k: x for k, x in given.items() if k in self.function.kernel.signature.operands}
 
     def by_definition(self, given: Operands) -> Results:
-        kernel, inputs = self.function.kernel, self._inputs(given)
-        bars, dots = ending_in("_bar", given), ending_in("_dot", given)
-        stems = [name.removesuffix("_dot").removesuffix("_bar") for name in self.results]
-        pushed = [name for name in stems if name not in inputs]
-        # A kernel gives a cotangent for each item, also where the batch shares an operand.
-        rank = kernel.batch_rank(inputs)
-        batch = torch.broadcast_shapes(*(x.shape[:rank] for x in given.values()))
-        inputs = {name: x.expand(*batch, *x.shape[rank:]) for name, x in inputs.items()}
-        moving = {name: x for name, x in inputs.items() if name in dots or name in stems}
-
-        def forward(moving: Operands) -> Results:
-            request = Request(inputs | moving, self.function.flags, [*{*bars, *pushed}])
-            return self.function.by_definition(kernel, request)
-
-        def like(shaped: Results, values: Results) -> Results:
-            zeros = {name: torch.zeros_like(x) for name, x in shaped.items()}
-            return {name: x + values.get(name, 0) for name, x in zeros.items()}
-
-        def backward(moving: Operands, bars: Results) -> Results:
-            results, pull, *_ = torch.func.vjp(forward, moving)
-            return pull(like(results, bars))[0]
-
-        if self.order == 1:
-            found = suffixed(backward(moving, bars), "_bar")
-        else:
-            all_bars = like(forward(moving), bars)
-            bent, tangents = torch.func.vjp(backward, moving, all_bars)[1](like(moving, dots))
-            found = suffixed(bent, "_bar_dot") | suffixed(tangents, "_dot")
-        return {name: found[name] for name in self.results}
+        request = Request(given, self.function.flags, self.results)
+        return derivatives.by_definition(self.function.kernel, self.function.by_definition, request)
 
     def _of_some(self, given: Operands, names: Sequence[str]) -> tuple[Callable, Operands]:
         return lambda some: self.by_definition(given | some), {k: given[k] for k in names}

@@ -122,5 +122,7 @@ def in_segments(
     if mask is not None and is_traced(mask := _mask(mask, like)):
         return weights_and_mask(weights, mask, sets, like)
     _, mask = weights_and_mask(None, mask, sets, like)
-    mask = mask if weights is None else segments.without_padding(ragged, mask)
+    # The padding is hidden only from the check of the weights, which needs their values.
+    if weights is not None and not is_traced(weights):
+        mask = segments.without_padding(ragged, mask)
     return weights_and_mask(weights, mask, sets, like)

@@ -67,10 +67,6 @@ def define_lowering(
     mlir.register_lowering(primitive, rule, platform=platform)
 
 
-def define_identity_lowering(primitive: Primitive, platform: str | None = None) -> None:
-    mlir.register_lowering(primitive, lambda _, operand: [operand], platform=platform)
-
-
 def define_self_transposed(primitive: Primitive) -> None:
     """For a linear primitive of one operand that is its own transpose."""
     ad.deflinear2(primitive, lambda cotangent, _: [primitive.bind(cotangent)])

@@ -1,4 +1,4 @@
-"""Identities that XLA cannot fuse across."""
+"""An identity that XLA cannot fuse across."""
 
 from typing import TypeVar
 
@@ -12,12 +12,11 @@ _Tree = TypeVar("_Tree")
 
 
 def fence(tree: _Tree) -> _Tree:
-    """The identity. Nothing fuses across it, nor across its derivatives, except on NVIDIA.
+    """The identity. Nothing fuses across it, nor across its derivatives.
 
     Left alone, XLA's CPU compiler copies long chains of per-item algebra into the loops over
     points, and where such a chain has several readers its cost can grow exponentially. Copies can
-    also round differently, which mixes the answers at a tie. For NVIDIA, XLA contracts no product
-    and sum, so that copies agree and a barrier would only triple the kernels. tests/gpu checks it.
+    also round differently, which mixes the answers at a tie.
     """
     return jax.tree.map(_fence_p.bind, tree)
 
@@ -32,22 +31,10 @@ def _through_empty_loop(array: Array, exported: bool) -> Array:
     )[2]
 
 
-def _identity_primitive(name: str) -> compat.Primitive:
-    primitive = compat.Primitive(name)
-    primitive.def_impl(lambda array: array)
-    primitive.def_abstract_eval(lambda array: array)
-    compat.define_self_transposed(primitive)
-    compat.define_batching(primitive, lambda arrays, axes: (primitive.bind(*arrays), axes[0]))
-    compat.define_lowering(primitive, lambda array, exported: lax.optimization_barrier(array))
-    return primitive
-
-
-_fence_p, _stored_p = map(_identity_primitive, ("quatjax_fence", "quatjax_stored"))
-compat.define_identity_lowering(_fence_p, "cuda")
+_fence_p = compat.Primitive("quatjax_fence")
+_fence_p.def_impl(lambda array: array)
+_fence_p.def_abstract_eval(lambda array: array)
+compat.define_self_transposed(_fence_p)
+compat.define_batching(_fence_p, lambda arrays, axes: (_fence_p.bind(*arrays), axes[0]))
+compat.define_lowering(_fence_p, lambda array, exported: lax.optimization_barrier(array))
 compat.define_lowering(_fence_p, _through_empty_loop, "cpu")
-compat.define_identity_lowering(_stored_p, "cpu")
-
-
-def stored(tree: _Tree) -> _Tree:
-    """The identity. A GPU keeps these values in memory, rather than what they are made from."""
-    return jax.tree.map(_stored_p.bind, tree)

@@ -13,6 +13,10 @@ from torch.utils import _pytree
 Apply = Callable[..., Sequence[Tensor]]
 
 PLAIN_CLASSES = (Tensor, torch.nn.Parameter)
+# A build without CUDA lacks this.
+_raw_stream = getattr(
+    torch._C, "_cuda_getCurrentRawStream", lambda x: torch.cuda.current_stream(x).cuda_stream
+)
 
 
 def is_transformed() -> bool:
@@ -50,6 +54,11 @@ def is_compiled() -> bool:
     guards = sys.modules.get("torch._guards")
     is_compiling = guards is not None and guards.CompileContext.try_get() is not None
     return is_compiling and not getattr(torch.compiler, "is_exporting", bool)()
+
+
+def current_stream(ordinal: int) -> int:
+    """This thread's stream on a CUDA device. The public way to it takes as long as a launch."""
+    return _raw_stream(ordinal)
 
 
 def register_container(kind: type, fields: Sequence[str], name: str) -> None:

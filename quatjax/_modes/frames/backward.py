@@ -99,7 +99,7 @@ def of_frames(frames: Frames, torque: Vector, on_weight: Array, weight: Array) -
 def for_each_frame(
     backend: Backend, function: Callable, sets: PairedData, *per_item: object
 ) -> Results:
-    results = backend.for_each_frame(function, *backend.for_another_pass((sets, per_item)))
+    results = backend.for_each_frame(function, sets, per_item)
     return results | {"weights_bar": results["weights_bar"][..., 0]}
 
 

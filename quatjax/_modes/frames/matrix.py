@@ -42,6 +42,7 @@ _PULL_BACK = Signature(
     {"mobile": "N4|-", "target": "N4", **WEIGHTING, **_RESULTS, **cotangents(_RESULTS)},
     cotangents_like(["mobile", "target", "weights"]),
     cpp=None,
+    weighted=("weight",),
 )
 SCATTER = dataclasses.replace(
     frame_pass("scatter", 3, _RESULTS, _scatter, estimates=False),

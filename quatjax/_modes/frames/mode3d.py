@@ -28,7 +28,8 @@ from quatjax._modes.frames.geodesic import geodesic_mean
 from quatjax._modes.frames.matrix import SCATTER
 from quatjax._modes.frames.median import median
 from quatjax._modes.frames.passes import means
-from quatjax._modes.motions.frames import TURN, turn_frames
+from quatjax._modes.motions.frames import TURN_FRAMES
+from quatjax._modes.motions.superposition import Move, superposition
 from quatjax._modes.solve import eigensystem, spectral_gap
 
 _MEASURES = ("matrix", "chord", "geodesic", "median")
@@ -89,7 +90,7 @@ _PULL_BACK = Signature(
     _FRAMES | {"quaternion": "4", "rmsd": ""} | cotangents(_TURN | DISTANCES | {"score": ""}),
     cotangents_like(["mobile", "target", "weights"]),
     {"measure": _MEASURES},
-    weighted=("score",),
+    weighted=("score", "weight"),
 )
 FIT_FRAMES: Kernel[Backend] = Kernel(
     _FIT.name,
@@ -112,6 +113,7 @@ FIT_FRAMES_IN_STEPS = dataclasses.replace(
     ),
     saved=(*FIT_FRAMES.saved, *_BALANCE),
 )
+_SUPERPOSE = superposition("superpose_frames", FIT_FRAMES, Move(TURN_FRAMES[3], "mobile", "moved"))
 _DEVIATION = results.deviation_kernel("deviation_of_frames", 3, ARCS)
 _MEDIAN_PASSES = median_sums.MODEL, median_sums.BALANCE, median_sums.MEAN_ANGLE
 
@@ -121,12 +123,11 @@ class Frames3D(Mode):
     frame_forms = ((4,), (3, 3))
     option_names = ("measure", "restarts")
     measures = _MEASURES
-    kernels = (FIT_FRAMES, _DEVIATION, SCATTER, ARCS, chord.SUMS, *_MEDIAN_PASSES)
+    kernels = (FIT_FRAMES, _SUPERPOSE, _DEVIATION, SCATTER, ARCS, chord.SUMS, *_MEDIAN_PASSES)
 
     def kernel(self, options: Options, is_ragged: bool = False) -> tuple[Kernel[Backend], Flags]:
         flags = {"measure": options.measure, "restarts": options.restarts}
         return (FIT_FRAMES, flags) if options.fit else (_DEVIATION, {})
 
     def superpose(self, backend: Backend, problem: Problem, options: Options) -> Array:
-        fit = self.results(backend, problem, options, TURN)
-        return turn_frames(backend, problem.frame_sets().mobile, fit)
+        return self.moved_by(_SUPERPOSE, backend, problem, options)[0]

@@ -16,7 +16,8 @@ from quatjax._core.signature import QUALITY, WEIGHTING, Signature, motion
 from quatjax._modes.frames import chord, results
 from quatjax._modes.frames.conversion import as_quaternions
 from quatjax._modes.frames.passes import frame_pass, means
-from quatjax._modes.motions.frames import TURN, turn_frames
+from quatjax._modes.motions.frames import TURN_FRAMES
+from quatjax._modes.motions.superposition import Move, superposition
 from quatjax._modes.solve import nearest_rotation
 
 _MEASURES = ("matrix", "chord")
@@ -81,6 +82,7 @@ _SIGNATURE = Signature(
 _FIT = Kernel(
     _SIGNATURE.name, _SIGNATURE, _guarded_fit, _guarded_fit, is_composite=True
 ).with_derived_backward()
+_SUPERPOSE = superposition("superpose_frames_4d", _FIT, Move(TURN_FRAMES[4], "mobile", "moved"))
 _DEVIATION = results.deviation_kernel("deviation_of_frames_4d", 4, _ANGLES)
 
 
@@ -89,11 +91,10 @@ class Frames4D(Mode):
     frame_forms = ((2, 4), (4, 4))
     option_names = ("measure",)
     measures = _MEASURES
-    kernels = (_FIT, _DEVIATION, _MEAN, _ANGLES, chord.SUMS_4D)
+    kernels = (_FIT, _SUPERPOSE, _DEVIATION, _MEAN, _ANGLES, chord.SUMS_4D)
 
     def kernel(self, options: Options, is_ragged: bool = False) -> tuple[Kernel[Backend], Flags]:
         return (_FIT, {"measure": options.measure}) if options.fit else (_DEVIATION, {})
 
     def superpose(self, backend: Backend, problem: Problem, options: Options) -> Array:
-        fit = self.results(backend, problem, options, TURN)
-        return turn_frames(backend, problem.frame_sets().mobile, fit)
+        return self.moved_by(_SUPERPOSE, backend, problem, options)[0]

@@ -22,7 +22,6 @@ def frame_pass(
     operands["estimate"] = quaternion if estimates else "-"
 
     def primal(backend: Backend, request: Request) -> Results:
-        request = request._replace(operands=backend.for_another_pass(request.operands))
         estimate = quaternions.split(request.operands["estimate"], dimension) if estimates else []
         found = reduce(backend, Frames.of(request.sets(), dimension), estimate, request.wanted)
         return {name: found[name] for name in request.wanted}

@@ -1,6 +1,6 @@
 """The kernels for points: the fit, and the distance of points where they stand."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Sequence
 
 from quatjax._core.arrays import eps, sqrt, stop_gradient, where_items
 from quatjax._core.backend import Backend
@@ -18,8 +18,6 @@ from quatjax._core.signature import (
 )
 from quatjax._modes.motions import points as move
 from quatjax._modes.points import backward, derivative, fit
-
-Steps = Callable[[Backend, PairedData, FitOptions, Collection[str]], Results]
 
 _POINTS = {"mobile": "ND", "target": "ND", **WEIGHTING}
 # Apart from the total weight, these are weighted means.
@@ -71,11 +69,11 @@ def _either_hand(backend: Backend, request: Request) -> Results:
     return results
 
 
-def primal(backend: Backend, request: Request, steps: Steps = fit.fit) -> Results:
+def _primal(backend: Backend, request: Request) -> Results:
     sets, options = request.sets(), _options(request)
     if options.either_hand:
         return _either_hand(backend, request)
-    results = steps(backend, sets, options, request.wanted)
+    results = fit.fit(backend, sets, options, request.wanted)
     if "moved" in request.wanted:
         results["moved"] = move.moved(backend.grouping(sets.segments), sets.mobile, results)
     return results
@@ -113,7 +111,7 @@ def _differentiable_deviation(backend: Backend, request: Request) -> Results:
 FIT_POINTS: Kernel[Backend] = Kernel(
     "fit_points",
     _FIT,
-    primal,
+    _primal,
     _differentiable,
     backward=Kernel("pull_back_points", _PULL_BACK, _pull_back),
     saved=("rotation", "scale", "rmsd"),

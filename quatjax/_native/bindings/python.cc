@@ -1,4 +1,4 @@
-// The Python module: the kernels on NumPy arrays, the file readers, and the handler for XLA.
+// The Python module: the kernels on NumPy arrays, the file readers, and the handlers for XLA.
 #include "bindings/python.h"
 
 #include <pthread.h>
@@ -15,6 +15,7 @@
 struct XLA_FFI_Error;
 struct XLA_FFI_CallFrame;
 extern "C" XLA_FFI_Error* quatjax_xla_handler(XLA_FFI_CallFrame*);
+extern "C" XLA_FFI_Error* quatjax_xla_cuda_handler(XLA_FFI_CallFrame*);
 
 namespace quatjax {
 
@@ -120,8 +121,9 @@ Owned run(PyObject* const* arguments) {
   return Owned(Py_NewRef(results));
 }
 
-Owned xla_handler(PyObject* const*) {
-  return owned(PyCapsule_New(reinterpret_cast<void*>(quatjax_xla_handler), nullptr, nullptr));
+template <XLA_FFI_Error* (*Handler)(XLA_FFI_CallFrame*)>
+Owned capsule_of(PyObject* const*) {
+  return owned(PyCapsule_New(reinterpret_cast<void*>(Handler), nullptr, nullptr));
 }
 
 // 0 for the portable build alone, 1 with AVX2, 2 with AVX-512 too.
@@ -145,7 +147,8 @@ PyMethodDef methods[] = {
     method<find_atom_records, 2>("find_records"),
     method<read_atom_records, 4>("read_records"),
     method<follow_links_in_frames, 5>("follow_links"),
-    method<xla_handler, 0>("xla_handler"),
+    method<capsule_of<quatjax_xla_handler>, 0>("xla_handler"),
+    method<capsule_of<quatjax_xla_cuda_handler>, 0>("xla_cuda_handler"),
     method<simd_level, 0>("simd_level"),
     {},
 };

@@ -1,4 +1,4 @@
-// The one XLA handler, which passes a custom call on as a request.
+// The XLA handler for the CPU, which passes a custom call on as a request.
 #include "bindings/request.h"
 #include "xla/ffi/api/ffi.h"
 

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 import quatjax.numpy as qn
 import quatjax.torch as qt
 from quatjax._backends.torch import backend as on_tensors
-from tests.problems import MODES, problem
+from tests.problems import MODES, as_matrices, problem
 from tests.tensors import quiet
 
 pytestmark = quiet
@@ -35,15 +35,6 @@ LAYOUTS = {
 
 def each(function, sets):
     return tuple(map(function, sets)) if isinstance(sets, tuple) else function(sets)
-
-
-def as_matrices(q):
-    if q.shape[-2:] != (2, 4) or q.ndim < 4:
-        return Rotation.from_quat(q, scalar_first=True).as_matrix().astype(q.dtype)
-    w, x, y, z = np.moveaxis(q / np.linalg.norm(q, axis=-1, keepdims=True), -1, 0)
-    left = np.array([[w, -x, -y, -z], [x, w, -z, y], [y, z, w, -x], [z, -y, x, w]])[..., 0]
-    right = np.array([[w, -x, -y, -z], [x, w, z, -y], [y, -z, w, x], [z, y, -x, w]])[..., 1]
-    return np.einsum("ik...,jk...->...ij", left, right)
 
 
 @PRECISIONS

@@ -1,1 +1,0 @@
-"""Launches the GPU kernels for PyTorch, whose source `codegen` writes."""

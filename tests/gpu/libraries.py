@@ -1,0 +1,140 @@
+"""JAX and PyTorch behind one interface, with their arrays on the device."""
+
+import collections
+import contextlib
+import re
+from unittest import mock
+
+import jax
+import numpy as np
+import torch
+
+import quatjax as qj
+import quatjax.torch as qt
+from quatjax._backends.jax.on_cuda import TARGET
+from quatjax._backends.torch import on_cuda
+from tests.gpu import stand_in
+
+# These results have no derivative, or none in both libraries.
+CONSTANT = ("gap", "valid", "reflected")
+# These operations of XLA and of PyTorch run nothing on a device.
+_FREE_IN_XLA = {"parameter", "tuple", "get-tuple-element", "bitcast", "constant"}
+_FREE_IN_TORCH = set(
+    """new_empty empty empty_strided unsqueeze select view reshape as_strided expand alias detach
+    detach_ slice item _local_scalar_dense to _reshape_alias""".split()
+)
+
+
+def is_real(x):
+    return x.dtype.kind == "f" or x.dtype.name == "bfloat16"
+
+
+def operations_of(compiled):
+    """Counts the operations of a compiled JAX program that do work. Ours are called "launch"."""
+    entry = compiled.as_text().partition("\nENTRY")[2].partition("\n}")[0]
+    lines = (re.search(r" ([a-z][\w-]*)\((.*)", line) for line in entry.splitlines()[1:])
+    names = ("launch" if f'"{TARGET}"' in found[2] else found[1] for found in lines)
+    return collections.Counter(name for name in names if name not in _FREE_IN_XLA)
+
+
+class Jax:
+    api = qj
+    put = staticmethod(jax.device_put)
+
+    @staticmethod
+    def get(x):
+        return np.asarray(x)
+
+    def call(self, function, *arrays):
+        return jax.device_get(jax.jit(lambda *x: function(qj, *x))(*self.put(arrays)))
+
+    def with_gradients(self, function, arrays, bars):
+        """The results, the gradients of the floating arrays, and the operations that ran."""
+        moving = [name for name, x in arrays.items() if is_real(x)]
+
+        def step(arrays, bars):
+            def forward(given):
+                results = function(qj, **(arrays | given))
+                return {name: results[name] for name in bars}, results
+
+            _, pull_back, results = jax.vjp(forward, {k: arrays[k] for k in moving}, has_aux=True)
+            return results, *pull_back(bars)
+
+        given = self.put((arrays, bars))
+        compiled = jax.jit(step).lower(*given).compile()
+        return *jax.device_get(compiled(*given)), operations_of(compiled)
+
+    def tangents(self, function, arrays, dots):
+        def push(arrays, dots):
+            moving = {name: arrays[name] for name in dots}
+            return jax.jvp(lambda given: function(qj, **(arrays | given)), (moving,), (dots,))[1]
+
+        return jax.device_get(jax.jit(push)(*self.put((arrays, dots))))
+
+    @staticmethod
+    def gradient_of(loss, given):
+        return jax.grad(loss)(given)
+
+
+@contextlib.contextmanager
+def operations_in_torch():
+    """As `operations_of`. A mode of PyTorch would change the route that it is to watch."""
+    counts, results = collections.Counter(), mock.Mock(side_effect=on_cuda.results)
+    activities = [torch.profiler.ProfilerActivity.CPU]
+    with (
+        mock.patch.object(on_cuda, "results", results),
+        torch.profiler.profile(activities=activities, acc_events=True) as profile,
+    ):
+        yield counts
+    names = (x.name.removeprefix("aten::") for x in profile.events() if x.name.startswith("aten::"))
+    counts.update(name for name in names if name not in _FREE_IN_TORCH)
+    counts["launch"] = results.call_count
+
+
+class Torch:
+    api = qt
+
+    def __init__(self):
+        self.device = "cpu" if stand_in.is_active() else "cuda"
+
+    def put(self, tree):
+        def tensor(x):
+            if x.dtype.name == "bfloat16":
+                return tensor(np.float32(x)).bfloat16()
+            return torch.tensor(x, device=self.device)
+
+        return jax.tree.map(tensor, tree)
+
+    @staticmethod
+    def get(tree):
+        def array(x):
+            if x.dtype is torch.bfloat16:
+                return array(x.float()).astype("bfloat16")
+            return x.numpy(force=True)
+
+        return jax.tree.map(array, tree)
+
+    def call(self, function, *arrays):
+        return self.get(function(qt, *self.put(arrays)))
+
+    def with_gradients(self, function, arrays, bars):
+        given, bars = self.put((arrays, bars))
+        moving = {k: given[k].requires_grad_() for k, x in arrays.items() if is_real(x)}
+        # Moved data come back in the input's type.
+        with torch.no_grad():
+            bars = {name: bars[name].to(x.dtype) for name, x in function(qt, **given).items() if name in bars}
+        with operations_in_torch() as operations:
+            results = function(qt, **given)
+            outputs = [results[name] for name in bars]
+            found = torch.autograd.grad(outputs, [*moving.values()], [*bars.values()], allow_unused=True)
+        gradients = {k: torch.zeros_like(x) if g is None else g for (k, x), g in zip(moving.items(), found)}
+        return *self.get((results, gradients)), operations
+
+    def tangents(self, function, arrays, dots):
+        arrays, dots = self.put((arrays, dots))
+        moving = {name: arrays[name] for name in dots}
+        return self.get(torch.func.jvp(lambda given: function(qt, **(arrays | given)), (moving,), (dots,))[1])
+
+    @staticmethod
+    def gradient_of(loss, given):
+        return torch.func.grad(loss)(given)

@@ -1,0 +1,137 @@
+"""Each call gives the right values and derivatives, in one launch each way."""
+
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import quatjax as qj
+from quatjax._algorithms.kernels import KERNELS
+from quatjax._backends.torch import on_cuda
+from quatjax._backends.torch.result_types import empty_results
+from tests.gpu.calls import CALLS, POINTS, RAGGED, sample
+from tests.gpu.comparing import assert_close, check, differences, widened
+from tests.gpu.libraries import CONSTANT, is_real
+from tests.tensors import quiet
+
+pytestmark = quiet
+USUAL = ["rmsd", "geodesic, superpose", "ragged, superpose"]
+RARE = [name for name in CALLS if name not in USUAL]
+# The type of an operand only changes how it is read and written, which all kernels do alike.
+IN_HALF = ["rmsd", "superpose, every option", "nearest_rotation", "matrices", "combined, superpose"]
+IN_HALF += ["apply_poses", "ragged, superpose"]
+CASES = [(name, precision) for precision in ("float32", "float64") for name in CALLS]
+CASES += [(name, precision) for precision in ("float16", "bfloat16") for name in IN_HALF]
+
+
+@pytest.mark.parametrize(("name", "precision"), CASES)
+@pytest.mark.exhaustive(name=RARE)
+@pytest.mark.exhaustive(precision=["float64", "float16"])
+def test_values_and_gradients_in_one_launch_each(library, name, precision):
+    operations = check(library, CALLS[name], sample(CALLS[name], precision))
+    assert operations.pop("launch") == 2
+    assert name in RAGGED or not operations
+
+
+@pytest.mark.parametrize("name", ["combined", "matrix", "align"])
+@pytest.mark.parametrize("result", ["rmsd", "rotation", "score"])
+@pytest.mark.exhaustive
+def test_the_gradient_of_one_result(library, name, result):
+    """The other cotangents are left out of the kernel, and so are the weights and the mask."""
+    assert check(library, CALLS[name], sample(CALLS[name], "float32"), [result]) == {"launch": 2}
+
+
+def _dots(arrays, names):
+    rng = np.random.default_rng(2)
+    return {name: rng.normal(size=arrays[name].shape).astype(arrays[name].dtype) for name in names}
+
+
+WITH_TANGENTS = POINTS | {name: RAGGED[name] for name in ("ragged, align", "ragged, superpose")}
+
+
+@pytest.mark.parametrize("name", WITH_TANGENTS)
+@pytest.mark.exhaustive(name=[name for name in WITH_TANGENTS if name != "rmsd"])
+def test_tangents(library, plans, name):
+    def call(api, **arrays):
+        return {k: x for k, x in CALLS[name](api, **arrays).items() if k not in CONSTANT}
+
+    arrays = sample(CALLS[name], "float32")
+    dots = _dots(arrays, [k for k, x in arrays.items() if is_real(x)])
+    found = library.tangents(call, arrays, dots)
+    for result, slope in differences(call, arrays, dots).items():
+        assert_close(found[result], slope, result)
+    assert [plan.variant.traced.kernel.name.startswith("tangents") for plan in plans] == [0, 1]
+
+
+@pytest.mark.parametrize("name", ["rmsd", "superpose, every option", "4d", "nearest_rotation", "ragged, superpose"])
+@pytest.mark.parametrize("precision", ["float64"])
+@pytest.mark.exhaustive
+def test_second_derivatives(library, plans, name, precision):
+    """Only the first array moves, so the kernel gets no tangents of the others."""
+    arrays = sample(CALLS[name], precision)
+    first = next(iter(arrays))
+    dots = _dots(arrays, [first])
+
+    def gradient(api, **given):
+        def loss(x):
+            results = CALLS[name](api, **given | {first: x})
+            return sum((x**3).sum() for k, x in results.items() if k not in CONSTANT)
+
+        return library.gradient_of(loss, given[first])
+
+    found = library.tangents(gradient, arrays, dots)
+    assert plans[-1].variant.traced.kernel.name.startswith("tangents")
+    ahead, behind = (
+        library.call(lambda api, x: gradient(api, **x), arrays | {first: arrays[first] + step * dots[first]})
+        for step in (1e-6, -1e-6)
+    )
+    assert_allclose(found, (ahead - behind) / 2e-6, 0, 1e-6 * np.abs(found).max())
+
+
+@pytest.mark.parametrize("name", ["geodesic", "median, superpose", "qfa4d, chord", "combined"])
+@pytest.mark.exhaustive
+def test_forward_mode_without_a_kernel_of_its_own(library, name):
+    """Array operations give these tangents, around the kernels for the passes over the frames."""
+
+    def call(api, **arrays):
+        return {k: x for k, x in CALLS[name](api, **arrays).items() if k not in CONSTANT}
+
+    arrays = sample(CALLS[name], "float32")
+    dots = _dots(arrays, [k for k, x in arrays.items() if is_real(x)])
+    found = library.tangents(call, arrays, dots)
+    for result, slope in differences(call, arrays, dots).items():
+        assert_close(found[result], slope, result)
+
+
+BAD_ITEMS = ["superpose, every option", "geodesic, matrices, weights", "qfa4d, chord"]
+BAD_ITEMS += ["median, matrices, weights", "combined, superpose", "ragged, superpose"]
+
+
+@pytest.mark.parametrize("name", BAD_ITEMS)
+@pytest.mark.exhaustive
+def test_bad_items_and_masked_nan(library, name):
+    call, arrays = CALLS[name], sample(CALLS[name], "float32")
+    mobile, target = list(arrays.values())[:2]
+    arrays["mask"][0], arrays["mask"][1] = True, False
+    mobile[0], target[~arrays["mask"]] = np.nan, np.nan
+    right = call(qj.numpy, **widened(arrays))
+    bars = {k: np.ones_like(x, np.float32) for k, x in right.items() if k not in CONSTANT}
+    results, gradients, _ = library.with_gradients(call, arrays, bars)
+    for result, x in right.items():
+        assert_close(results[result], x, result)
+    assert all(np.isfinite(x).all() for x in gradients.values())
+
+
+@pytest.mark.stand_in
+@pytest.mark.exhaustive
+def test_these_calls_reach_every_kernel_with_its_backward_pass(torch_library, monkeypatch):
+    """The passes over frames and the eigensystem are only parts of those."""
+
+    seen = set()
+    monkeypatch.setattr(on_cuda, "results", lambda *call: seen.add(call[0]) or empty_results(*call))
+    for call in CALLS.values():
+        arrays = torch_library.put(sample(call, "float32"))
+        next(iter(arrays.values())).requires_grad_()
+        next(iter(call(torch_library.api, **arrays).values())).sum().backward()
+    whole = [x for x in KERNELS if x.backward and not x.is_frame_pass]
+    assert seen == {*whole, *(x.backward for x in whole)}
