@@ -1,150 +1,52 @@
-"""quatjax gpu-report: checks the GPU routes on a real device, and races them there."""
+"""quatjax gpu-report: checks every mode in every precision on a real device, and times it there."""
 
 import argparse
+import concurrent.futures
 import functools
 import importlib.metadata
-import importlib.util
+import math
 import os
 import platform
 import statistics
 import time
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 import quatjax as qj
-from quatjax._backends.native import library as native
-from quatjax._core.arrays import Array, Namespace
+from quatjax._cli import gpu_jobs, gpu_libraries
+from quatjax._cli.gpu_jobs import Job
+from quatjax._cli.gpu_libraries import Library, Step
+from quatjax._core.arrays import Array
 
-_SIZES = ((8, 64), (4096, 256), (100_000, 16), (100_000, 214))
 _NO_DEVICE = """\
 No GPU was found, so nothing was checked. In the source folder, install for one with
     pip install ".[cuda13]"        for JAX, or ".[cuda12]" for an older driver
-    pip install torch roma         for PyTorch, whose GPU builds bring Triton along
-Triton compiles at run time, and needs a C compiler and Python's headers for that.
+    pip install torch              for PyTorch
 --cpu runs the same checks without a GPU."""
 
-Superpose = Callable[[Array, Array], Array]
+# A timed batch has about so many numbers, which no cache holds. It repeats the items that are checked.
+_NUMBERS_ON_A_GPU, _NUMBERS_ON_A_CPU, _CHECKED_ITEMS = 1 << 26, 1 << 20, 64
+# Results that come back in half precision have been rounded to it.
+_TOLERANCES = {"float64": 1e-6, "float32": 1e-4, "float16": 4e-3, "bfloat16": 2e-2}
+_COLUMNS = "  {:<17}{:<10}{:>10}{:>10}{:>7}{:>10}{:>7}{:>10}{:>8}{}"
+_HEADS = "", "", "items", "forward", "share", "backward", "share", "SVD", "ratio", ""
+_LEGEND = """\
+A share is a kernel's bytes a second, over those of a copy on the device. It counts each array once.
+The ratio is the forward time of the library's batched SVD over ours. Times are in milliseconds."""
+
+say = functools.partial(print, flush=True)
 
 
-class _Library(NamedTuple):
-    name: str
-    to_device: Callable[[np.ndarray], Array]
-    to_host: Callable[[Array], np.ndarray]
-    align: Callable[[Array, Array], qj.Alignment]
-    # From a superposition to a function that gives its loss's gradient, and waits for the device.
-    gradient_of: Callable[[Superpose], Superpose]
-    superpose: Superpose
-    peer: tuple[str, Superpose]
-    # After the checks: what has run, and whether that is what should have.
-    route: Callable[[], tuple[str, bool]]
-
-
-def _by_svd(xp: Namespace, mobile: Array, target: Array) -> Array:
-    x, centre = mobile - mobile.mean(-2)[:, None], target.mean(-2)[:, None]
-    u, _, vt = xp.linalg.svd(x.mT @ (target - centre))
-    last = u[..., 2:] * xp.sign(xp.linalg.det(u @ vt))[:, None, None]
-    return x @ (xp.concatenate([u[..., :2], last], -1) @ vt) + centre
-
-
-def _jax(on_cpu: bool) -> _Library | None:
-    # PyTorch needs its share of the device's memory too.
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    import jax
-
-    device = jax.devices("cpu" if on_cpu else None)[0]
-    if device.platform == "cpu" and not on_cpu:
-        return None
-
-    def gradient_of(superpose: Superpose) -> Superpose:
-        step = jax.jit(jax.grad(lambda x, y: ((superpose(x, y) - y) ** 2).sum()))
-        return lambda x, y: step(x, y).block_until_ready()
-
-    def by_svd(x: Array, y: Array) -> Array:
-        with jax.default_matmul_precision("highest"):
-            return _by_svd(jax.numpy, x, y)
-
-    put = functools.partial(jax.device_put, device=device)
-    ours = qj.align, gradient_of, qj.superpose
-    is_native = device.platform == "cpu" and qj.backend() == "native"
-    route = "the C++ kernels" if is_native else "XLA's kernels", True
-    name, peer = f"JAX on {device.device_kind}", ("jnp.linalg.svd", by_svd)
-    return _Library(name, put, np.asarray, *ours, peer, lambda: route)
-
-
-def _route_of_tensors(sample: Array) -> tuple[str, bool]:
-    from quatjax._backends.torch import on_gpu
-
-    if on_gpu.has_failed(sample.device, sample.dtype):
-        return "tensor operations, because the Triton kernels FAILED; the warning says why", False
-    if on_gpu.can_read([sample]):
-        return "the Triton kernels", True
-    if sample.is_cpu and native.builds():
-        return "the C++ kernels", True
-    if sample.is_cuda:
-        return "tensor operations, because Triton is missing or QUATJAX_TRITON is 0", False
-    return "tensor operations", True
-
-
-def _torch(on_cpu: bool) -> _Library | None:
-    if not importlib.util.find_spec("torch"):
-        return None
-    import torch
-
-    kind = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
-    if kind is None and not on_cpu:
-        return None
-    device = torch.device("cpu") if on_cpu or kind is None else kind
-
-    def gradient_of(superpose: Superpose) -> Superpose:
-        def step(x: Array, y: Array) -> Array:
-            (bar,) = torch.autograd.grad((superpose(x.requires_grad_(), y) - y).square().sum(), x)
-            if not on_cpu:
-                torch.accelerator.synchronize()
-            return bar
-
-        return step
-
-    def by_roma(x: Array, y: Array) -> Array:
-        rotation, translation = importlib.import_module("roma").rigid_points_registration(x, y)
-        return x @ rotation.mT + translation[:, None]
-
-    peer: tuple[str, Superpose] = "RoMa", by_roma
-    if not importlib.util.find_spec("roma"):
-        peer = "torch.linalg.svd (RoMa is not installed)", functools.partial(_by_svd, torch)
-    name = torch.cuda.get_device_name() if device.type == "cuda" else device
-    moves = functools.partial(torch.tensor, device=device), lambda x: x.numpy(force=True)
-    route = functools.partial(_route_of_tensors, torch.zeros(1, device=device))
-    return _Library(
-        f"PyTorch on {name}", *moves, qj.torch.align, gradient_of, qj.torch.superpose, peer, route
-    )
-
-
-def _hard_pairs(length: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Clouds, sheets, lines, points and round sets, against turned, mirrored and noisy copies."""
-    rng = np.random.default_rng(length)
-    cloud = rng.normal(size=(length, 3))
-    is_round = np.linalg.svd(cloud - cloud.mean(0), full_matrices=False)[0] * length**0.5
-    for shape in (is_round, *(cloud * axes for axes in ([1, 1, 1], [1, 1, 0], [1, 0, 0], 0))):
-        for hand, noise, far, unit in np.ndindex(2, 3, 2, 3):
-            turn = qj.numpy.nearest_rotation(rng.normal(size=(3, 3))) * (1, -1)[hand]
-            mobile = shape @ turn + (0, 1e-4, 0.3)[noise] * rng.normal(size=shape.shape)
-            yield (mobile + 5e3 * far) * (1e-10, 1, 1e10)[unit], shape * (1e-10, 1, 1e10)[unit]
-
-
-def _share_of_the_bounds(library: _Library, length: int) -> float:
+def _share_of_the_bounds(library: Library, length: int) -> float:
     """The largest error over its bound in docs/contract.md, against an SVD in float64."""
-    pair = [np.array(array, np.float32) for array in zip(*_hard_pairs(length))]
-    fit = library.align(*map(library.to_device, pair))
-    turn, rmsd, gap = (
-        np.array(library.to_host(array), float) for array in (fit.rotation, fit.rmsd, fit.gap)
-    )
+    pair = [np.array(array, np.float32) for array in zip(*gpu_jobs.hard_pairs(length))]
+    fit = library.api.align(*(library.to_device(array, "float32") for array in pair))
+    turn, rmsd, gap = map(library.to_host, (fit.rotation, fit.rmsd, fit.gap))
     x, y = (array - array[:, :1] for array in np.array(pair, float))
     x, y = x - x.mean(1)[:, None], y - y.mean(1)[:, None]
-    least, found = (
-        ((array - y) ** 2).sum(-1).mean(-1) for array in (_by_svd(np, x, y), x @ turn.mT)
-    )
+    moved = gpu_jobs.moved_by_svd(np, x, y), x @ turn.mT
+    least, found = (((array - y) ** 2).sum(-1).mean(-1) for array in moved)
     square = np.maximum((x * x + y * y).sum(-1).mean(-1), 1e-300)
     errors = [
         2 * np.abs(turn @ turn.mT - np.eye(3)).max((1, 2)),
@@ -155,33 +57,107 @@ def _share_of_the_bounds(library: _Library, length: int) -> float:
     return float(np.max(errors) / (64 * np.finfo(np.float32).eps))
 
 
-def _seconds(step: Callable[[], object]) -> float:
-    times = []
-    for _ in range(12):
+def _is_right(library: Library, job: Job, precision: str) -> bool:
+    """Holds the values to the CPU's in float64, and the gradient to finite differences of those."""
+    ours, on_cpu = (functools.partial(job.ours, api) for api in (library.api, qj.numpy))
+    with library.allowing(precision):
+        arrays = [library.to_device(x, precision) for x in gpu_jobs.sample(job, _CHECKED_ITEMS)]
+        result = library.forward(ours, arrays)()
+        rng = np.random.default_rng(0)
+        bar = rng.integers(1, 9, result.shape) / 8
+        bar_on_device = library.to_device(bar, str(result.dtype).removeprefix("torch."))
+        gradient = library.to_host(library.backward(ours, arrays, bar_on_device)())
+    (first, *others), tolerance = map(library.to_host, arrays), _TOLERANCES[precision]
+    direction = 1e-6 * rng.normal(size=first.shape)
+    change = (bar * (on_cpu(first + direction, *others) - on_cpu(first - direction, *others))).sum()
+    is_slope = abs((gradient * direction).sum() - change / 2) <= 1e-6 * tolerance * np.linalg.norm(gradient)
+    return bool(is_slope) and np.allclose(library.to_host(result), on_cpu(first, *others), 0, tolerance)
+
+
+def _seconds(library: Library, step: Step) -> float:
+    """Quick steps are queued one behind the other, so that the host's own time does not count."""
+
+    def timed(count: int) -> float:
         start = time.perf_counter()
-        step()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times[3:])
+        for _ in range(count):
+            result = step()
+        library.wait(result)
+        return (time.perf_counter() - start) / count
+
+    timed(1)
+    if (first := timed(1)) > 0.1:
+        return first
+    return statistics.median(timed(min(20, math.ceil(0.01 / first))) for _ in range(3))
 
 
-def _race(library: _Library, items: int, length: int) -> bool:
-    rng = np.random.default_rng(0)
-    target = rng.standard_normal((items, length, 3), np.float32)
-    mobile = np.roll(target, 1, -1) + 0.1 * rng.standard_normal(target.shape, np.float32)
-    given = [library.to_device(array) for array in (mobile, target)]
-    steps = [
-        functools.partial(library.gradient_of(superpose), *given)
-        for superpose in (library.superpose, library.peer[1])
-    ]
-    few = np.float64(mobile[:100]), np.float64(target[:100])
-    exact = 2 * (few[0] - _by_svd(np, *few[::-1]))
-    is_right = np.allclose(library.to_host(steps[0]())[:100], exact, atol=1e-3)
-    ours, theirs = map(_seconds, steps)
-    print(
-        f"  loss and gradient, {items:,} × {length}: {1000 * ours:.3g} ms, "
-        f"{theirs / ours:.3g}× the speed of {library.peer[0]}{'' if is_right else ', WRONG'}"
+def _bytes(*arrays: Array) -> int:
+    return sum(x.nbytes for x in arrays)
+
+
+def _repeated(library: Library, array: np.ndarray, precision: str, count: int) -> Array:
+    return library.xp.tile(library.to_device(array, precision), (count, *[1] * (array.ndim - 1)))
+
+
+def _bandwidth_of_a_copy(library: Library, numbers: int) -> float:
+    """It counts the bytes that are read and those that are written."""
+    array = _repeated(library, np.ones((1, 1024)), "float32", numbers // 1024)
+    # A plain copy would be left out by a compiler.
+    return 2 * array.nbytes / _seconds(library, library.forward(lambda x: -x, [array]))
+
+
+def _times(library: Library, job: Job, precision: str, numbers: int, bandwidth: float) -> list[str]:
+    sample = gpu_jobs.sample(job, _CHECKED_ITEMS)
+    count = max(1, numbers // sum(x.size for x in sample))
+    arrays = [_repeated(library, x, precision, count) for x in sample]
+    ours = functools.partial(job.ours, library.api)
+    result = (forward := library.forward(ours, arrays))()
+    steps: Sequence[tuple[Step, int]] = (
+        (forward, _bytes(*arrays, result)),
+        (library.backward(ours, arrays, result), _bytes(*arrays, result, arrays[0])),
     )
-    return is_right
+    seconds, cells = [_seconds(library, step) for step, _ in steps], [f"{len(result):,}"]
+    for time_taken, (_, moved) in zip(seconds, steps):
+        cells += [f"{1000 * time_taken:.3g}", f"{moved / time_taken / bandwidth:.0%}"]
+    # Neither library has an SVD in half precision.
+    if job.by_svd is None or precision not in ("float32", "float64"):
+        return [*cells, "–", "–"]
+    by_svd = _seconds(library, library.forward(functools.partial(job.by_svd, library.xp), arrays))
+    return [*cells, f"{1000 * by_svd:.3g}", f"{by_svd / seconds[0]:.3g}"]
+
+
+def _outcome(check: Callable[[], bool]) -> str:
+    """Nothing if the check passes. A fault must not keep the later results from being written."""
+    try:
+        return "" if check() else "  WRONG"
+    except Exception as error:
+        return f"  FAILED: {error!r:.300}"
+
+
+def _report(library: Library, jobs: Sequence[Job]) -> bool:
+    say(library.name)
+    faults = []
+    for length in (5, 214, 20_000):
+        share = _share_of_the_bounds(library, length)
+        faults.append("" if share <= 1 else "  WRONG")
+        say(f"  accuracy, {length:,} points: {share:.0%} of the bound{faults[-1]}")
+    # The checks compile the kernels that are then timed, and compilers can work side by side.
+    cases = [(job, precision) for precision in library.precisions for job in jobs]
+    with concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as pool:
+        checks = (functools.partial(_is_right, library, *case) for case in cases)
+        outcomes = list(pool.map(_outcome, checks))
+    say(f"  values and gradients: {outcomes.count('')} of {len(cases)} are right")
+
+    numbers = _NUMBERS_ON_A_CPU if library.is_cpu else _NUMBERS_ON_A_GPU
+    bandwidth = _bandwidth_of_a_copy(library, numbers)
+    say(f"  a copy moves {bandwidth / 1e9:,.0f} GB/s", _COLUMNS.format(*_HEADS), sep="\n")
+    for (job, precision), fault in zip(cases, outcomes):
+        cells = [""] * 7
+        with library.allowing(precision):
+            cells = cells if fault else _times(library, job, precision, numbers, bandwidth)
+        say(_COLUMNS.format(job.name, precision, *cells, fault))
+    route, is_expected = library.route()
+    say(f"  these ran on {route}")
+    return is_expected and not any([*faults, *outcomes])
 
 
 def _version(package: str) -> str:
@@ -192,34 +168,21 @@ def _version(package: str) -> str:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    found = {"JAX": _jax(arguments.cpu), "PyTorch": _torch(arguments.cpu)}
+    found = {
+        "JAX": gpu_libraries.jax_on_device(arguments.cpu),
+        "PyTorch": gpu_libraries.torch_on_device(arguments.cpu),
+    }
     if not any(found.values()):
-        print(_NO_DEVICE)
+        say(_NO_DEVICE)
         return 1
-    versions = ", ".join(map(_version, ("jax", "torch", "triton", "roma")))
-    print(
-        f"quatjax {qj.__version__}, {versions}, Python {platform.python_version()}",
-        platform.platform(),
-        sep=", ",
-    )
+    versions = ", ".join(map(_version, ("jax", "torch")))
+    say(f"quatjax {qj.__version__}, {versions}, Python {platform.python_version()}, {platform.platform()}")
+    say(_LEGEND)
     passed = []
     for name, library in found.items():
         if library is None:
-            print(f"{name} is not installed for a GPU")
-            continue
-        print(library.name)
-        for length in (5, 214, 5000):
-            passed.append((share := _share_of_the_bounds(library, length)) <= 1)
-            print(
-                f"  accuracy, {length:,} points: {share:.0%} of the bound"
-                + ", WRONG" * (not passed[-1])
-            )
-        passed += [_race(library, *size) for size in _SIZES[: 2 if arguments.cpu else None]]
-        route, is_expected = library.route()
-        print(f"  these ran on {route}")
-        passed.append(is_expected)
-    print(
-        "All checks passed." if all(passed) else "Some checks FAILED.",
-        "Please send us this report.",
-    )
+            say(f"{name} is not installed for a GPU")
+        else:
+            passed.append(_report(library, gpu_jobs.JOBS))
+    say("All checks passed." if all(passed) else "Some checks FAILED.", "Please send us this report.")
     return int(not all(passed))

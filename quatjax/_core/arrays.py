@@ -71,6 +71,12 @@ def is_traced(value: object) -> bool:
     return library_of(value).is_traced(value)
 
 
+def is_at_hand(value: object) -> bool:
+    """Whether its values can be checked without waiting for a device."""
+    library = library_of(value)
+    return not (library.is_traced(value) or library.is_off_host(value))
+
+
 def where(condition: Array, a: Array | float, b: Array | float) -> Array:
     return namespace(condition, a, b).where(condition, a, b)
 

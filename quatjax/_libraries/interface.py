@@ -55,6 +55,8 @@ class Library(NamedTuple):
     is_traced: Callable[[Array], bool] = lambda _: False
     # Whether they can be had at all, if need be by waiting.
     can_be_read: Callable[[Array], bool] = lambda _: True
+    # Whether it lies on an accelerator, so that a look at its values would wait for that.
+    is_off_host: Callable[[Array], bool] = lambda _: False
     # Along the last axis: the sum, or the largest, of the values sent to each of so many places.
     scatter: Callable[[Array, Array, int, bool], Array] = _scatter
     # A context in which work on known arrays is done at once, even during a trace.

@@ -1,46 +1,46 @@
-"""The report for those who have a GPU, here without one."""
+"""The report for those who have a GPU, here without one. tests/gpu runs it on the CUDA kernels."""
 
-from unittest import mock
-
+import numpy as np
 import pytest
 
 import quatjax as qj
-from quatjax._backends.torch import on_gpu
-from quatjax._cli import gpu_report
+from quatjax._cli import gpu_jobs, gpu_libraries
 from quatjax._cli.main import main
-from tests.gpu.emulator.triton_kernels import as_a_gpu
+from tests.tensors import quiet
+
+pytestmark = quiet
 
 
 def test_without_a_device_it_says_how_to_install(capsys):
-    if gpu_report._jax(False) or gpu_report._torch(False):
+    if gpu_libraries.jax_on_device(False) or gpu_libraries.torch_on_device(False):
         pytest.skip("this machine has a GPU")
     assert main(["gpu-report"]) == 1
     assert "No GPU was found" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("is_broken", [False, True])
-def test_the_checks_on_the_cpu(capsys, monkeypatch, is_broken):
-    monkeypatch.setattr(gpu_report, "_SIZES", [(8, 64)])
-    if is_broken:
-        align = qj.torch.align
-        monkeypatch.setattr(qj.torch, "align", lambda x, y: align(x * 1.001, y))
-    assert main(["gpu-report", "--cpu"]) == is_broken
+@pytest.mark.exhaustive
+def test_every_job_passes_on_the_cpu(capsys):
+    assert main(["gpu-report", "--cpu"]) == 0
     printed = capsys.readouterr().out
-    assert printed.count("WRONG") == 3 * is_broken and printed.count("the speed of") == 2
-    assert printed.count("ran on the C++ kernels") == 2
+    assert printed.count("56 of 56 are right") == printed.count("ran on the C++ kernels") == 2
 
 
-def test_it_fails_where_triton_did(capsys, monkeypatch):
-    monkeypatch.setattr(gpu_report, "_SIZES", [(8, 64)])
-    monkeypatch.setattr(gpu_report, "_jax", lambda _: None)
-    monkeypatch.setattr(on_gpu, "_is_enabled", lambda: True)
-    monkeypatch.setenv("PATH", "")
-    monkeypatch.delenv("CC", raising=False)
-    with (
-        as_a_gpu(mock.Mock(side_effect=RuntimeError), proven=False),
-        pytest.warns(RuntimeWarning, match="Triton needs a C compiler"),
-    ):
-        assert main(["gpu-report", "--cpu"]) == 1
+@pytest.mark.parametrize("fault", [None, "value", "gradient"])
+def test_a_wrong_result_fails_it(capsys, monkeypatch, fault):
+    def rmsd(x, y, mode, right=qj.torch.rmsd):
+        found = right(x, y, mode)
+        return found + 0.01 * {None: 0, "value": 1, "gradient": found - found.detach()}[fault]
+
+    monkeypatch.setattr(gpu_jobs, "JOBS", gpu_jobs.JOBS[:1])
+    monkeypatch.setattr(gpu_libraries.Library, "precisions", ("float32",))
+    monkeypatch.setattr(gpu_libraries, "jax_on_device", lambda on_cpu: None)
+    monkeypatch.setattr(qj.torch, "rmsd", rmsd)
+    assert main(["gpu-report", "--cpu"]) == bool(fault)
     printed = capsys.readouterr().out
-    assert "ran on tensor operations, because the Triton kernels FAILED" in printed
-    assert "All checks passed" not in printed
+    assert printed.count("WRONG") == bool(fault) and "ran on the C++ kernels" in printed
+
+
+@pytest.mark.parametrize("job", [job for job in gpu_jobs.JOBS if job.by_svd], ids=lambda job: job.name)
+def test_the_svd_does_the_same_job(job):
+    arrays = gpu_jobs.sample(job, 5)
+    np.testing.assert_allclose(job.by_svd(np, *arrays), job.ours(qj.numpy, *arrays), atol=1e-12)

@@ -3,6 +3,8 @@
 A call that falls back on array operations warns, and so fails its test.
 """
 
+import os
+
 import jax
 import pytest
 
@@ -11,6 +13,10 @@ from quatjax._backends.cuda.source import source_of
 from quatjax._backends.torch import on_cuda
 from tests.gpu import stand_in
 from tests.gpu.libraries import Jax, Torch
+
+if stand_in.is_active():
+    # A worker of pytest-xdist inherits the environment alone.
+    stand_in.start(os.environ["JAX_PLATFORMS"] == "cpu")
 
 
 def pytest_addoption(parser):

@@ -11,7 +11,7 @@ import torch
 
 import quatjax as qj
 import quatjax.torch as qt
-from quatjax._backends.jax.on_cuda import TARGET
+from quatjax._backends.jax.on_cuda import TARGET, is_default
 from quatjax._backends.torch import on_cuda
 from tests.gpu import stand_in
 
@@ -39,11 +39,10 @@ def operations_of(compiled):
 
 class Jax:
     api = qj
-    put = staticmethod(jax.device_put)
+    put, jit = staticmethod(jax.device_put), staticmethod(jax.jit)
 
-    @staticmethod
-    def get(x):
-        return np.asarray(x)
+    def __init__(self):
+        assert is_default(), "JAX has no GPU, or quatjax has no native kernels"
 
     def call(self, function, *arrays):
         return jax.device_get(jax.jit(lambda *x: function(qj, *x))(*self.put(arrays)))
@@ -61,7 +60,7 @@ class Jax:
             return results, *pull_back(bars)
 
         given = self.put((arrays, bars))
-        compiled = jax.jit(step).lower(*given).compile()
+        compiled = self.jit(step).lower(*given).compile()
         return *jax.device_get(compiled(*given)), operations_of(compiled)
 
     def tangents(self, function, arrays, dots):
@@ -96,6 +95,7 @@ class Torch:
 
     def __init__(self):
         self.device = "cpu" if stand_in.is_active() else "cuda"
+        assert on_cuda.can_read([torch.empty(0, device=self.device)])
 
     def put(self, tree):
         def tensor(x):

@@ -166,7 +166,7 @@ struct Group {
 
   INLINE bool next_tile() {
     if (!REPEATS) return false;
-    wait();
+    wait();  // All slots are free.
     tile += gridDim.x / unsigned(sizes.parts);
     return tile * SLOTS < sizes.items;
   }

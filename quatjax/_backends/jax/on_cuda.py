@@ -14,14 +14,14 @@ from quatjax._backends.cuda.plan import Call, Strided
 from quatjax._backends.native import library
 from quatjax._core.kernel import Kernel, Request
 
-TARGET = "quatjax_cuda"
+PLATFORM, TARGET = "cuda", "quatjax_cuda"
 
 
 @functools.cache
 def devices() -> list[jax.Device]:
     """This host's NVIDIA GPUs. There are none where our kernels are switched off."""
     try:
-        return jax.local_devices(backend="cuda") if launches.is_switched_on() else []
+        return jax.local_devices(backend=PLATFORM) if launches.is_switched_on() else []
     except RuntimeError:
         return []
 

@@ -144,10 +144,10 @@ def _run_native(*arrays: Array, call: _Call) -> Sequence[Array]:
 
 
 def _compiled_route(kernel: Kernel, platform: str | None) -> Callable[..., Sequence[Array]] | None:
+    if platform == on_cuda.PLATFORM and not kernel.loops and on_cuda.is_available():
+        return _run_on_cuda
     if platform == "cpu" and kernel.signature.cpp and registration.backend() == "native":
         return _run_native
-    if platform == "cuda" and not kernel.loops and on_cuda.is_available():
-        return _run_on_cuda
     return None
 
 

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from quatjax._core import rounding
-from quatjax._core.arrays import FLOAT32, Array, ArrayLike, Shape, cast, map_arrays, working_dtype
+from quatjax._core.arrays import FLOAT32, Array, ArrayLike, Shape, cast, is_at_hand, map_arrays, working_dtype
 from quatjax._core.checks import options, poses, segments, shapes, values, weighting
 from quatjax._core.mode import Mode, Modes, Options
 from quatjax._core.problem import Blend, Pair, Problem
@@ -89,8 +89,10 @@ def with_weights_narrowed(problem: Problem) -> Problem:
 def checked_blend(given: Mapping[str, Array], like: Array | None = None) -> Blend:
     t = values.real_array("t", given.get("t", 0.5), like)
     sigma = values.real_array("sigma", given.get("sigma", 1.0), like)
-    values.require_range("t", t, 0, 1, "a number from 0 to 1")
-    values.require_range("sigma", sigma, 0, values.LARGEST, "a finite number >= 0")
+    if is_at_hand(t):
+        values.require_range("t", t, 0, 1, "a number from 0 to 1")
+    if is_at_hand(sigma):
+        values.require_range("sigma", sigma, 0, values.LARGEST, "a finite number >= 0")
     return Blend(t, sigma)
 
 

@@ -12,6 +12,7 @@ from quatjax._core.arrays import (
     Shape,
     cast,
     dtype_of,
+    is_at_hand,
     is_finite,
     is_tensor,
     is_traced,
@@ -69,9 +70,9 @@ def _with_boolean_mask(weights: Array | None, mask: Array) -> tuple[Array, Array
 
 def require_usable_weights(weights: Array, mask: Array, rmsd: Array | None = None) -> None:
     """A bad weight makes its item NaN, so a finite `rmsd` spares a pass over many weights."""
-    if weights is None or is_traced(weights) or is_traced(mask):
+    if weights is None or not (is_at_hand(weights) and is_at_hand(mask)):
         return
-    known = rmsd is not None and not is_traced(rmsd) and math.prod(rmsd.shape)
+    known = rmsd is not None and is_at_hand(rmsd) and math.prod(rmsd.shape)
     if known and math.prod(weights.shape) >= _MANY_WEIGHTS:
         with library_of(rmsd).eagerly():
             if is_finite(rmsd).all():
@@ -123,6 +124,6 @@ def in_segments(
         return weights_and_mask(weights, mask, sets, like)
     _, mask = weights_and_mask(None, mask, sets, like)
     # The padding is hidden only from the check of the weights, which needs their values.
-    if weights is not None and not is_traced(weights):
+    if weights is not None and is_at_hand(weights):
         mask = segments.without_padding(ragged, mask)
     return weights_and_mask(weights, mask, sets, like)

@@ -25,6 +25,7 @@ LIBRARY = Library(
     fence=fence,
     is_traced=compat.is_traced,
     can_be_read=lambda array: not compat.is_traced(array),
+    is_off_host=lambda array: next(iter(array.sharding.device_set)).platform != "cpu",
     scatter=_scatter,
     eagerly=compat.eagerly,
 )

@@ -14,6 +14,7 @@ import platform
 import subprocess
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 HERE = Path(__file__).parent
@@ -156,7 +157,7 @@ def _take_cpu_tensors():
 def _take_jax_arrays_on_the_cpu():
     import jax
 
-    from quatjax._backends.jax import handover, on_cuda, primitive
+    from quatjax._backends.jax import handover, on_cuda
     from quatjax._backends.native import library
 
     shim = ctypes.CDLL(os.path.join(os.environ["STAND_IN_FOLDER"], "xla_on_cpu.so"))
@@ -165,19 +166,20 @@ def _take_jax_arrays_on_the_cpu():
     address = unwrap(("PyCapsule_GetPointer", ctypes.pythonapi))(handler, None)
     ctypes.c_void_p.in_dll(shim, "handler_for_gpus").value = address
     jax.ffi.register_ffi_target(on_cuda.TARGET, jax.ffi.pycapsule(shim.handler_on_cpu), "cpu")
-    route = primitive._compiled_route
-    primitive._compiled_route = lambda kernel, _: route(kernel, "cuda") or route(kernel, "cpu")
-    on_cuda.devices = jax.local_devices
+    on_cuda.PLATFORM = "cpu"
     on_cuda._register = lambda ordinals: None
     handover.is_on_host = lambda leaves: False
 
 
+@functools.cache
 def start(on_host):
     """From here on, PyTorch's CPU tensors count as CUDA tensors.
 
     JAX uses its own CUDA plugin, whose kernels do not run here. Or, `on_host`, its CPU arrays count
     as a GPU's too, so that XLA's operations run beside ours.
     """
+    # A fallback must not pass for a kernel.
+    warnings.filterwarnings("error", "quatjax cannot use its CUDA kernels")
     os.environ["JAX_PLATFORMS"] = "cpu" if on_host else "cuda,cpu"
     for name in _BESIDE_DRIVER:
         ctypes.CDLL(name)

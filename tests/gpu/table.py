@@ -1,0 +1,103 @@
+"""Prints the tables of docs/gpus.md: what each mode's kernels cost, and the host's time for a step."""
+
+import re
+import time
+import timeit
+from unittest import mock
+
+import torch
+
+import quatjax.torch as qt
+from quatjax._backends.cuda import compiler, launches, program, source
+from quatjax._backends.torch import on_cuda
+from quatjax._cli import gpu_jobs
+from tests.gpu import stand_in
+
+# So many items fill whole blocks, whatever the mapping.
+_ITEMS = 64
+
+
+def _compiled(variant):
+    """The registers and spills on sm_90, and the seconds of CPU to trace, print and compile."""
+    program.program_of.cache_clear()
+    start = time.process_time()
+    _, log = compiler.compile_source(source.source_of(variant), 90, "--ptxas-options=-v")
+    seconds = time.process_time() - start
+    spilt = sum(map(int, re.findall(r"(\d+) bytes spill stores", log)))
+    registers = re.search(r"Used (\d+) registers", log)[1]
+    return registers + f" and {spilt} bytes spilt" * bool(spilt), f"{seconds:.1f}"
+
+
+def _cells(step):
+    """It counts what the kernel reads from memory, as a multiple of its operands."""
+    launched, read = stand_in.variable("launches"), stand_in.variable("bytes_read")
+    before, calls = (launched.value, read.value), mock.Mock(side_effect=on_cuda.results)
+    plans, ready = [], launches.ready
+
+    def spy(*arguments):
+        plans.append((found := ready(*arguments)).plan)
+        return found
+
+    on_cuda._prepared.clear()
+    with mock.patch.object(launches, "ready", spy), mock.patch.object(on_cuda, "results", calls):
+        result = step()
+    operands = sum(x.nbytes for x in calls.call_args.args[1].operands.values())
+    counts = str(launched.value - before[0]), f"{(read.value - before[1]) / operands:.2f}"
+    return result, (*counts, *_compiled(plans[0].variant))
+
+
+def _row(job):
+    first, *others = (torch.tensor(x).float() for x in gpu_jobs.sample(job, _ITEMS))
+    result, forward = _cells(lambda: job.ours(qt, first.requires_grad_(), *others))
+    _, backward = _cells(lambda: torch.autograd.grad(result, first, result))
+    return job.name, *(f"{a}; {b}" for a, b in zip(forward, backward))
+
+
+def _step(function, dtype=torch.float32, **options):
+    mobile, target = torch.randn(2, 8, 64, 3, dtype=dtype)
+    mobile.requires_grad_()
+    bar = target if function is qt.superpose else torch.ones(8)
+    return lambda: torch.autograd.grad(function(mobile, target, **options), mobile, bar)
+
+
+def host_times():
+    mask, weights = torch.rand(8, 64) < 0.8, torch.rand(64)
+    steps = {
+        "`rmsd`": _step(qt.rmsd),
+        "`superpose`": _step(qt.superpose),
+        "`superpose` with a mask": _step(qt.superpose, mask=mask),
+        "`superpose` with weights and a mask, in bfloat16": _step(qt.superpose, torch.bfloat16, weights=weights, mask=mask),
+        "PyTorch's own cost for a function in Python": _step(lambda x, y: _Empty.apply(x, y)),
+    }
+    with stand_in.switched("is_idle"):
+        rounds = [[timeit.timeit(step, number=200) for step in steps.values()] for _ in range(30)]
+    return [(name, f"{min(x) / 200e-6:.0f} µs") for name, x in zip(steps, zip(*rounds))]
+
+
+class _Empty(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, mobile, target):
+        ctx.save_for_backward(mobile, target)
+        return mobile.new_empty(8)
+
+    @staticmethod
+    def backward(ctx, bar):
+        return torch.empty_like(ctx.saved_tensors[0]), None
+
+
+def _print(heads, rows):
+    for row in (heads, ["---"] * len(heads), *rows):
+        print("|", " | ".join(row), "|")
+    print()
+
+
+def main():
+    torch.set_num_threads(1)
+    # The proof's launch is not to be counted.
+    qt.rmsd(torch.eye(3), torch.eye(3))
+    _print(("job", "launches", "reads", "registers", "seconds to compile"), map(_row, gpu_jobs.JOBS))
+    _print(("forward and backward, 8 × 64 points", "time on the host"), host_times())
+
+
+if __name__ == "__main__":
+    main()
