@@ -1,7 +1,9 @@
 """Keeps a sharded batch sharded through primitives that JAX cannot see into."""
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -34,12 +36,31 @@ def _cpu_count() -> int:
     return jax.device_count("cpu") if compat.host_device() else 0
 
 
-@functools.cache
+_is_one_shard = contextvars.ContextVar("is_one_shard", default=False)
+
+
+@contextlib.contextmanager
+def on_one_shard(is_so: bool = True) -> Iterator[None]:
+    """What is traced inside has one device's part of the data, and is not partitioned again."""
+    token = _is_one_shard.set(is_so)
+    try:
+        yield
+    finally:
+        _is_one_shard.reset(token)
+
+
 def device_request() -> object:
     """A parameter for primitives that call `batch_partitioned` only once they are lowered.
 
-    JAX tells a lowering its devices only if it has found `custom_partitioning` in the program, or
-    in a program that is a parameter. This is such a program, and it never runs.
+    It is None where there is nothing to partition, and they are then lowered `on_one_shard`.
+    """
+    return None if _is_one_shard.get() else _program_that_partitions()
+
+
+@functools.cache
+def _program_that_partitions() -> object:
+    """JAX tells a lowering its devices only if it has found `custom_partitioning` in the program,
+    or in a program that is a parameter. This is such a program, and it never runs.
     """
     if jax.device_count() == 1 and _cpu_count() <= 1:
         return None
@@ -56,7 +77,8 @@ def batch_partitioned(
     on_cpu: bool,
 ) -> Sequence[Array]:
     """Calls `function`, whose results resemble `like`, so that `rank` leading axes may be split."""
-    if opaque and rank and (_cpu_count() if on_cpu else jax.device_count()) > 1:
+    has_several = (_cpu_count() if on_cpu else jax.device_count()) > 1
+    if opaque and rank and has_several and not _is_one_shard.get():
         function = _shardwise(function, operands, like, rank)
     mesh = jax.typeof(like[0]).sharding.mesh
     if mesh.explicit_axes:
@@ -74,6 +96,12 @@ def _shardwise(
 ) -> Callable[..., Sequence[Array]]:
     batch = like[0].shape[:rank]
 
+    # As a call, since custom_partitioning refuses a function that holds tables of constants.
+    @jax.jit
+    def on_each_shard(*arrays: Array) -> list[Array]:
+        with on_one_shard():
+            return list(function(*arrays))
+
     def follows_batch(array: Array) -> np.ndarray:
         return np.equal(array.shape[:rank], batch)
 
@@ -86,7 +114,7 @@ def _shardwise(
 
         return (
             mesh,
-            function,
+            on_each_shard,
             list(map(sharding, result_types)),
             tuple(map(sharding, operand_types)),
         )
@@ -101,7 +129,7 @@ def _shardwise(
             for i, x in enumerate(arrays)
         )
 
-    partitioned = custom_partitioning(lambda *arrays: list(function(*arrays)))
+    partitioned = custom_partitioning(lambda *arrays: on_each_shard(*arrays))
     rule = f"{factors('operand', operands)} -> {factors('result', like)}"
     partitioned.def_partition(partition, sharding_rule=rule)
     return partitioned
