@@ -81,7 +81,9 @@ class _Step:
         kernel = self.function.kernel
         chosen = (kernel, kernel.backward, kernel.tangents)[self.order]
         assert chosen is not None
-        flat = kernel.with_flat_quaternions(given) if self.order else given
+        # A generated backward pass reads none of the results that were saved.
+        read = {name: x for name, x in given.items() if name in chosen.signature.operands}
+        flat = kernel.with_flat_quaternions(read) if self.order else read
         results = operators.run(chosen, Request(flat, self.function.flags, self.results))
         if "quaternion_dot" in results:
             shape = given["quaternion"].shape[kernel.batch_rank(self._inputs(given)) :]
