@@ -1,5 +1,6 @@
 """Quaternions and profile matrices, on the lists of `linalg`."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -13,6 +14,16 @@ from quatjax._core.stacked import linear
 def canonical(quaternion: Vector) -> Vector:
     """Of q and -q, the one whose first component is not negative."""
     return linalg.scaled(quaternion, linalg.sign(quaternion[0]))
+
+
+def leading(vector: Vector) -> Array:
+    """Its first component that is not 0."""
+    return functools.reduce(lambda later, x: where(x != 0, x, later), vector[::-1])
+
+
+def without_sign(quaternion: Vector) -> Vector:
+    """As `canonical`, but q and -q give the same at an exact half turn too."""
+    return linalg.scaled(quaternion, linalg.sign(leading(quaternion)))
 
 
 def conjugate(q: Vector) -> Vector:

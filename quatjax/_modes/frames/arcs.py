@@ -11,6 +11,11 @@ from quatjax._core.problem import Results
 from quatjax._modes.frames.passes import frame_pass
 
 
+def shortest_arc(turn: Vector) -> Vector:
+    """The rotation vector. A half turn has two, and the quaternion's sign must not choose."""
+    return linalg.scaled(quaternions.log(quaternions.without_sign(turn)), 2)
+
+
 def curvature(residual: Vector, arc: Vector) -> tuple[Array, Array]:
     """a and b in the Hessian a I + b arc arcᵀ of half a squared angle."""
     square = linalg.dot(arc, arc)
@@ -36,7 +41,7 @@ def _sums(backend: Backend, frames: Frames, estimate: Vector, wanted: Sequence[s
         left = residual(relative, estimate)
         if not for_newton:
             return [4 * backend.with_slope(backend.square_short_arc, _slope_of_short_arc, left)]
-        arc = quaternions.rotation_vector(left)
+        arc = shortest_arc(left)
         across, bend = curvature(left, arc)
         return [linalg.dot(arc, arc), across, *arc, *linalg.outer_triangle(arc, bend)]
 

@@ -48,7 +48,7 @@ class _LossTerms(NamedTuple):
 
 
 def _loss_terms(measure: str, relative: Vector, best: Vector) -> _LossTerms:
-    c, *vector = quaternions.canonical(residual(relative, best))
+    c, *vector = quaternions.without_sign(residual(relative, best))
     s = sqrt(linalg.dot(vector, vector))
     angle, one, over_s = 2 * namespace(s).arctan2(s, c), ones_like(s), linalg.safe_inverse(s)
     arc = angle, linalg.scaled(vector, over_s)
@@ -131,16 +131,17 @@ def _balance(
         held = as_numbers(loss.angle <= SAME * eps(loss.angle), loss.angle)
         bends = linalg.outer_triangle(loss.axis, loss.along - loss.across)
         stiffness = (1 - held) * linalg.safe_inverse(loss.angle)
-        # The score is stationary at the best rotation, so only the angles pull on it.
         arc = linalg.scaled(loss.axis, loss.angle)
-        return [loss.angle * loss.angle, *arc, *bends, loss.across, held, stiffness]
+        # The score is stationary at the best rotation, unless a median sits on a frame.
+        pull = linalg.scaled(loss.axis, loss.slope if measure == "median" else zeros_like(held))
+        return [loss.angle * loss.angle, *arc, *pull, *bends, loss.across, held, stiffness]
 
     (square, *rest), weight = backend.means(frames, terms, best)
-    packed = linalg.join_matrix(linalg.in_rows(rest, 4))
+    packed = linalg.join_matrix(linalg.in_rows(rest, 5))
     return {"square_angle": square, "balance": packed, "weight": weight}
 
 
-_BALANCE = {"square_angle": "", "balance": "34", "weight": ""}
+_BALANCE = {"square_angle": "", "balance": "35", "weight": ""}
 
 
 @functools.cache
@@ -173,19 +174,16 @@ def fit(
     if "balance" not in values:
         values = balance(backend, sets, measure, best)
     *rest, across, held, stiffness = linalg.flattened(linalg.split_matrix(values["balance"]))
-    weight = values["weight"]
-    weight = where(is_finite(rmsd), weight, 0)
-    torque = linalg.subtract(
-        _torque_of_results(best, bars), linalg.scaled(rest[:3], 2 * square_bar)
-    )
+    arc, pull, bends = rest[:3], rest[3:6], rest[6:]
+    weight = where(is_finite(rmsd), values["weight"], 0)
+    torque = linalg.subtract(_torque_of_results(best, bars), linalg.scaled(arc, 2 * square_bar))
     # At order 1, where the pseudo-inverse knows what is noise.
     unit = {"matrix": 4.0, "median": linalg.safe_inverse(stiffness)}.get(measure, 1.0)
-    hessian = [
-        linalg.scaled(row, unit) for row in linalg.shifted(linalg.symmetric(rest[3:]), across)
-    ]
+    hessian = [linalg.scaled(row, unit) for row in linalg.shifted(linalg.symmetric(bends), across)]
     turn = linalg.scaled(linalg.matvec(implicit.pseudo_inverse(hessian), torque), unit)
     if measure == "median":
         # A median that sits on a frame moves with that frame, whatever the others do.
+        torque = linalg.subtract(torque, linalg.scaled(pull, score_bar * weight))
         turn = linalg.select(held > 0, linalg.scaled(torque, linalg.safe_inverse(held)), turn)
 
     numbers = [square_bar, score_bar, rmsd, held, weight]

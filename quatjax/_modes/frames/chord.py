@@ -19,8 +19,7 @@ _SIGN_ROUNDS = Loop(most_steps=1000, fixed_steps=12)
 
 def _signed(relative: Vector, estimate: Vector) -> Vector:
     # A rotation at right angles to the estimate takes the sign of its first component.
-    leading = functools.reduce(lambda later, x: where(x != 0, x, later), relative[::-1])
-    along = linalg.dot(relative, estimate)
+    along, leading = linalg.dot(relative, estimate), quaternions.leading(relative)
     return linalg.scaled(relative, linalg.sign(where(along == 0, leading, along)))
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from quatjax._core import linalg, quaternions
+from quatjax._core import linalg
 from quatjax._core.arrays import (
     Array,
     as_numbers,
@@ -18,7 +18,7 @@ from quatjax._core.backend import Backend
 from quatjax._core.frames import Frames, residual
 from quatjax._core.linalg import Vector
 from quatjax._core.problem import Results
-from quatjax._modes.frames.arcs import curvature
+from quatjax._modes.frames.arcs import curvature, shortest_arc
 from quatjax._modes.frames.passes import frame_pass
 
 # Rotations this many eps apart are the same one.
@@ -46,11 +46,11 @@ def _arc_to_nearest(backend: Backend, frames: Frames, estimate: Vector) -> Vecto
         distance = where(frames.mask, distance, math.inf)
     if frames.weights is not None:
         distance = where(frames.weights > 0, distance, math.inf)
-    # The frames as they were given, since a GPU would have to store their relative rotations.
+    # The frames as they were given, since XLA would have to store their relative rotations.
     given = [*(frames.mobile or ()), *frames.target]
     nearest = backend.grouping().at_largest(-distance, given)
     relative = Frames(nearest[:-4] or None, nearest[-4:], None, None).relative()
-    return quaternions.rotation_vector(residual(relative, estimate))
+    return shortest_arc(residual(relative, estimate))
 
 
 def _model(backend: Backend, frames: Frames, estimate: Vector, _: Sequence[str]) -> Results:
@@ -58,7 +58,7 @@ def _model(backend: Backend, frames: Frames, estimate: Vector, _: Sequence[str])
 
     def terms(relative: Vector, estimate: Vector, apex: Vector) -> Vector:
         left = residual(relative, estimate)
-        arc = quaternions.rotation_vector(left)
+        arc = shortest_arc(left)
         away, square = linalg.subtract(arc, apex), linalg.dot(arc, arc)
         at_apex = minimum(linalg.dot(away, away), square) <= (SAME * eps(square)) ** 2
         return [sqrt(square), as_numbers(at_apex, square), *_smooth_terms(left, arc, at_apex)]
@@ -74,7 +74,7 @@ def _balance(backend: Backend, frames: Frames, estimate: Vector, wanted: Sequenc
 
     def terms(relative: Vector, estimate: Vector) -> Vector:
         left = residual(relative, estimate)
-        arc = quaternions.rotation_vector(left)
+        arc = shortest_arc(left)
         square, same = linalg.dot(arc, arc), SAME * eps(arc[0])
         held = linalg.select(square <= same**2, [ones_like(square), *arc], [0] * 4)
         return held + _smooth_terms(left, arc, square <= same**2)
@@ -94,7 +94,7 @@ def _mean_angle(backend: Backend, frames: Frames, estimate: Vector, _: Sequence[
     """With a derivative of 0 for a frame that the estimate sits on."""
 
     def terms(relative: Vector, estimate: Vector) -> Vector:
-        arc = quaternions.rotation_vector(residual(relative, estimate))
+        arc = shortest_arc(residual(relative, estimate))
         return [linalg.safe_sqrt(linalg.dot(arc, arc), SAME * eps(arc[0]))]
 
     return {"angle": backend.means(frames, terms, estimate)[0][0]}

@@ -102,7 +102,7 @@ FIT_FRAMES: Kernel[Backend] = Kernel(
     is_composite=True,
 )
 # The same in array operations alone, where the fit keeps the means that its backward pass needs.
-_BALANCE = {"balance": "34", "weight": ""}
+_BALANCE = {"balance": "35", "weight": ""}
 FIT_FRAMES_IN_STEPS = dataclasses.replace(
     FIT_FRAMES,
     signature=dataclasses.replace(_FIT, results=_FIT.results | _BALANCE, cpp=None),
