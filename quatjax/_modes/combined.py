@@ -1,6 +1,7 @@
 """Mode "combined": points and frames reduce to a blend of their two profile matrices."""
 
 import functools
+from typing import NamedTuple
 
 from quatjax._core import linalg, quaternions
 from quatjax._core.arrays import (
@@ -11,7 +12,6 @@ from quatjax._core.arrays import (
     flags_like,
     is_finite,
     maximum,
-    minimum,
     ones_like,
     sqrt,
     stop_gradient,
@@ -23,7 +23,7 @@ from quatjax._core.kernel import Flags, Kernel, Operands, Request, operands_of
 from quatjax._core.linalg import Matrix, Vector
 from quatjax._core.mode import Mode, Options
 from quatjax._core.motions import nan_unless
-from quatjax._core.problem import Blend, FitOptions, Pair, Problem, Results
+from quatjax._core.problem import Blend, FitOptions, Pair, PairedData, Problem, Results
 from quatjax._core.signature import DISTANCES, QUALITY, SWITCH, WEIGHTING, Signature, motion
 from quatjax._modes.frames import results as frame_results
 from quatjax._modes.frames.conversion import as_quaternions
@@ -37,47 +37,77 @@ from quatjax._modes.points import derivative as points
 from quatjax._modes.points.kernels import DEVIATION, moments
 from quatjax._modes.solve import eigensystem, spectral_gap
 
-
-def _unit_profile(backend: Backend, profile: Matrix) -> tuple[Matrix, Vector, Array]:
-    """The matrix over its top eigenvalue, its eigenvector, and whether it says anything at all."""
-    matrix = linalg.join_matrix(profile)
-    eigen = eigensystem(backend, matrix, "values", "vector", unit=True, lower=False)
-    top = eigen["values"][..., 0]
-    informative = top > 16 * eps(top)
-    inverse = linalg.safe_inverse(where(informative, top, 0))
-    scaled = [linalg.scaled(row, inverse) for row in profile]
-    return scaled, linalg.split(eigen["vector"]), informative
+# Eigenvalues of a matrix of order 1 are one and the same if they are within so many eps.
+_TIE = 64
 
 
-def _cost_of_turning(m: points.Moments, q: Vector) -> tuple[Array, Array]:
-    """tr(R E) at the points' own best fit, and how much less it is at q.
+class _Solution(NamedTuple):
+    """What one kind of data says by itself."""
 
-    That is a quadratic form in the step between the two quaternions. Being small where the step
-    is, it keeps its digits without a further pass over the points.
-    """
-    best = linalg.split(finite_or_zero(m.known["quaternion"]))
-    profile = quaternions.profile(stop_gradient(m.covariance))
-    step = linalg.subtract(linalg.scaled(q, linalg.sign(linalg.dot(q, best))), best)
-    top = linalg.dot(best, linalg.matvec(profile, best))
-    cost = top * linalg.dot(step, step) - linalg.dot(step, linalg.matvec(profile, step))
-    return top, maximum(cost, 0)
+    # The profile matrix and its eigenvalues, both divided by the top one.
+    matrix: Matrix
+    values: Vector
+    quaternion: Vector
+    is_informative: Array
+
+    @staticmethod
+    def of(backend: Backend, profile: Matrix) -> "_Solution":
+        matrix = linalg.join_matrix(profile)
+        eigen = eigensystem(backend, matrix, "values", "vector", unit=True, lower=False)
+        values = linalg.split(eigen["values"])
+        is_informative = values[0] > 16 * eps(values[0])
+        inverse = linalg.safe_inverse(where(is_informative, values[0], 0))
+        return _Solution(
+            [linalg.scaled(row, inverse) for row in profile],
+            stop_gradient(linalg.scaled(values, inverse)),
+            linalg.split(eigen["vector"]),
+            is_informative,
+        )
+
+    def nearest_to(self, other: Vector) -> Vector:
+        """Of the rotations that fit equally well, as a line's do, the one nearest to `other`.
+
+        That is its projection onto the top eigenspace. A factor M - ε I removes the part that
+        belongs to the lower eigenvalue ε.
+        """
+        is_tied = [value > 1 - _TIE * eps(value) for value in self.values]
+        projected = other
+        for value, tied in zip(self.values[2:], is_tied[2:]):
+            image = linalg.matvec(linalg.shifted(self.matrix, -value), projected)
+            image = linalg.scaled(image, 1 / where(tied, 1, 1 - value))
+            projected = linalg.select(tied, projected, image)
+        is_choice = is_tied[1] & (linalg.dot(projected, projected) > eps(other[0]))
+        return linalg.normalized(linalg.select(is_choice, projected, self.quaternion))
 
 
-def _scale_and_distances(backend: Backend, m: points.Moments, q: Vector, scales: bool) -> Results:
-    top, cost = _cost_of_turning(m, stop_gradient(q))
+def _mean_square(backend: Backend, sets: PairedData, known: Results, matrix: Matrix) -> Array:
+    """From the residuals themselves, since a difference of moments would lose half the digits."""
+    sets, matrix = stop_gradient((sets, matrix))
+    weighting = backend.weighting(sets)
+    x = weighting.offsets(sets.mobile, linalg.split(known["mobile_centroid"]))
+    y = weighting.offsets(sets.target, linalg.split(known["target_centroid"]))
+    residual = linalg.subtract(y, linalg.matvec_at_points(weighting.at_points(matrix), x))
+    square, *mean = weighting.means([linalg.dot(residual, residual), *residual])
+    # The rounding of the centroids shifts every residual alike.
+    return finite_or_zero(abs(square - linalg.dot(mean, mean)))
+
+
+def _scale_and_distances(
+    backend: Backend, sets: PairedData, m: points.Moments, q: Vector, scales: bool
+) -> Results:
     overlap = linalg.dot(q, linalg.matvec(quaternions.profile(m.covariance), q))
-    factor, units, extra = ones_like(top), m.target.unit / m.mobile.unit, 2 * cost
+    factor, units = ones_like(overlap), m.target.unit / m.mobile.unit
+    matrix = quaternions.rotation_matrix(q)
     if scales:
         # A negative scale would be a mirror image. Coincident points keep a scale of 1.
-        inverse, cost = linalg.safe_inverse(m.mobile.square), minimum(cost, top)
-        factor = where(m.mobile.square > 0, maximum(overlap, 0) * inverse, 1 / units)
-        extra = cost * (2 * top - cost) * stop_gradient(inverse)
-    value = (finite_or_zero(m.known["rmsd"]) / m.target.unit) ** 2 + extra
-    rmsd = sqrt(value) * m.target.unit
-    results = {"rmsd": rmsd, "mean_square": rmsd**2}
+        best = maximum(overlap, 0) * linalg.safe_inverse(m.mobile.square)
+        factor = where(m.mobile.square > 0, best, 1 / units)
+        matrix = [linalg.scaled(row, factor * units) for row in matrix]
+    value = _mean_square(backend, sets, m.known, matrix)
+    results = {"rmsd": sqrt(value), "mean_square": value}
     if backend.differentiates:
         expression = m.target.square + factor * (factor * m.mobile.square - 2 * overlap)
-        square = backend.with_derivatives_of(value, expression)
+        square = backend.with_derivatives_of(value / m.target.unit**2, expression)
         root = points.root_mean_square(m, square, factor)
         smooth = {"rmsd": root, "mean_square": square * m.target.unit**2}
         results = backend.with_derivatives_of(results, smooth)
@@ -88,33 +118,35 @@ def _fit(blend: str, scales: bool, with_gap: bool, backend: Backend, problem: Pr
     m = moments(backend, problem.point_sets(), FitOptions(scale=scales))
     inverse_size = linalg.safe_inverse(stop_gradient(sqrt(m.mobile.square * m.target.square)))
     profile = quaternions.profile([linalg.scaled(row, inverse_size) for row in m.covariance])
-    of_points, by_points, points_decide = _unit_profile(backend, profile)
+    of_points = _Solution.of(backend, profile)
 
     frames = as_quaternions(backend, problem.frame_sets(), 3)
     scatter = linalg.split_matrix(means(backend, SCATTER, frames, [], "scatter")["scatter"])
     trace = linalg.total(scatter[i][i] for i in range(4))
-    of_frames, by_frames, frames_decide = _unit_profile(
-        backend, linalg.shifted(scatter, -trace / 4)
-    )
+    of_frames = _Solution.of(backend, linalg.shifted(scatter, -trace / 4))
 
     def blended(a: Array, b: Array) -> Matrix:
-        rows = zip(of_points, of_frames)
+        rows = zip(of_points.matrix, of_frames.matrix)
         return [linalg.add(linalg.scaled(p, a), linalg.scaled(f, b)) for p, f in rows]
 
     assert problem.blend is not None
     nominal = 1 - problem.blend.t, problem.blend.t * problem.blend.sigma
     # Where one kind of data says nothing, the other decides whatever t is.
-    a, b = (where(decides, x, 0) for decides, x in zip((points_decide, frames_decide), nominal))
-    fraction = where(a + b > 0, b * linalg.safe_inverse(a + b), as_numbers(frames_decide, a))
+    a, b = (where(kind.is_informative, x, 0) for kind, x in zip((of_points, of_frames), nominal))
+    fraction = where(
+        a + b > 0, b * linalg.safe_inverse(a + b), as_numbers(of_frames.is_informative, a)
+    )
     matrix = linalg.join_matrix(blended(1 - fraction, fraction))
     eigen = eigensystem(backend, matrix, "values", "vector", unit=True, lower=with_gap)
     q = linalg.split(eigen["vector"])
     if blend == "slerp":
+        by_points = of_points.nearest_to(of_frames.quaternion)
+        by_frames = of_frames.nearest_to(by_points)
         q = linalg.normalized(quaternions.slerp(by_points, by_frames, fraction))
         q = quaternions.canonical(q)
 
     rotation = quaternions.rotation_matrix(q)
-    fields = _scale_and_distances(backend, m, q, scales)
+    fields = _scale_and_distances(backend, problem.point_sets(), m, q, scales)
     scaled = [linalg.scaled(row, fields["scale"]) for row in rotation] if scales else rotation
     fields |= {
         "rotation": linalg.join_matrix(rotation),
@@ -125,7 +157,7 @@ def _fit(blend: str, scales: bool, with_gap: bool, backend: Backend, problem: Pr
         "reflected": flags_like(q[0], False),
         "valid": m.known["valid"],
     }
-    usable = is_finite(m.known["rmsd"] + trace) & frame_results.usable_blend(problem.blend)
+    usable = is_finite(m.known["weight"] + trace) & frame_results.usable_blend(problem.blend)
     return nan_unless(usable, fields)
 
 
