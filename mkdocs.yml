@@ -58,7 +58,7 @@ nav:
       - ragged.md
       - frames.md
       - poses.md
-      - gpus-and-clusters.md
+      - gpus.md
       - migrating.md
   - Reference:
       - support.md

@@ -48,7 +48,7 @@ Linux, 16 GB of memory, 5 GB of temporary disk, libusb for Open3D, and `cpptraj`
 - Times are medians, after a warm-up in each turn. Peers that take many seconds are timed once. On this shared machine, most ratios move by up to a quarter between runs, and a few by a factor of two.
 - Sizes are items × points, in float32. Means of rotations, ligands, putative pairs and the 200 pairs of new lengths are in float64. Commands are whole processes, with their files in the page cache.
 - Precentred mdtraj is spared the centring, which quatjax does in every call. cpptraj is spared making the protein whole.
-- A gradient is the value and the gradient of a square loss. "Tensor operations" and "pure JAX" are routes for a GPU, which here run on the CPU.
+- A gradient is the value and the gradient of a square loss. "Tensor operations" and "pure JAX" are the routes for exports and for devices without our kernels, and here run on the CPU.
 - The versions are Python {python}, {versions}.
 """  # noqa: E501
 # Each kind of user, the benchmarks for them, and what limits those jobs.
