@@ -56,7 +56,8 @@ def profile_matrix(covariance: ArrayLike) -> Array:
     >>> print(qj.eigen.profile_matrix(np.diag([3, 2, 1])).diagonal())
     [ 6.  0. -2. -4.]
     """
-    return TO_JAX.run(_profile_matrix, COMPILES, shapes.square_matrices("covariance", covariance))
+    checked = shapes.shaped("covariance", covariance, (2, 2), (3, 3), (4, 4))
+    return TO_JAX.run(_profile_matrix, COMPILES, checked)
 
 
 def eigvalsh4(matrix: ArrayLike) -> Array:

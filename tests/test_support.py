@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import quatjax as qj
-from quatjax._backends.torch import on_gpu
+from quatjax._backends.torch import on_cuda
 from tests.problems import problem
 
 LINES = (Path(__file__).parents[1] / "docs/support.md").read_text("utf-8").splitlines()
@@ -86,11 +86,9 @@ def test_the_table(rng, monkeypatch, name, mode, option, cells):
     if in_torch == "second order":
         assert torch.autograd.grad((gradient**2).sum(), leaf)[0].any()
 
-    # The CPU stands in for a GPU, and each kernel is only asked whether Triton has it.
-    covered, covers = [], on_gpu.covers
-    monkeypatch.setattr(on_gpu, "DEVICE_TYPE", "cpu")
-    monkeypatch.setattr(on_gpu, "_is_enabled", lambda: True)
-    monkeypatch.setattr(on_gpu, "covers", lambda *asked: covered.append(covers(*asked)))
-    monkeypatch.setattr("quatjax._backends.torch.backend._HAS_KERNELS", False)
+    # The CPU stands in for a GPU, where each kernel is noted and then left to tensor operations.
+    launched = []
+    monkeypatch.setattr(on_cuda, "is_on_device", lambda tensor: True)
+    monkeypatch.setattr(on_cuda, "launch_for", lambda kernel, _: launched.append(kernel))
     call(qj.torch, name, mode, option, x, y)
-    assert any(covered[:1]) == on_a_gpu.startswith("Triton")
+    assert bool(launched) == (on_a_gpu == "CUDA") or "host" in on_a_gpu

@@ -1,6 +1,5 @@
 """The jobs that `quatjax gpu-report` checks and times: one for each mode, with its data."""
 
-import functools
 from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import NamedTuple
@@ -42,13 +41,12 @@ def _mean_by_svd(xp: Namespace, matrices: Array) -> Array:
     return _nearest_by_svd(xp, matrices.mean(-3))
 
 
-def _rmsd(mode: str, api: ModuleType, mobile: Array, target: Array, **options: object) -> Array:
-    return api.rmsd(mobile, target, mode, **options)
-
-
 def _of_pairs(name: str, mode: str, axes: tuple[int, ...], **options: object) -> Job:
+    def ours(api: ModuleType, mobile: Array, target: Array) -> Array:
+        return api.rmsd(mobile, target, mode, **options)
+
     by_svd = _rmsd_by_svd if mode.endswith("d") and len(axes) == 1 and not options else None
-    return Job(name, ((POINTS, *axes),) * 2, functools.partial(_rmsd, mode, **options), by_svd)
+    return Job(name, ((POINTS, *axes),) * 2, ours, by_svd)
 
 
 _SETS, _QUATERNIONS = ((POINTS, 3),) * 2, ((POINTS, 4),) * 2
@@ -59,10 +57,22 @@ JOBS = (
     _of_pairs("rmsd, 4d", "4d", (4,)),
     _of_pairs("rmsd, fit=False", "3d", (3,), fit=False),
     Job("nearest_rotation", ((3, 3),), lambda api, x: api.nearest_rotation(x), _nearest_by_svd),
-    Job("mean_rotation", ((POINTS, 3, 3),), lambda api, x: api.mean_rotation(x).rotation, _mean_by_svd),
-    *(_of_pairs(f"qfa, {x}", "qfa", (4,), measure=x) for x in ("matrix", "chord", "geodesic", "median")),
+    Job(
+        "mean_rotation",
+        ((POINTS, 3, 3),),
+        lambda api, x: api.mean_rotation(x).rotation,
+        _mean_by_svd,
+    ),
+    *(
+        _of_pairs(f"qfa, {x}", "qfa", (4,), measure=x)
+        for x in ("matrix", "chord", "geodesic", "median")
+    ),
     *(_of_pairs(f"qfa4d, {x}", "qfa4d", (2, 4), measure=x) for x in ("matrix", "chord")),
-    Job("combined", _SETS + _QUATERNIONS, lambda api, x, y, p, q: api.rmsd((x, p), (y, q), "combined")),
+    Job(
+        "combined",
+        _SETS + _QUATERNIONS,
+        lambda api, x, y, p, q: api.rmsd((x, p), (y, q), "combined"),
+    ),
 )
 
 

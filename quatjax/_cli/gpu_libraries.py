@@ -78,7 +78,10 @@ class _Jax(Library):
     @contextlib.contextmanager
     def allowing(self, precision: str) -> Iterator[None]:
         # The SVD's products must not run in TF32.
-        with self._jax.enable_x64(precision == "float64"), self._jax.default_matmul_precision("highest"):
+        with (
+            self._jax.enable_x64(precision == "float64"),
+            self._jax.default_matmul_precision("highest"),
+        ):
             yield
 
     def to_device(self, array: np.ndarray, precision: str) -> Array:

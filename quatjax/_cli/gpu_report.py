@@ -25,7 +25,7 @@ No GPU was found, so nothing was checked. In the source folder, install for one 
     pip install torch              for PyTorch
 --cpu runs the same checks without a GPU."""
 
-# A timed batch has about so many numbers, which no cache holds. It repeats the items that are checked.
+# A timed batch has about so many numbers, which no cache holds. It repeats the checked items.
 _NUMBERS_ON_A_GPU, _NUMBERS_ON_A_CPU, _CHECKED_ITEMS = 1 << 26, 1 << 20, 64
 # Results that come back in half precision have been rounded to it.
 _TOLERANCES = {"float64": 1e-6, "float32": 1e-4, "float16": 4e-3, "bfloat16": 2e-2}
@@ -70,8 +70,12 @@ def _is_right(library: Library, job: Job, precision: str) -> bool:
     (first, *others), tolerance = map(library.to_host, arrays), _TOLERANCES[precision]
     direction = 1e-6 * rng.normal(size=first.shape)
     change = (bar * (on_cpu(first + direction, *others) - on_cpu(first - direction, *others))).sum()
-    is_slope = abs((gradient * direction).sum() - change / 2) <= 1e-6 * tolerance * np.linalg.norm(gradient)
-    return bool(is_slope) and np.allclose(library.to_host(result), on_cpu(first, *others), 0, tolerance)
+    is_slope = abs((gradient * direction).sum() - change / 2) <= 1e-6 * tolerance * np.linalg.norm(
+        gradient
+    )
+    return bool(is_slope) and np.allclose(
+        library.to_host(result), on_cpu(first, *others), 0, tolerance
+    )
 
 
 def _seconds(library: Library, step: Step) -> float:
@@ -176,7 +180,8 @@ def run(arguments: argparse.Namespace) -> int:
         say(_NO_DEVICE)
         return 1
     versions = ", ".join(map(_version, ("jax", "torch")))
-    say(f"quatjax {qj.__version__}, {versions}, Python {platform.python_version()}, {platform.platform()}")
+    system = f"Python {platform.python_version()}, {platform.platform()}"
+    say(f"quatjax {qj.__version__}, {versions}, {system}")
     say(_LEGEND)
     passed = []
     for name, library in found.items():
@@ -184,5 +189,8 @@ def run(arguments: argparse.Namespace) -> int:
             say(f"{name} is not installed for a GPU")
         else:
             passed.append(_report(library, gpu_jobs.JOBS))
-    say("All checks passed." if all(passed) else "Some checks FAILED.", "Please send us this report.")
+    say(
+        "All checks passed." if all(passed) else "Some checks FAILED.",
+        "Please send us this report.",
+    )
     return int(not all(passed))

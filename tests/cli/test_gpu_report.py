@@ -40,7 +40,9 @@ def test_a_wrong_result_fails_it(capsys, monkeypatch, fault):
     assert printed.count("WRONG") == bool(fault) and "ran on the C++ kernels" in printed
 
 
-@pytest.mark.parametrize("job", [job for job in gpu_jobs.JOBS if job.by_svd], ids=lambda job: job.name)
+@pytest.mark.parametrize(
+    "job", [job for job in gpu_jobs.JOBS if job.by_svd], ids=lambda job: job.name
+)
 def test_the_svd_does_the_same_job(job):
     arrays = gpu_jobs.sample(job, 5)
     np.testing.assert_allclose(job.by_svd(np, *arrays), job.ours(qj.numpy, *arrays), atol=1e-12)

@@ -16,7 +16,13 @@ from tests.reference import rotations
 def sample(call, precision, items=5, length=37):
     rng = np.random.default_rng(0)
     arrays = {}
-    for mode, names in {"2d": "x2 y2", "3d": "x y", "4d": "x4 y4", "qfa": "p q", "qfa4d": "p4 q4"}.items():
+    for mode, names in {
+        "2d": "x2 y2",
+        "3d": "x y",
+        "4d": "x4 y4",
+        "qfa": "p q",
+        "qfa4d": "p4 q4",
+    }.items():
         arrays |= dict(zip(names.split(), problem(rng, mode, items, length, float)))
     for matrices, quaternions in {"a": "p", "b": "q", "a4": "p4", "b4": "q4"}.items():
         exact = as_matrices(arrays[quaternions])
@@ -63,7 +69,9 @@ def _for_measure(measure):
         f"{measure}, matrices, weights": lambda api, a, q, w, mask: fields(
             api.align(a, q, "qfa", weights=w, mask=mask, **given)
         ),
-        f"{measure}, superpose": lambda api, p, q, w: one(api.superpose(p, q, "qfa", weights=w, **given)),
+        f"{measure}, superpose": lambda api, p, q, w: one(
+            api.superpose(p, q, "qfa", weights=w, **given)
+        ),
         f"{measure}, mean": lambda api, q: fields(api.mean_rotation(q, **given)),
     }
 
@@ -72,7 +80,6 @@ def _ragged(ids):
     return {"segment_ids": ids, "num_segments": 4}
 
 
-# fmt: off
 POINTS = {
     "rmsd": lambda api, x, y: one(api.rmsd(x, y)),
     "rmsd, squared, mask": lambda api, x, y, mask: one(api.rmsd(x, y, mask=mask, squared=True)),
@@ -91,9 +98,13 @@ POINTS = {
     "nearest_rotation, 4d": lambda api, m4: one(api.nearest_rotation(m4)),
 }
 FRAMES = {
-    **_for_measure("matrix"), **_for_measure("chord"), **_for_measure("geodesic"),
+    **_for_measure("matrix"),
+    **_for_measure("chord"),
+    **_for_measure("geodesic"),
     **_for_measure("median"),
-    "geodesic, restarts": lambda api, p, q: one(api.rmsd(p, q, "qfa", measure="geodesic", restarts=3)),
+    "geodesic, restarts": lambda api, p, q: one(
+        api.rmsd(p, q, "qfa", measure="geodesic", restarts=3)
+    ),
     "matrices": lambda api, a, b: one(api.superpose(a, b, "qfa")),
     "qfa4d": lambda api, p4, q4: fields(api.align(p4, q4, "qfa4d")),
     "qfa4d, chord": lambda api, p4, q4, w, mask: fields(
@@ -106,7 +117,17 @@ FRAMES = {
         api.align((x, p), (y, q), "combined", t=t, sigma=s)
     ),
     "combined, slerp": lambda api, x, y, a, q, w, mask, t, s: fields(
-        api.align((x, a), (y, q), "combined", weights=w, mask=mask, t=t, sigma=s, blend="slerp", scale=True)
+        api.align(
+            (x, a),
+            (y, q),
+            "combined",
+            weights=w,
+            mask=mask,
+            t=t,
+            sigma=s,
+            blend="slerp",
+            scale=True,
+        )
     ),
     "combined, superpose": lambda api, x, y, p, q, mask, t, s: one(
         api.superpose((x, p), (y, q), "combined", mask=mask, t=t, sigma=s)
@@ -114,7 +135,9 @@ FRAMES = {
 }
 WITHOUT_A_FIT = {
     "fit=False": lambda api, x, y: one(api.rmsd(x, y, fit=False)),
-    "fit=False, 4d": lambda api, x4, y4, w, mask: one(api.rmsd(x4, y4, "4d", weights=w, mask=mask, fit=False)),
+    "fit=False, 4d": lambda api, x4, y4, w, mask: one(
+        api.rmsd(x4, y4, "4d", weights=w, mask=mask, fit=False)
+    ),
     "fit=False, qfa": lambda api, a, q: one(api.rmsd(a, q, "qfa", fit=False)),
     "fit=False, qfa4d": lambda api, p4, q4, w: one(api.rmsd(p4, q4, "qfa4d", weights=w, fit=False)),
     "fit=False, combined": lambda api, x, y, p, q, t, s: one(
@@ -135,9 +158,15 @@ WITHOUT_A_FIT = {
     "apply_frames, 4d": lambda api, p4, r4, s, turn4, unmirrored: one(
         motion(api, r4, s, None, turn4, unmirrored).apply_frames(p4)
     ),
-    "apply_poses": lambda api, square_poses, r, s, shift: one(motion(api, r, s, shift).apply_poses(square_poses)),
-    "apply_poses, 2d": lambda api, poses2, r2, s, shift2: one(motion(api, r2, s, shift2).apply_poses(poses2)),
-    "apply_poses, 4d": lambda api, poses4, r4, s, shift4: one(motion(api, r4, s, shift4).apply_poses(poses4)),
+    "apply_poses": lambda api, square_poses, r, s, shift: one(
+        motion(api, r, s, shift).apply_poses(square_poses)
+    ),
+    "apply_poses, 2d": lambda api, poses2, r2, s, shift2: one(
+        motion(api, r2, s, shift2).apply_poses(poses2)
+    ),
+    "apply_poses, 4d": lambda api, poses4, r4, s, shift4: one(
+        motion(api, r4, s, shift4).apply_poses(poses4)
+    ),
 }
 RAGGED = {
     "ragged, align": lambda api, x, y, ids: fields(api.align(x, y, **_ragged(ids))),
@@ -145,8 +174,11 @@ RAGGED = {
         api.superpose(x, y, weights=w, mask=mask, scale=True, **_ragged(ids))
     ),
     "ragged, 4d": lambda api, x4, y4, ids: fields(api.align(x4, y4, "4d", **_ragged(ids))),
-    "ragged, fit=False": lambda api, x, y, w, ids: one(api.rmsd(x, y, weights=w, fit=False, **_ragged(ids))),
-    "ragged, apply": lambda api, x, r, s, shift, ids: one(motion(api, r, s, shift).apply(x, segment_ids=ids)),
+    "ragged, fit=False": lambda api, x, y, w, ids: one(
+        api.rmsd(x, y, weights=w, fit=False, **_ragged(ids))
+    ),
+    "ragged, apply": lambda api, x, r, s, shift, ids: one(
+        motion(api, r, s, shift).apply(x, segment_ids=ids)
+    ),
 }
-# fmt: on
 CALLS = POINTS | FRAMES | WITHOUT_A_FIT | RAGGED

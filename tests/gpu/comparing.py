@@ -29,7 +29,10 @@ def differences(call, arrays, direction):
     """The slope of each result along `direction`, which moves some of the arrays."""
     wide = widened(arrays)
     ahead, behind = (
-        call(qj.numpy, **wide | {name: wide[name] + step * x for name, x in widened(direction).items()})
+        call(
+            qj.numpy,
+            **wide | {name: wide[name] + step * x for name, x in widened(direction).items()},
+        )
         for step in (_STEP, -_STEP)
     )
     return {k: (ahead[k] - behind[k]) / (2 * _STEP) for k in ahead if k not in CONSTANT}

@@ -10,7 +10,7 @@ import pytest
 
 from quatjax._backends.cuda import compiler, launches
 from quatjax._backends.cuda.source import source_of
-from quatjax._backends.torch import on_cuda
+from quatjax._backends.torch import on_cuda, repeated
 from tests.gpu import stand_in
 from tests.gpu.libraries import Jax, Torch
 
@@ -53,7 +53,8 @@ def plans(monkeypatch, pytestconfig):
 
     monkeypatch.setattr(launches, "ready", spy)
     monkeypatch.setattr(launches, "failures", {})
-    monkeypatch.setattr(on_cuda, "_prepared", {})
+    monkeypatch.setattr(on_cuda, "_launches", {})
+    monkeypatch.setattr(repeated, "_calls", {})
     yield seen
     monkeypatch.undo()
     if pytestconfig.getoption("every_gpu"):

@@ -20,8 +20,8 @@ CONSTANT = ("gap", "valid", "reflected")
 # These operations of XLA and of PyTorch run nothing on a device.
 _FREE_IN_XLA = {"parameter", "tuple", "get-tuple-element", "bitcast", "constant"}
 _FREE_IN_TORCH = set(
-    """new_empty empty empty_strided unsqueeze select view reshape as_strided expand alias detach
-    detach_ slice item _local_scalar_dense to _reshape_alias""".split()
+    """new_empty empty empty_strided squeeze unsqueeze select view reshape as_strided expand alias
+    detach detach_ slice item _local_scalar_dense to _reshape_alias""".split()
 )
 
 
@@ -75,19 +75,24 @@ class Jax:
         return jax.grad(loss)(given)
 
 
+def watching_launches():
+    launch = on_cuda.Launch.__call__
+    return mock.patch.object(on_cuda.Launch, "__call__", autospec=True, side_effect=launch)
+
+
 @contextlib.contextmanager
 def operations_in_torch():
     """As `operations_of`. A mode of PyTorch would change the route that it is to watch."""
-    counts, results = collections.Counter(), mock.Mock(side_effect=on_cuda.results)
+    counts = collections.Counter()
     activities = [torch.profiler.ProfilerActivity.CPU]
     with (
-        mock.patch.object(on_cuda, "results", results),
+        watching_launches() as launch,
         torch.profiler.profile(activities=activities, acc_events=True) as profile,
     ):
         yield counts
     names = (x.name.removeprefix("aten::") for x in profile.events() if x.name.startswith("aten::"))
     counts.update(name for name in names if name not in _FREE_IN_TORCH)
-    counts["launch"] = results.call_count
+    counts["launch"] = launch.call_count
 
 
 class Torch:
@@ -122,18 +127,28 @@ class Torch:
         moving = {k: given[k].requires_grad_() for k, x in arrays.items() if is_real(x)}
         # Moved data come back in the input's type.
         with torch.no_grad():
-            bars = {name: bars[name].to(x.dtype) for name, x in function(qt, **given).items() if name in bars}
+            bars = {
+                name: bars[name].to(x.dtype)
+                for name, x in function(qt, **given).items()
+                if name in bars
+            }
         with operations_in_torch() as operations:
             results = function(qt, **given)
             outputs = [results[name] for name in bars]
-            found = torch.autograd.grad(outputs, [*moving.values()], [*bars.values()], allow_unused=True)
-        gradients = {k: torch.zeros_like(x) if g is None else g for (k, x), g in zip(moving.items(), found)}
+            found = torch.autograd.grad(
+                outputs, [*moving.values()], [*bars.values()], allow_unused=True
+            )
+        gradients = {
+            k: torch.zeros_like(x) if g is None else g for (k, x), g in zip(moving.items(), found)
+        }
         return *self.get((results, gradients)), operations
 
     def tangents(self, function, arrays, dots):
         arrays, dots = self.put((arrays, dots))
         moving = {name: arrays[name] for name in dots}
-        return self.get(torch.func.jvp(lambda given: function(qt, **(arrays | given)), (moving,), (dots,))[1])
+        return self.get(
+            torch.func.jvp(lambda given: function(qt, **(arrays | given)), (moving,), (dots,))[1]
+        )
 
     @staticmethod
     def gradient_of(loss, given):

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/gpus.md: what each mode's kernels cost, and the host's time for a step."""
+"""Prints the tables of docs/gpus.md: what each kernel costs, and the host's time for a step."""
 
 import re
 import time
@@ -9,9 +9,10 @@ import torch
 
 import quatjax.torch as qt
 from quatjax._backends.cuda import compiler, launches, program, source
-from quatjax._backends.torch import on_cuda
+from quatjax._backends.torch import on_cuda, repeated
 from quatjax._cli import gpu_jobs
 from tests.gpu import stand_in
+from tests.gpu.libraries import watching_launches
 
 # So many items fill whole blocks, whatever the mapping.
 _ITEMS = 64
@@ -31,17 +32,18 @@ def _compiled(variant):
 def _cells(step):
     """It counts what the kernel reads from memory, as a multiple of its operands."""
     launched, read = stand_in.variable("launches"), stand_in.variable("bytes_read")
-    before, calls = (launched.value, read.value), mock.Mock(side_effect=on_cuda.results)
+    before = launched.value, read.value
     plans, ready = [], launches.ready
 
     def spy(*arguments):
         plans.append((found := ready(*arguments)).plan)
         return found
 
-    on_cuda._prepared.clear()
-    with mock.patch.object(launches, "ready", spy), mock.patch.object(on_cuda, "results", calls):
+    on_cuda._launches.clear()
+    repeated._calls.clear()
+    with mock.patch.object(launches, "ready", spy), watching_launches() as launch:
         result = step()
-    operands = sum(x.nbytes for x in calls.call_args.args[1].operands.values())
+    operands = sum(x.nbytes for x in launch.call_args.args[1])
     counts = str(launched.value - before[0]), f"{(read.value - before[1]) / operands:.2f}"
     return result, (*counts, *_compiled(plans[0].variant))
 
@@ -66,7 +68,9 @@ def host_times():
         "`rmsd`": _step(qt.rmsd),
         "`superpose`": _step(qt.superpose),
         "`superpose` with a mask": _step(qt.superpose, mask=mask),
-        "`superpose` with weights and a mask, in bfloat16": _step(qt.superpose, torch.bfloat16, weights=weights, mask=mask),
+        "`superpose` with weights and a mask, in bfloat16": _step(
+            qt.superpose, torch.bfloat16, weights=weights, mask=mask
+        ),
         "PyTorch's own cost for a function in Python": _step(lambda x, y: _Empty.apply(x, y)),
     }
     with stand_in.switched("is_idle"):
@@ -95,7 +99,11 @@ def main():
     torch.set_num_threads(1)
     # The proof's launch is not to be counted.
     qt.rmsd(torch.eye(3), torch.eye(3))
-    _print(("job", "launches", "reads", "registers", "seconds to compile"), map(_row, gpu_jobs.JOBS))
+    # On a GPU, PyTorch has made the context current before our first launch.
+    stand_in.driver().cuCtxSetCurrent(launches._proven[0]._context)
+    _print(
+        ("job", "launches", "reads", "registers", "seconds to compile"), map(_row, gpu_jobs.JOBS)
+    )
     _print(("forward and backward, 8 × 64 points", "time on the host"), host_times())
 
 

@@ -37,7 +37,8 @@ def _as_in_a_new_process(monkeypatch):
 
 
 def _changed_header(monkeypatch, old, new):
-    assert old in (header := source.header())
+    header = source.header()
+    assert old in header
     monkeypatch.setattr(source, "header", lambda: header.replace(old, new))
 
 
@@ -60,7 +61,9 @@ FAULTS = {
     "NVRTC was not found": _without_nvrtc,
     "driver was not found": lambda patch: patch.setattr(driver, "sys", mock.Mock(platform="win32")),
     "11.4, which is too old": lambda patch: patch.setattr(driver, "version", lambda: (11, 4)),
-    "cannot compile.*planted": lambda patch: _changed_header(patch, "struct Group {", "#error planted"),
+    "cannot compile.*planted": lambda patch: _changed_header(
+        patch, "struct Group {", "#error planted"
+    ),
     "differs from the CPU": _with_a_wrong_sum,
     "blocks at once": _without_room,
 }
@@ -68,7 +71,9 @@ FAULTS = {
 
 @pytest.mark.parametrize("cause", FAULTS)
 @exhaustive(library="jax", cause=list(FAULTS)[1:])
-def test_one_warning_names_the_cause_and_the_contract_holds(library, plans, monkeypatch, rng, cause):
+def test_one_warning_names_the_cause_and_the_contract_holds(
+    library, plans, monkeypatch, rng, cause
+):
     FAULTS[cause](monkeypatch)
     mobile, target = hard_pairs(rng, 11, 3, np.float32)
     with pytest.warns(RuntimeWarning, match=f"(?s){cause}.*QUATJAX_CUDA=0") as caught:
@@ -116,7 +121,9 @@ def test_a_compiled_graph_whose_backward_pass_does_not_compile(torch_library, fa
     call = CALLS["qfa4d, superpose"]
     arrays = sample(call, "float32")
     given, dots = torch_library.put(arrays), {"p4": np.cos(arrays["p4"])}
-    result, gradient = with_gradient(torch.compile(call, fullgraph=True, backend="aot_eager"), given)
+    result, gradient = with_gradient(
+        torch.compile(call, fullgraph=True, backend="aot_eager"), given
+    )
     bar = np.ones(result.shape).cumsum(-1)
     slope = (bar * differences(call, arrays, dots)["result"]).sum()
     np.testing.assert_allclose((gradient.cpu().numpy() * dots["p4"]).sum(), slope, 1e-4)
@@ -134,7 +141,9 @@ def test_the_switches(library, plans, monkeypatch, name):
 
 
 def test_a_device_is_proven_once(torch_library, monkeypatch):
-    monkeypatch.setattr(launches.proof, "prove", prove := mock.Mock(side_effect=launches.proof.prove))
+    monkeypatch.setattr(
+        launches.proof, "prove", prove := mock.Mock(side_effect=launches.proof.prove)
+    )
     check(torch_library, CALLS["rmsd"], sample(CALLS["rmsd"], "float32"))
     assert prove.call_count == 1
 
@@ -154,7 +163,9 @@ class TestTheDiskCache:
         assert image_of() == image_of() != image_of(80)
         assert self.compiles.call_count == 2
 
-    @pytest.mark.parametrize("damage", [lambda x: b"", lambda x: x[:-9], lambda x: x[:99] + b"?" + x[100:]])
+    @pytest.mark.parametrize(
+        "damage", [lambda x: b"", lambda x: x[:-9], lambda x: x[:99] + b"?" + x[100:]]
+    )
     def test_a_damaged_entry_is_replaced(self, image_of, tmp_path, damage):
         image = image_of()
         (entry,) = (tmp_path / "quatjax").iterdir()
@@ -177,12 +188,15 @@ def test_a_source_does_not_depend_on_what_was_traced_before():
             kernel = next(x for x in KERNELS if x.name == name)
             operands = tuple((k, plan.Strided.dense(x, "float32")) for k, x in shapes.items())
             call = plan.Call(kernel, operands, tuple(flags.items()), (("rotation", "float32"),))
-            return source.source_of(plan.plan_of(call, plan.Device(132, 200_000, 70_000, True)).variant)
+            device = plan.Device(132, 200_000, 70_000, True)
+            return source.source_of(plan.plan_of(call, device).variant)
         if sys.argv[1] == "after others":
             text("nearest_rotation", {}, matrix=(5, 4, 4))
             text("fit_frames", {"measure": "median", "restarts": 0}, target=(5, 9, 3, 3))
         found = text("fit_frames", {"measure": "geodesic", "restarts": 0}, target=(5, 9, 3, 3))
         print(hashlib.sha256(found.encode()).hexdigest())
     """
-    first, later = (subprocess.check_output([sys.executable, "-c", code, x]) for x in ("first", "after others"))
+    first, later = (
+        subprocess.check_output([sys.executable, "-c", code, x]) for x in ("first", "after others")
+    )
     assert first == later

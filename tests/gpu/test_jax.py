@@ -58,7 +58,9 @@ def test_the_gap_has_its_derivative_in_array_operations():
 def test_an_export_holds_pure_jax_and_keeps_the_contract(plans, rng):
     mobile, target = hard_pairs(rng, 11, 3, np.float32)
     weights = np.float32(10 ** rng.uniform(-40, -36, 11))
-    exported = jax.export.export(jax.jit(lambda x, y, w: jax.tree.leaves(qj.align(x, y, weights=w))))
+    exported = jax.export.export(
+        jax.jit(lambda x, y, w: jax.tree.leaves(qj.align(x, y, weights=w)))
+    )
     program = exported(mobile, target, weights)
     assert TARGET not in program.mlir_module() and not plans
     fit = qj.Alignment(*jax.device_get(program.call(mobile, target, weights)))

@@ -18,10 +18,12 @@ pytestmark = quiet
 exhaustive = pytest.mark.exhaustive
 SUPERPOSE = CALLS["superpose, every option"]
 # These operations sum the gradient of a shared operand.
-SUMS = {"sum", "fill_", "fusion", "custom-call", "_to_copy", "copy_"}
+SUMS = {"sum", "reduce", "fill_", "fusion", "custom-call", "_to_copy", "copy_"}
 
 
-@pytest.mark.parametrize("name", ["superpose, every option", "median, superpose", "apply", "qfa4d", "ragged, superpose"])
+@pytest.mark.parametrize(
+    "name", ["superpose, every option", "median, superpose", "apply", "qfa4d", "ragged, superpose"]
+)
 @pytest.mark.parametrize(("items", "length"), [(70, 9), (3, 700), (2, 40_000)])
 @exhaustive
 def test_short_and_long_items(library, name, items, length):
@@ -39,7 +41,8 @@ def test_short_and_long_items(library, name, items, length):
 def test_items_that_are_too_long_for_the_chip(torch_library, plans, monkeypatch, name, limits):
     plan_of = plan.plan_of
     monkeypatch.setattr(
-        "quatjax._backends.cuda.launches.plan_of", lambda call, x: plan_of(call, x._replace(**limits))
+        "quatjax._backends.cuda.launches.plan_of",
+        lambda call, x: plan_of(call, x._replace(**limits)),
     )
     check(torch_library, CALLS[name], sample(CALLS[name], "float32", 2, 20_000))
     assert not any(x.variant.mapping.is_bounded for x in plans)
@@ -49,7 +52,9 @@ def test_items_that_are_too_long_for_the_chip(torch_library, plans, monkeypatch,
 @exhaustive
 def test_more_items_than_blocks(torch_library, plans, monkeypatch, length):
     monkeypatch.setattr(plan, "_MOST_BLOCKS", 2)
-    check(torch_library, CALLS["apply"], sample(CALLS["apply"], "float32", 200_000 // length, length))
+    check(
+        torch_library, CALLS["apply"], sample(CALLS["apply"], "float32", 200_000 // length, length)
+    )
     assert plans[0].blocks == 2 and plans[0].variant.mapping.repeats
 
 

@@ -32,7 +32,9 @@ def _only_our_kernels():
     assert not (stand_in.is_active() and stand_in.variable("foreign_launches").value)
 
 
-@pytest.mark.skipif(not importlib.util.find_spec("MDAnalysisTests"), reason="it needs its trajectory")
+@pytest.mark.skipif(
+    not importlib.util.find_spec("MDAnalysisTests"), reason="it needs its trajectory"
+)
 @pytest.mark.parametrize("atoms", ["name CA", "all"])
 @exhaustive(atoms="all")
 def test_the_rmsd_of_a_real_trajectory_is_one_launch(atoms):

@@ -1,4 +1,4 @@
-"""That the stand-in finds the faults that it is there to find, and what needs a process of its own."""
+"""The faults that the stand-in must find, and the tests that need a process of their own."""
 
 import re
 
@@ -29,7 +29,9 @@ def passes(*arguments, **settings):
 
 
 def pytest_passes(*arguments, **settings):
-    printed = passes("-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", *arguments, **settings)
+    printed = passes(
+        "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", *arguments, **settings
+    )
     assert "passed" in printed
     return printed
 
@@ -55,16 +57,22 @@ def test_a_planted_missing_barrier_is_found(torch_library, monkeypatch, rng, bar
         return re.sub(rf".*// {barrier}\.", "", text)
 
     plan_of = launches.plan_of
-    monkeypatch.setattr(launches, "plan_of", lambda call, x: plan_of(call, x._replace(multiprocessors=1)))
+    monkeypatch.setattr(
+        launches, "plan_of", lambda call, x: plan_of(call, x._replace(multiprocessors=1))
+    )
     monkeypatch.setattr(launches, "source_of", without_barrier)
     monkeypatch.setattr(launches, "_image", launches._image.__wrapped__)
     # A kernel that never ends would be given up, and tensor operations would hide its fault.
-    monkeypatch.setattr("quatjax._backends.torch.fallback.results", lambda _, x: {"moved": 0 * x.operands["mobile"]})
+    monkeypatch.setattr(
+        "quatjax._backends.torch.fallback.results", lambda _, x: {"moved": 0 * x.operands["mobile"]}
+    )
     monkeypatch.setattr(launches, "give_up", lambda *_: None)
     assert is_right_in_both_orders(torch_library, rng) == (barrier is None)
 
 
-@pytest.mark.parametrize("name", ["superpose, every option", "geodesic, superpose", "ragged, superpose"])
+@pytest.mark.parametrize(
+    "name", ["superpose, every option", "geodesic, superpose", "ragged, superpose"]
+)
 @pytest.mark.parametrize("length", [37, 700])
 @exhaustive
 def test_the_order_of_the_threads_does_not_matter(torch_library, name, length):
@@ -75,7 +83,9 @@ def test_the_order_of_the_threads_does_not_matter(torch_library, name, length):
 @pytest.mark.parametrize("capability", stand_in.ARCHITECTURES)
 def test_a_kernel_compiles_for_each_architecture(torch_library, plans, capability):
     """`--every-gpu` does the same for the kernels of every test."""
-    torch_library.call(lambda api, given: CALLS["rmsd"](api, **given), sample(CALLS["rmsd"], "bfloat16"))
+    torch_library.call(
+        lambda api, given: CALLS["rmsd"](api, **given), sample(CALLS["rmsd"], "bfloat16")
+    )
     assert compiler.image_of.__wrapped__(source.source_of(plans[0].variant), capability)
 
 
@@ -87,7 +97,7 @@ def test_through_the_plugin_on_two_devices(pytestconfig):
 
 @exhaustive
 def test_through_the_plugin_on_one_device():
-    """JAX does not cache a program that holds a rule for sharding, as ours do on several devices."""
+    """JAX does not cache a program that holds a rule for sharding, as ours do on two devices."""
     pytest_passes("tests/gpu/test_plugin.py", "-k", "persistent or real", on_host=False)
 
 
@@ -136,7 +146,9 @@ def test_under_the_address_sanitizer():
     cases = [(name, "float32", 5, 37) for name in CALLS]
     sizes = (1, 1), (67, 3), (3, 701), (2, 9001)
     for name in ("superpose", "apply_frames", "ragged, superpose"):
-        cases += [(name, precision, *size) for size in sizes for precision in ("float16", "float64")]
+        cases += [
+            (name, precision, *size) for size in sizes for precision in ("float16", "float64")
+        ]
     passes("-c", SANITIZED, "", repr(cases), sanitized=True)
 
 
@@ -156,5 +168,7 @@ def test_the_report_says_which_kernels_ran(capsys, monkeypatch, is_broken):
     if is_broken:
         launches.failures[0] = "a planted cause"
     assert main(["gpu-report", "--cpu"]) == is_broken
-    route = "array operations, because the CUDA kernels FAILED: a planted" if is_broken else "the CUDA"
+    route = (
+        "array operations, because the CUDA kernels FAILED: a planted" if is_broken else "the CUDA"
+    )
     assert capsys.readouterr().out.count(f"these ran on {route}") == 2

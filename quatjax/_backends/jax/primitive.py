@@ -20,6 +20,7 @@ from quatjax._backends.jax import on_cuda, registration
 from quatjax._backends.jax.sharding import (
     batch_partitioned,
     device_request,
+    on_one_shard,
     result_types,
     typed_zeros,
 )
@@ -60,8 +61,8 @@ class _Call(NamedTuple):
 
         def dtype_of(name: str) -> np.dtype:
             """A gradient has its operand's type, unless it still has to be summed."""
-            source = signature.operand_like(name)
-            if "_bar" in name and signature.batch_shape(source, operands[source]) == batch:
+            source, is_gradient, _ = name.partition("_bar")
+            if is_gradient and signature.batch_shape(source, operands[source]) == batch:
                 return operands[source].dtype
             return np.dtype(bool) if name in FLAGS else working_dtype(*operands.values())
 
@@ -152,7 +153,7 @@ def _compiled_route(kernel: Kernel, platform: str | None) -> Callable[..., Seque
 
 
 def _lower(
-    *arrays: Array, call: _Call, platform: str | None, exported: bool, **_: object
+    *arrays: Array, call: _Call, platform: str | None, exported: bool, devices: object
 ) -> Sequence[Array]:
     zeros = _zeros(*arrays, call=call)
     if all(result.size == 0 for result in zeros):
@@ -160,7 +161,8 @@ def _lower(
     compiled = None if exported else _compiled_route(call.kernel, platform)
     run = functools.partial(compiled or _run_in_pure_jax, call=call)
     opaque, rank = compiled is not None or call.kernel.loops, len(call.batch(arrays))
-    return batch_partitioned(run, arrays, zeros, rank, opaque, platform == "cpu")
+    with on_one_shard(devices is None):
+        return batch_partitioned(run, arrays, zeros, rank, opaque, platform == "cpu")
 
 
 def _batch(

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from quatjax._backends.jax import primitive
 from quatjax._backends.jax.derivatives import fast_unless_differentiated
-from quatjax._backends.jax.sharding import device_request, typed_zeros
+from quatjax._backends.jax.sharding import device_request, on_one_shard, typed_zeros
 from quatjax._core.arrays import working_dtype
 from quatjax._core.kernel import Flags, Kernel, Operands, Request
 from quatjax._core.problem import Results
@@ -175,8 +175,9 @@ def _push(*operands: Array, linear: _Linear, **_: object) -> list[Array]:
     return linear.push(operands[: linear.known_count], operands[linear.known_count :])
 
 
-def _evaluate(*operands: Array, linear: _Linear, **_: object) -> list[Array]:
-    return linear.evaluate(operands[: linear.known_count], operands[linear.known_count :])
+def _evaluate(*operands: Array, linear: _Linear, devices: object, **_: object) -> list[Array]:
+    with on_one_shard(devices is None):
+        return linear.evaluate(operands[: linear.known_count], operands[linear.known_count :])
 
 
 def _transpose(

@@ -18,6 +18,7 @@ from quatjax._backends.torch import (
     handover,
     on_cuda,
     operators,
+    repeated,
     transforms,
 )
 from quatjax._backends.torch.portable import is_for_onnx, is_portable
@@ -121,8 +122,6 @@ class TorchValues(TensorSteps):
     def call(self, kernel: Kernel[Backend], request: Request) -> Results:
         operands = request.operands
         is_plain = operators.can_skip_dispatcher(operands)
-        if is_plain and on_cuda.covers(kernel, operands):
-            return operators.on_the_gpu(kernel, request)
         is_compiled = _is_compiled(kernel, request)
         if is_compiled and is_plain:
             return operators.directly(kernel, request)
@@ -151,6 +150,8 @@ class TorchBackend(derivatives.Attaching, TorchValues):
 
     def directly(self, plan: Plan, operands: Operands) -> Results | None:
         """None unless the tensors are sure to pass every check, and need no preparing."""
+        if found := repeated.results(plan, operands):
+            return found
         if plan.numbers or "mobile" not in operands or plan.last_axes != ((3,),):
             return None
         mobile, target = operands["mobile"], operands["target"]
@@ -165,12 +166,14 @@ class TorchBackend(derivatives.Attaching, TorchValues):
         are_sets = len(shape) > 1 and shape[-1] == 3 and target.shape in (shape, shape[-2:])
         if not (are_sets and all(shape) and dtype is target.dtype and dtype.is_floating_point):
             return None
-        if target.ndim < len(shape):
-            operands = operands | {"target": with_rank(target, len(shape))}
         is_ready = len(operands) == 2 and dtype in (torch.float32, torch.float64)
         # The CUDA kernels alone convert what they read, and scale the weights.
         if not (is_ready or (_are_plain_weights(operands) and self.runs_on_cuda(operands))):
             return None
+        if on_cuda.covers(plan.kernel, operands):
+            repeated.note(plan, operands, _WAYS)
+        elif target.ndim < len(shape):
+            operands = operands | {"target": with_rank(target, len(shape))}
         return self.call(plan.kernel, Request(operands, plan.flags, tuple(plan.wanted)))
 
     def _defined(self, kernel: Kernel[Backend], request: Request) -> Results:
@@ -197,9 +200,6 @@ class TorchBackend(derivatives.Attaching, TorchValues):
             function = transforms.Function(kernel, flags, self.by_definition)
             results = function.values(kernel.with_one_batch_rank(operands), with_saved.wanted)
             return {name: results[name] for name in asked}
-        if operators.can_skip_dispatcher(operands) and on_cuda.covers(kernel, operands):
-            results = autograd.with_backward_pass(kernel, with_saved, _WAYS_ON_A_GPU)
-            return {name: results[name] for name in asked}
         if not _is_compiled(kernel, request):
             # Only torch.compile keeps a backward pass that is written in Python.
             is_kept = compat.is_recorded() and not compat.is_compiled()
@@ -212,14 +212,8 @@ class TorchBackend(derivatives.Attaching, TorchValues):
         return {name: results[name] for name in asked}
 
 
-def _back_on_the_gpu(kernel: Kernel, request: Request) -> Results:
-    return (operators.as_operator if compat.is_watched() else operators.on_the_gpu)(kernel, request)
-
-
 TORCH, _VALUES = TorchBackend(), TorchValues()
 _WAYS = autograd.Ways(_VALUES.call, _VALUES.call, TORCH.by_definition, _is_compiled)
-# To choose the way again for each pass would take the host longer than the launch does.
-_WAYS_ON_A_GPU = _WAYS._replace(forward=operators.on_the_gpu, backward=_back_on_the_gpu)
 
 
 def _define_operators() -> None:

@@ -3,13 +3,11 @@
 import math
 import struct
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from quatjax._backends.cuda import launches
-from quatjax._backends.cuda.driver import Launcher
 from quatjax._backends.cuda.plan import Call, Strided
 from quatjax._backends.torch.result_types import result_types
 from quatjax._core.arrays import Shape
@@ -64,18 +62,53 @@ def with_numbers_on_device(operands: Operands) -> Operands:
     }
 
 
-class _Prepared(NamedTuple):
-    """All that calls with the same shapes, strides and types have in common."""
-
-    launch: Launcher
-    # For each input of the kernel, its place among the operands, which any sorted ids follow.
-    places: list[int]
-    by_value: list[int]
-    # The results, and then any scratch.
-    allocations: list[tuple[Shape, torch.dtype]]
+def layouts_of(tensors: Iterable[Tensor]) -> list[tuple]:
+    """All that a launch depends on, but for the addresses. An address of 0 is a case of its own."""
+    return [
+        (x.shape, x.stride(), x.dtype, x.device, x.is_neg(), (at := x.data_ptr()) and at & 15 | 16)
+        for x in tensors
+    ]
 
 
-_prepared: dict[tuple, _Prepared] = {}
+def _sorted_ids(ids: Tensor, slots: Tensor) -> Sequence[Tensor]:
+    ordered, order = torch.sort(ids.contiguous(), stable=True)
+    every_id = torch.arange(slots.shape[-1] + 1, dtype=ids.dtype, device=ids.device)
+    return order, torch.searchsorted(ordered, every_id.expand(*ids.shape[:-1], -1).contiguous())
+
+
+class Launch:
+    """A kernel that is ready for operands of one layout. They come in the order of its request."""
+
+    def __init__(self, ready: launches.Ready, request: Request, types: Iterable[tuple]) -> None:
+        plan, names = ready.plan, [*request.operands, "order", "starts"]
+        (self._launch,), self._count = ready.launchers, len(request.wanted)
+        self._ordinal = ordinal_of(next(iter(request.operands.values())))
+        self._places = [names.index(x.name) for x in plan.variant.inputs]
+        self._by_value = [names.index(x.name) for x in plan.variant.inputs if x.place == "ByValue"]
+        self._ids = [names.index(x) for x in ("segments", "slots") if x in names]
+        scratch = [((plan.scratch_bytes,), torch.uint8)] if plan.scratch_bytes else []
+        self._allocations: list[tuple[Shape, torch.dtype]] = [*types, *scratch]
+
+    def __call__(self, tensors: Sequence[Tensor]) -> list[Tensor] | None:
+        """The wanted results, or None once the device has been given up."""
+        if self._ordinal in launches.failures:
+            return None
+        if self._ids:
+            # PyTorch gives freed memory only to later work on this stream, so these may be dropped.
+            tensors = [*tensors, *_sorted_ids(*(tensors[place] for place in self._ids))]
+        addresses = [tensors[place].data_ptr() for place in self._places]
+        for place in self._by_value:
+            number = struct.pack("d", tensors[place].item())
+            (addresses[self._places.index(place)],) = struct.unpack("Q", number)
+        empty = tensors[0].new_empty
+        fresh = [empty(size=shape, dtype=dtype) for shape, dtype in self._allocations]
+        addresses += map(Tensor.data_ptr, fresh)
+        try:
+            self._launch(addresses, compat.current_stream(self._ordinal))
+        except RuntimeError as error:
+            launches.give_up([self._ordinal], error)
+            return None
+        return fresh[: self._count]
 
 
 def _type_name(dtype: torch.dtype) -> str:
@@ -87,67 +120,50 @@ def _described(name: str, x: Tensor) -> tuple[str, Strided]:
     return name, Strided(tuple(x.shape), x.stride(), _type_name(x.dtype), alignment)
 
 
-def _prepare(kernel: Kernel, request: Request, like: Tensor) -> _Prepared | None:
-    operands = request.operands
+def _is_in_memory(tensor: Tensor) -> bool:
+    """Some tensors hold their sign, or all their zeros, as a mark."""
+    return bool(tensor.data_ptr()) and not tensor.is_neg()
+
+
+def _new_launch(kernel: Kernel, request: Request) -> Launch | None:
+    operands, like = request.operands, next(iter(request.operands.values()))
     # The proof and the loading of a kernel would each end the capture of a CUDA graph.
-    if not all(map(Tensor.numel, operands.values())) or is_capturing(like.device):
+    if not all(x.numel() and _is_in_memory(x) for x in operands.values()) or is_capturing(
+        like.device
+    ):
         return None
     types = result_types(kernel, request)
     described = tuple(_described(*item) for item in operands.items())
     wanted = tuple((name, _type_name(dtype)) for name, (_, dtype) in types.items())
     call = Call(kernel, described, tuple(request.flags.items()), wanted, "int64")
-    if (ready := launches.ready(call, [ordinal_of(like)])) is None:
-        return None
-    plan, names = ready.plan, [*operands, "order", "starts"]
-    scratch = [((plan.scratch_bytes,), torch.uint8)] if plan.scratch_bytes else []
-    return _Prepared(
-        ready.launchers[0],
-        [names.index(x.name) for x in plan.variant.inputs],
-        [names.index(x.name) for x in plan.variant.inputs if x.place == "ByValue"],
-        [*types.values(), *scratch],
-    )
+    ready = launches.ready(call, [ordinal_of(like)])
+    return ready and Launch(ready, request, types.values())
 
 
-def _sorted_ids(ids: Tensor, segments: int) -> Sequence[Tensor]:
-    ordered, order = torch.sort(ids.contiguous(), stable=True)
-    every_id = torch.arange(segments + 1, dtype=ids.dtype, device=ids.device)
-    return order, torch.searchsorted(ordered, every_id.expand(*ids.shape[:-1], -1).contiguous())
+def remember(table: dict, key: tuple, value: object) -> None:
+    """A program whose shapes never repeat must not fill the memory with them."""
+    if len(table) >= _MOST_REMEMBERED:
+        table.clear()
+    table[key] = value
+
+
+_launches: dict[tuple, Launch] = {}
+
+
+def launch_for(kernel: Kernel, request: Request) -> Launch | None:
+    """For plain tensors that it `covers`. It gives None where no launch can serve them."""
+    operands, flags, wanted = request
+    key = kernel, *flags.items(), *wanted, *operands, *layouts_of(operands.values())
+    if (launch := _launches.get(key)) is None and (launch := _new_launch(kernel, request)):
+        remember(_launches, key, launch)
+    return launch
 
 
 def results(kernel: Kernel, request: Request) -> Results | None:
-    """For plain tensors that it `covers`. It gives None where tensor operations must serve."""
-    operands, flags, wanted = request
-    tensors = list(operands.values())
-    like, addresses = tensors[0], [x.data_ptr() for x in tensors]
-    # Some tensors hold a sign or their zeros as a mark, and not in their memory.
-    if any(map(Tensor.is_neg, tensors)) or (0 in addresses and all(map(Tensor.numel, tensors))):
-        return results(kernel, Request({k: x.clone() for k, x in operands.items()}, flags, wanted))
-    ordinal = ordinal_of(like)
-    layouts = [
-        (x.shape, x.stride(), x.dtype, x.is_cpu, at & 15) for x, at in zip(tensors, addresses)
-    ]
-    key = kernel, ordinal, *flags.items(), *wanted, *operands, *layouts
-    if ordinal in launches.failures:
-        return None
-    if (prepared := _prepared.get(key)) is None:
-        if (prepared := _prepare(kernel, request, like)) is None:
-            return None
-        if len(_prepared) >= _MOST_REMEMBERED:
-            _prepared.clear()
-        _prepared[key] = prepared
-
-    launch, places, by_value, allocations = prepared
-    for place in by_value:
-        (addresses[place],) = struct.unpack("Q", struct.pack("d", tensors[place].item()))
-    if kernel.even is not None:
-        # PyTorch gives freed memory only to later work on the same stream, so these may be dropped.
-        sorted_ids = _sorted_ids(operands["segments"], operands["slots"].shape[-1])
-        addresses += [x.data_ptr() for x in sorted_ids]
-    fresh = [like.new_empty(shape, dtype=dtype) for shape, dtype in allocations]
-    words = [addresses[place] for place in places] + [x.data_ptr() for x in fresh]
-    try:
-        launch(words, compat.current_stream(ordinal))
-    except RuntimeError as error:
-        launches.give_up([ordinal], error)
-        return None
-    return dict(zip(wanted, fresh))
+    """It gives None where tensor operations must serve."""
+    if not all(map(_is_in_memory, request.operands.values())):
+        operands = {k: x if _is_in_memory(x) else x.clone() for k, x in request.operands.items()}
+        request = request._replace(operands=operands)
+    launch = launch_for(kernel, request)
+    found = launch and launch([*request.operands.values()])
+    return dict(zip(request.wanted, found)) if found else None

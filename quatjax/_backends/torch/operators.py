@@ -27,14 +27,9 @@ def can_skip_dispatcher(operands: Results) -> bool:
     return not compat.is_watched() and all(map(compat.is_plain, operands.values()))
 
 
-def on_the_gpu(kernel: Kernel, request: Request) -> Results:
-    """For plain tensors that the CUDA kernels cover."""
-    return on_cuda.results(kernel, request) or fallback.results(kernel, request)
-
-
 def directly(kernel: Kernel, request: Request) -> Results:
     if on_cuda.covers(kernel, request.operands):
-        return on_the_gpu(kernel, request)
+        return on_cuda.results(kernel, request) or fallback.results(kernel, request)
     like = next(iter(request.operands.values()))
     arrays = {name: x.numpy(force=True) for name, x in request.operands.items()}
     request = Request(arrays, request.flags, request.wanted)

@@ -19,9 +19,11 @@ def result_types(kernel: Kernel, request: Request) -> dict[str, tuple[Shape, tor
 
     def type_of(name: str) -> torch.dtype:
         """Moved data stay in half precision. So does a gradient, unless it has to be summed."""
-        source = signature.operand_like(name)
-        if source and (batches[source] == batch if "_bar" in name else not is_wide):
+        source, is_gradient, _ = name.partition("_bar")
+        if is_gradient and batches[source] == batch:
             return operands[source].dtype
+        if name.startswith("moved") and not is_wide:
+            return operands[signature.operand_like(name)].dtype
         return torch.bool if name in FLAGS else torch.float64 if is_wide else torch.float32
 
     return {name: ((*batch, *shapes[name]), type_of(name)) for name in request.wanted}

@@ -19,7 +19,7 @@ from quatjax._core.problem import FIELDS
 _PLAIN_VALUES = (bool, int, float, str)
 
 
-@dataclasses.dataclass(frozen=True, slots=True)
+@dataclasses.dataclass(frozen=True, slots=True, eq=False)
 class Plan:
     kernel: Kernel
     flags: Flags

@@ -8,7 +8,16 @@ from collections.abc import Mapping
 import numpy as np
 
 from quatjax._core import rounding
-from quatjax._core.arrays import FLOAT32, Array, ArrayLike, Shape, cast, is_at_hand, map_arrays, working_dtype
+from quatjax._core.arrays import (
+    FLOAT32,
+    Array,
+    ArrayLike,
+    Shape,
+    cast,
+    is_at_hand,
+    map_arrays,
+    working_dtype,
+)
 from quatjax._core.checks import options, poses, segments, shapes, values, weighting
 from quatjax._core.mode import Mode, Modes, Options
 from quatjax._core.problem import Blend, Pair, Problem

@@ -27,8 +27,7 @@ def item_ranks(pair: Pair, forms: Sequence[Shape]) -> Pair:
     return map_arrays(lambda sets: 1 + len(form_of(sets.shape, forms, 1) or ()), pair)
 
 
-def shaped(name: str, value: ArrayLike, *forms: Shape, like: Array | None = None) -> Array:
-    """`value` in its working precision, if its shape ends in one of `forms`."""
+def _ending_in(name: str, value: ArrayLike, *forms: Shape, like: Array | None) -> Array:
     if (4,) in forms:
         value = values.as_quaternions(value)
     array = values.real_array_like(name, value, like)
@@ -37,11 +36,18 @@ def shaped(name: str, value: ArrayLike, *forms: Shape, like: Array | None = None
         expected, hint = describe(forms, "..., "), poses.hint(array.shape)
         raise ValueError(f"{name} has shape {tuple(array.shape)}; expected {expected}{hint}")
     poses.warn_if_poses(name, array, form == (4, 4))
+    return array
+
+
+def shaped(name: str, value: ArrayLike, *forms: Shape, like: Array | None = None) -> Array:
+    """`value` in its working precision, if its shape ends in one of `forms`."""
+    array = _ending_in(name, value, *forms, like=like)
     return cast(array, working_dtype(array))
 
 
 def square_matrices(name: str, value: ArrayLike, like: Array | None = None) -> Array:
-    return shaped(name, value, (2, 2), (3, 3), (4, 4), like=like)
+    """They keep their type, since a CUDA kernel converts what it reads."""
+    return _ending_in(name, value, (2, 2), (3, 3), (4, 4), like=like)
 
 
 def require_broadcast(batches: dict[str, Shape]) -> None:

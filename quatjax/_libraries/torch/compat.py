@@ -1,7 +1,7 @@
 """The only module that reaches below PyTorch's stable interface, where names come and go."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -41,6 +41,16 @@ def is_plain(tensor: Tensor) -> bool:
     return type(tensor) in PLAIN_CLASSES and torch._C._has_storage(tensor)
 
 
+def are_unwatched(values: Iterable[object]) -> bool:
+    """Whether all are plain tensors with strides, which no tracer, transform or mode has to see."""
+    if is_watched() or torch.autograd.forward_ad._current_level >= 0:
+        return False
+    for x in values:
+        if type(x) not in PLAIN_CLASSES or x.is_nested or not torch._C._has_storage(x):  # type: ignore[attr-defined, arg-type]
+            return False
+    return True
+
+
 def is_recorded() -> bool:
     """Whether the operations are being written down, to be replayed on other input."""
     if torch._C._is_tracing() or torch.compiler.is_compiling():
@@ -59,6 +69,11 @@ def is_compiled() -> bool:
 def current_stream(ordinal: int) -> int:
     """This thread's stream on a CUDA device. The public way to it takes as long as a launch."""
     return _raw_stream(ordinal)
+
+
+def unwatched_apply(function: type[torch.autograd.Function]) -> Apply:
+    """`function.apply`, without its search for transforms, for tensors that `are_unwatched`."""
+    return super(torch.autograd.Function, function).apply  # type: ignore[misc]
 
 
 def register_container(kind: type, fields: Sequence[str], name: str) -> None:
@@ -130,8 +145,9 @@ def quick_apply(function: type[torch.autograd.Function]) -> Apply:
 
     def apply(first: object, *tensors: Tensor) -> Sequence[Tensor]:
         top = functorch.peek_interpreter_stack()
+        # A backward pass may have saved tensors of a transform that has since ended.
+        tensors = tuple(map(functorch.unwrap_if_dead, tensors))
         if top is None:
-            tensors = tuple(map(functorch.unwrap_if_dead, tensors))
             is_followed = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
             return (function.apply if is_followed or is_transformed() else function.forward)(
                 first, *tensors

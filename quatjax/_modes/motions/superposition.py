@@ -47,7 +47,8 @@ def _steps(fit: Kernel[Backend], moves: tuple[Move, ...], fields: list[str]) -> 
 def _chain_rule(fit: Kernel[Backend], moves: tuple[Move, ...]) -> Callable:
     def pull_back(backend: Backend, request: Request) -> Results:
         """The moved data depend on the mobile data directly, and on all data through the fit."""
-        given, direct, of_fields = request.operands, {}, {}
+        given, direct = request.operands, {}
+        of_fields: Results = {}
         for move in moves:
             if f"{move.result}_bar" not in given:
                 continue
