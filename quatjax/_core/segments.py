@@ -75,8 +75,10 @@ class Segmented(Grouping):
 
     def heaviest(self, points: Array, weights: Array) -> Array:
         places = self._xp.cumsum(ones_like(self._slots), -1) - 1
-        index = self.largest(where(weights == self.spread(self.largest(weights)), places, 0))
-        return self._take(points, index, 1)
+        heaviest = where(weights == self.spread(self.largest(weights)), places, 0)
+        # The spare slot is dropped last, because PyTorch cannot gather for no segments at all.
+        index = self._scatter(heaviest, self._slots, self._count + 1, True)
+        return self._take(points, index, 1)[..., :-1, :]
 
     def outer_sum(self, a: Array, b: Array) -> Array:
         return self.outer_sum_by_components(a, b)

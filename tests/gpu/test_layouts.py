@@ -27,8 +27,8 @@ SUMS = {"sum", "reduce", "fill_", "fusion", "custom-call", "_to_copy", "copy_"}
 @pytest.mark.parametrize(("items", "length"), [(70, 9), (3, 700), (2, 40_000)])
 @exhaustive
 def test_short_and_long_items(library, name, items, length):
-    if name.startswith("ragged") and length < 30:
-        length = 40
+    # A segment of two points would have no derivative to compare with.
+    length = max(length, 90) if name.startswith("ragged") else length
     assert check(library, CALLS[name], sample(CALLS[name], "float32", items, length))["launch"] == 2
 
 

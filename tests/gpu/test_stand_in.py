@@ -7,6 +7,7 @@ import pytest
 
 import quatjax as qj
 from quatjax._backends.cuda import compiler, launches, source
+from quatjax._backends.torch.result_types import empty_results
 from quatjax._cli import gpu_jobs, gpu_report
 from quatjax._cli.main import main
 from tests.gpu import stand_in
@@ -36,13 +37,12 @@ def pytest_passes(*arguments, **settings):
     return printed
 
 
-def is_right_in_both_orders(library, rng):
-    """These items are split among blocks, and each block takes several in turn."""
-    x, y = rng.standard_normal((2, 4, 4001, 3), np.float32)
-    right = qj.numpy.superpose(x, y)
+def is_right_in_both_orders(library, rng, job, shape):
+    x, y = rng.standard_normal((2, *shape, 3), np.float32)
+    right = getattr(qj.numpy, job)(x, y)
     for is_reversed in (0, 1):
         with stand_in.switched("is_reversed", is_reversed):
-            found = library.call(lambda api, x, y: api.superpose(x, y), x, y)
+            found = library.call(lambda api, x, y: getattr(api, job)(x, y), x, y)
         if not np.allclose(found, right, atol=1e-3):
             return False
     return True
@@ -53,7 +53,7 @@ def is_right_in_both_orders(library, rng):
 def test_a_planted_missing_barrier_is_found(torch_library, monkeypatch, rng, barrier):
     def without_barrier(variant):
         text = source.source_of(variant)
-        assert len(re.findall(r"\(\);  // All", text)) == len(BARRIERS)
+        assert set(re.findall(r"\(\);  // (All.*)\.", text)) <= set(BARRIERS)
         return re.sub(rf".*// {barrier}\.", "", text)
 
     plan_of = launches.plan_of
@@ -63,11 +63,13 @@ def test_a_planted_missing_barrier_is_found(torch_library, monkeypatch, rng, bar
     monkeypatch.setattr(launches, "source_of", without_barrier)
     monkeypatch.setattr(launches, "_image", launches._image.__wrapped__)
     # A kernel that never ends would be given up, and tensor operations would hide its fault.
-    monkeypatch.setattr(
-        "quatjax._backends.torch.fallback.results", lambda _, x: {"moved": 0 * x.operands["mobile"]}
-    )
+    zeros = lambda *call: {k: x.zero_() for k, x in empty_results(*call).items()}  # noqa: E731
+    monkeypatch.setattr("quatjax._backends.torch.fallback.results", zeros)
     monkeypatch.setattr(launches, "give_up", lambda *_: None)
-    assert is_right_in_both_orders(torch_library, rng) == (barrier is None)
+    # Each block takes several items in turn: long ones that are split, or one for each thread.
+    monkeypatch.setattr("quatjax._backends.cuda.plan._MOST_BLOCKS", 1)
+    jobs = ("superpose", (4, 4001)), ("rmsd", (200, 13))
+    assert all(is_right_in_both_orders(torch_library, rng, *x) for x in jobs) == (barrier is None)
 
 
 @pytest.mark.parametrize(

@@ -29,8 +29,12 @@ def pair(torch_library, rng):
     return torch_library.put(problem(rng, "3d", 5, 37))
 
 
+def _first_floating(tensors):
+    return next(name for name, x in tensors.items() if x.is_floating_point())
+
+
 def with_gradient(call, given):
-    first = next(iter(given))
+    first = _first_floating(given)
     x = given[first].clone().requires_grad_()
     result = call(qt, **given | {first: x})["result"]
     return result, *torch.autograd.grad(result, x, torch.ones_like(result).cumsum(-1))
@@ -56,7 +60,7 @@ def test_torch_compile_keeps_the_kernels(torch_library, monkeypatch, name, compi
 @exhaustive(name=["geodesic, superpose", "combined, superpose"])
 def test_vmap_of_grad_is_two_launches(torch_library, plans, name):
     given = torch_library.put(sample(CALLS[name], "float32"))
-    first = next(iter(given))
+    first = _first_floating(given)
 
     def loss(x, others):
         return CALLS[name](qt, **others | {first: x})["result"].sin().sum()
