@@ -3,8 +3,8 @@ repos:
   - repo: local
     hooks:
       - id: lint
-        name: ruff and mypy
+        name: ruff, mypy and clang-format
         entry: ./run lint
         language: system
-        types_or: [python, jupyter, toml]
+        types_or: [python, jupyter, toml, c++, cuda]
         pass_filenames: false

@@ -15,7 +15,7 @@ from spyrmsd.rmsd import rmsdwrapper, symmrmsd
 from benchmarks.harness import RACE_HEADER, Table, check, once, race, timed
 from benchmarks.workloads import rotations
 from quatjax import symmetry
-from quatjax._backends.native.threads import thread_count
+from quatjax._system.threads import thread_count
 
 _EGFR = Path(rdkit.__file__).parent / "Contrib/PBF/testData/egfr.sdf"
 _DRUG_LIKE = {

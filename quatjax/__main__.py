@@ -1,5 +1,5 @@
 import sys
 
-from quatjax._cli.main import main
+from quatjax._molecules.cli.main import main
 
 sys.exit(main())

@@ -9,14 +9,14 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from quatjax._backends import choose, routes
-from quatjax._backends.routes import NO_HINTS, Hints
-from quatjax._backends.torch.steps import one_step
-from quatjax._core import motions, rounding
-from quatjax._core.arrays import Array, ArrayLike, is_jax_array, is_tensor, is_traced
-from quatjax._core.backend import Backend
-from quatjax._core.checks import motions as checks
-from quatjax._core.problem import FIELDS, FLAGS, MOTION, Results
-from quatjax._core.segments import Segments
+from quatjax._backends.routes import ONE_KERNEL, JobTraits
+from quatjax._backends.torch.graph_node import graph_node
+from quatjax._checks import motions as checks
+from quatjax._checks import rounding
+from quatjax._kernels.backend import Backend
+from quatjax._math.arrays import Array, ArrayLike, is_jax_array, is_tensor, is_traced
+from quatjax._math.operands import FIELDS, FLAGS, MOTION, Results, Segments
+from quatjax._modes.motions import algebra
 from quatjax._modes.motions.frames import TURN, move_poses, turn_frames
 from quatjax._modes.motions.points import move_points
 
@@ -30,24 +30,24 @@ def _moved(
     return move(backend, *backend.readable((data, motion)), *segments)
 
 
-@one_step
+@graph_node
 def _apply(fit: Results, is_numpys: bool, points: ArrayLike, ids: ArrayLike | None) -> Array:
     checked, segments = checks.points_to_move(points, fit["rotation"], ids)
     is_single = checked.ndim == 1
     checked = checked[None] if is_single else checked
     route = routes.of_a_fit(fit["rotation"], is_numpys, checked)
-    hints = Hints(points=[checked], check_rounding=rounding.check_moved, segments=segments)
+    traits = JobTraits(points=[checked], check_rounding=rounding.check_moved, segments=segments)
     motion = {name: fit[name] for name in MOTION}
-    moved = route.run(_moved, hints, checked, motion, segments, move=move_points)
+    moved = route.run(_moved, traits, checked, motion, segments, move=move_points)
     return route.as_given(moved[..., 0, :] if is_single else moved, checked)
 
 
-@one_step
+@graph_node
 def _apply_frames(fit: Results, is_numpys: bool, frames: ArrayLike) -> Array:
     checked = checks.frames_to_turn(frames, fit["rotation"])
     motion = {name: fit[name] for name in TURN}
     route = routes.of_a_fit(fit["rotation"], is_numpys, checked)
-    return route.as_given(route.run(_moved, NO_HINTS, checked, motion, move=turn_frames), checked)
+    return route.as_given(route.run(_moved, ONE_KERNEL, checked, motion, move=turn_frames), checked)
 
 
 def _positions(poses: np.ndarray) -> np.ndarray:
@@ -58,25 +58,25 @@ def _check_positions(given: Array, counted: np.ndarray | None, moved: np.ndarray
     rounding.check_moved(given, counted, _positions(moved))
 
 
-@one_step
+@graph_node
 def _apply_poses(fit: Results, is_numpys: bool, poses: ArrayLike) -> Array:
     checked = checks.poses_to_move(poses, fit["rotation"])
     motion = {name: fit[name] for name in MOTION}
     route = routes.of_a_fit(fit["rotation"], is_numpys, checked)
     positions = [_positions(checked)] if isinstance(checked, np.ndarray) else []
-    hints = Hints(points=positions, check_rounding=_check_positions)
-    return route.as_given(route.run(_moved, hints, checked, motion, move=move_poses), checked)
+    traits = JobTraits(points=positions, check_rounding=_check_positions)
+    return route.as_given(route.run(_moved, traits, checked, motion, move=move_poses), checked)
 
 
-@one_step
+@graph_node
 def _matrix(fit: Results, is_numpys: bool) -> Array:
     route = routes.of_a_fit(fit["rotation"], is_numpys, None)
-    return route.run(motions.homogeneous_matrix, NO_HINTS, fit)
+    return route.run(algebra.homogeneous_matrix, ONE_KERNEL, fit)
 
 
-@one_step
+@graph_node
 def _inverse(fit: Results, is_numpys: bool) -> tuple[Array, ...]:
-    fields = routes.of_a_fit(fit["rotation"], is_numpys, None).run(motions.inverse, NO_HINTS, fit)
+    fields = routes.of_a_fit(fit["rotation"], is_numpys, None).run(algebra.inverse, ONE_KERNEL, fit)
     return tuple(fields[name] for name in FIELDS)
 
 

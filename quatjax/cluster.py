@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quatjax._algorithms.chunks import gives_own_chunks
-from quatjax._algorithms.cluster import distances
-from quatjax._algorithms.cluster import gromos as _gromos
-from quatjax._algorithms.cluster import k_centers as _k_centers
-from quatjax._algorithms.cluster import nearest as _nearest
-from quatjax._algorithms.cluster import prune as _prune
+from quatjax._analysis.chunks import gives_own_chunks
+from quatjax._analysis.cluster import distances
+from quatjax._analysis.cluster import gromos as _gromos
+from quatjax._analysis.cluster import k_centers as _k_centers
+from quatjax._analysis.cluster import nearest as _nearest
+from quatjax._analysis.cluster import prune as _prune
 from quatjax._backends import choose, routes
-from quatjax._core.arrays import Array, ArrayLike, is_jax_array
-from quatjax._core.checks import options, trajectories, values
+from quatjax._checks import options, trajectories, values
+from quatjax._math.arrays import Array, ArrayLike, is_jax_array
 from quatjax._system import room
 from quatjax.symmetry import Symmetry, _for_one_set
 

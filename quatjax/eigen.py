@@ -2,13 +2,12 @@
 
 from jax import Array
 
-from quatjax._algorithms import fits
-from quatjax._backends.routes import COMPILES, NO_HINTS, TO_JAX, Hints
-from quatjax._core import linalg, quaternions
-from quatjax._core.arrays import ArrayLike
-from quatjax._core.backend import Backend
-from quatjax._core.checks import problems, shapes
-from quatjax._modes import MODES
+from quatjax._backends.routes import MANY_STEPS, ONE_KERNEL, TO_JAX, JobTraits
+from quatjax._checks import problems, shapes
+from quatjax._kernels.backend import Backend
+from quatjax._math import linalg, quaternions
+from quatjax._math.arrays import ArrayLike
+from quatjax._modes import fits
 from quatjax._modes.solve import eigensystem
 
 __all__ = ["cross_covariance", "eigvalsh4", "profile_matrix", "top_eigenpair"]
@@ -44,8 +43,8 @@ def cross_covariance(
      [0. 0.]]
     """
     mode, given = problems.point_mode(mobile), {"center": center}
-    problem, options = problems.alignment_problem(MODES, mobile, target, mode, weights, mask, given)
-    return TO_JAX.run(fits.cross_covariance, Hints.of(problem), problem, options=options)
+    sets, options = problems.alignment_problem(mobile, target, mode, weights, mask, given)
+    return TO_JAX.run(fits.cross_covariance, JobTraits.of(sets), sets, options=options)
 
 
 def profile_matrix(covariance: ArrayLike) -> Array:
@@ -57,7 +56,7 @@ def profile_matrix(covariance: ArrayLike) -> Array:
     [ 6.  0. -2. -4.]
     """
     checked = shapes.shaped("covariance", covariance, (2, 2), (3, 3), (4, 4))
-    return TO_JAX.run(_profile_matrix, COMPILES, checked)
+    return TO_JAX.run(_profile_matrix, MANY_STEPS, checked)
 
 
 def eigvalsh4(matrix: ArrayLike) -> Array:
@@ -68,7 +67,7 @@ def eigvalsh4(matrix: ArrayLike) -> Array:
     >>> print(qj.eigen.eigvalsh4(np.diag([1, 4, 2, 2])).round(3))
     [4. 2. 2. 1.]
     """
-    return TO_JAX.run(_eigenvalues, NO_HINTS, shapes.shaped("matrix", matrix, (4, 4)))
+    return TO_JAX.run(_eigenvalues, ONE_KERNEL, shapes.shaped("matrix", matrix, (4, 4)))
 
 
 def top_eigenpair(matrix: ArrayLike) -> tuple[Array, Array]:
@@ -81,4 +80,4 @@ def top_eigenpair(matrix: ArrayLike) -> tuple[Array, Array]:
     >>> print(value.round(3), vector.round(3))
     4.0 [0.5 0.5 0.5 0.5]
     """
-    return TO_JAX.run(_top_eigenpair, NO_HINTS, shapes.shaped("matrix", matrix, (4, 4)))
+    return TO_JAX.run(_top_eigenpair, ONE_KERNEL, shapes.shaped("matrix", matrix, (4, 4)))

@@ -12,13 +12,13 @@ from typing import Literal, Self
 
 import numpy as np
 
-from quatjax._core.arrays import Array
-from quatjax._core.checks import options, values
-from quatjax._io.chosen_atoms import ChosenAtoms
-from quatjax._io.reference_atoms import paired_places
-from quatjax._io.runs import OpenedRun, State, UnpickledRun
-from quatjax._io.trajectory import IN_PYTHON
-from quatjax._structure.notices import notify
+from quatjax._checks import options, values
+from quatjax._math.arrays import Array
+from quatjax._molecules.files.chosen_atoms import ChosenAtoms
+from quatjax._molecules.files.reference_atoms import paired_places
+from quatjax._molecules.files.runs import OpenedRun, State, UnpickledRun
+from quatjax._molecules.files.trajectory import IN_PYTHON
+from quatjax._molecules.structure.notices import notify
 from quatjax._system.concurrency import cached_property
 
 __all__ = ["Trajectory", "compare", "open_trajectory", "pair"]
@@ -280,7 +280,7 @@ def compare(
     [214 214] [0.69 1.  ] (2, 4, 4)
     """
     # Its import would be a noticeable part of a small job.
-    from quatjax._io import comparison
+    from quatjax._molecules.files import comparison
 
     question = comparison.Question(
         Path(ref),

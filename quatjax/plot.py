@@ -7,8 +7,8 @@ import numpy as np
 from quatjax import quaternion
 from quatjax._alignment import Alignment
 from quatjax._api import align, rmsd
-from quatjax._core.arrays import ArrayLike
-from quatjax._core.checks import shapes
+from quatjax._checks import shapes
+from quatjax._math.arrays import ArrayLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

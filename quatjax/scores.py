@@ -6,116 +6,14 @@ points that take part. NumPy input gives NumPy arrays, and JAX input gives JAX a
 search, and is the score that the returned fit really gives.
 """
 
-from typing import Generic, NamedTuple
-
-import numpy as np
-
-from quatjax import _scores
-from quatjax._alignment import Alignment, Field, from_numpy
-from quatjax._core.arrays import Array, ArrayLike
-from quatjax._core.problem import Results
+from quatjax._backends.routes import LIKE_THE_INPUT
+from quatjax._math.arrays import Array
+from quatjax._signatures.publishing import Publisher
+from quatjax._signatures.scores import Scored, Scores
 
 __all__ = ["Scored", "consensus", "gdt", "tm_score"]
 
-
-class Scored(NamedTuple, Generic[Field]):
-    """A score, and the fit that reaches it.
-
-    Attributes:
-        score: From 0 to 1, with the batch shape.
-        fit: An `Alignment` that moves the mobile points onto the target.
-    """
-
-    score: Field
-    fit: Alignment[Field]
-
-
-def _scored(score: Array, fields: Results) -> Scored:
-    return Scored(
-        score, from_numpy(fields) if isinstance(score, np.ndarray) else Alignment(**fields)
-    )
-
-
-def tm_score(
-    mobile: ArrayLike,
-    target: ArrayLike,
-    *,
-    length: ArrayLike | None = None,
-    d0: ArrayLike | None = None,
-    mask: ArrayLike | None = None,
-) -> Scored:
-    """The TM-score: the largest Σ 1 / (1 + (distance / d0)²) / length that a rigid fit gives.
-
-    The points are those of a chain, in order and in ångström (Zhang and Skolnick 2004). The fit's
-    `rmsd` is that of all the points under this fit. In JAX the score has a gradient, for which the
-    fit is held still.
-
-    Args:
-        mobile: The model, `(..., N, 3)`.
-        target: The true structure, `(..., N, 3)`.
-        length: What the sum is divided by; by default the number of points that are not masked.
-            Give the true structure's length if the model lacks some of its residues.
-        d0: By default 1.24 (length − 15)^(1/3) − 1.8, and at least 0.5.
-        mask: The points that take part, `(..., N)`.
-
-    >>> target = np.random.default_rng(0).normal(size=(100, 3)).cumsum(0)
-    >>> mobile = target + 50 * (np.arange(100) >= 80)[:, None]
-    >>> print(qj.scores.tm_score(mobile, target).score.round(2))
-    0.8
-    """
-    return _scored(*_scores.tm_score(mobile, target, mask, length, d0))
-
-
-def gdt(
-    mobile: ArrayLike,
-    target: ArrayLike,
-    cutoffs: ArrayLike = (1, 2, 4, 8),
-    *,
-    length: ArrayLike | None = None,
-    mask: ArrayLike | None = None,
-) -> Scored:
-    """The global distance test: the largest share of points that a fit brings within each cutoff.
-
-    The score is `(..., len(cutoffs))`, and there is a fit for each cutoff (Zemla 2003). The mean
-    over the default cutoffs is GDT-TS, and that over `(0.5, 1, 2, 4)` is GDT-HA. The other
-    arguments are those of `tm_score`.
-
-    >>> target = np.random.default_rng(0).normal(size=(100, 3)).cumsum(0)
-    >>> mobile = target + 50 * (np.arange(100) >= 80)[:, None]
-    >>> print(qj.scores.gdt(mobile, target).score)
-    [0.8 0.8 0.8 0.8]
-    """
-    return _scored(*_scores.gdt(mobile, target, mask, length, cutoffs))
-
-
-def consensus(
-    mobile: ArrayLike,
-    target: ArrayLike,
-    cutoff: float,
-    *,
-    scale: bool = False,
-    mask: ArrayLike | None = None,
-    seed: int = 0,
-) -> Scored:
-    """The motion on which the most pairs agree, even where nearly all of them are wrong.
-
-    The score is the share of pairs that the fit brings within `cutoff`, and the fit is the
-    least-squares fit of those pairs. Any two or three pairs agree on some motion, so a share of
-    only a few pairs means that nothing was found.
-
-    Args:
-        mobile: The first point of each putative pair, `(..., N, 3)`.
-        target: The second point of each, `(..., N, 3)`.
-        cutoff: The largest distance of a right pair. Three times the noise suits well.
-        scale: Whether to fit a scale too. Pairs whose targets crowd within about `cutoff` of
-            each other then count as one in the search, or shrinking onto them would win.
-        mask: The pairs that take part, `(..., N)`.
-        seed: Another seed tries other triples of pairs.
-
-    >>> mobile, target = np.random.default_rng(0).random((2, 200, 3))
-    >>> target[:20] = mobile[:20] + [5, 0, 0]
-    >>> share, fit = qj.scores.consensus(mobile, target, 0.01)
-    >>> print(share, fit.translation[0].round(3))
-    0.1 5.0
-    """
-    return _scored(*_scores.consensus(mobile, target, mask, cutoff, scale, seed))
+_SCORES, _publish = Scores[Array](LIKE_THE_INPUT), Publisher(__name__)
+tm_score = _publish(_SCORES.tm_score)
+gdt = _publish(_SCORES.gdt)
+consensus = _publish(_SCORES.consensus)

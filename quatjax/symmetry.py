@@ -6,68 +6,27 @@ that would count a mobile atom which is not finite is passed over. `from_rdkit` 
 need the `symmetry` extra.
 """
 
-import functools
-import sys
 from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from quatjax._algorithms.symmetry import graphs, molecules, on_device, on_host
-from quatjax._algorithms.symmetry.pairings import Choice, Node, described, independent
+from quatjax._analysis.symmetry import graphs, molecules, on_device, on_host
+from quatjax._analysis.symmetry.pairings import Choice, Node, independent
 from quatjax._backends import choose
-from quatjax._core.arrays import Array, ArrayLike, is_traced
-from quatjax._core.checks import graphs as checks
-from quatjax._core.checks import options, problems, trajectories
-from quatjax._core.problem import PairedData
-from quatjax._modes import MODES
-from quatjax._system.concurrency import cached_property
+from quatjax._backends.routes import LIKE_THE_INPUT
+from quatjax._checks import graphs as checks
+from quatjax._checks import options, trajectories
+from quatjax._math.arrays import Array, ArrayLike
+from quatjax._signatures.publishing import Publisher
+from quatjax._signatures.symmetry import SymmetricFits, Symmetry, checked_pairings
 
 if TYPE_CHECKING:
     from rdkit.Chem import Mol
 
 __all__ = ["Symmetry", "from_bonds", "from_rdkit", "from_swaps", "match", "pairwise_rmsd", "rmsd"]
 
-
-class Symmetry:
-    """Every way to pair the atoms of two structures. The `from_` functions make one.
-
-    Attributes:
-        size: The number of atoms.
-        count: The number of pairings. They are never all stored.
-    """
-
-    def __init__(self, pairings: Node, is_closed: bool = True) -> None:
-        self.size, self.count = pairings.size, pairings.count
-        # Closed means that two pairings in a row make a third.
-        self._pairings, self._is_closed = pairings, is_closed
-        if "jax" in sys.modules:
-            _allow_as_argument_of_jit()
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        self.__dict__.update(state)
-        if "jax" in sys.modules:
-            _allow_as_argument_of_jit()
-
-    def __repr__(self) -> str:
-        return f"Symmetry({described(self.count)} pairings of {self.size:,} atoms)"
-
-    @cached_property
-    def _has_one_atom_order(self) -> bool:
-        return on_host.maps_onto_itself(self._pairings)
-
-    def _is_a_metric(self, weights: Array, mask: Array) -> bool:
-        """Whether the least RMSD is symmetric, and obeys the triangle inequality."""
-        if any(x is not None and is_traced(x) for x in (weights, mask)):
-            return False
-        counts = np.ones(self.size) if weights is None else np.asarray(weights)
-        counts = counts if mask is None else np.where(mask, counts, 0)
-        return self._is_closed and self._pairings.keeps(counts)
-
-
-@functools.cache
-def _allow_as_argument_of_jit() -> None:
-    sys.modules["jax"].tree_util.register_static(Symmetry)
+_FITS, _publish = SymmetricFits[Array](LIKE_THE_INPUT), Publisher(__name__)
+rmsd = _publish(_FITS.rmsd)
+match = _publish(_FITS.match)
 
 
 def from_rdkit(mobile: "Mol", target: "Mol | None" = None, *, bond_orders: bool = True) -> Symmetry:
@@ -115,95 +74,14 @@ def from_swaps(size: int, groups: Iterable[ArrayLike]) -> Symmetry:
     return Symmetry(independent(size, parts), all(node.is_closed() for node in nodes.values()))
 
 
-def _pairings(symmetry: Symmetry, name: str, points: Array, fit: bool) -> Node:
-    if not isinstance(symmetry, Symmetry):
-        raise TypeError(
-            f"symmetry is of type {type(symmetry).__name__}; expected the result of from_rdkit, "
-            "from_bonds or from_swaps"
-        )
-    if points.shape[-2] != symmetry.size:
-        raise ValueError(
-            f"{name} has {points.shape[-2]} atoms, but symmetry is for {symmetry.size}; "
-            "do both have the hydrogens?"
-        )
-    on_host.require_feasible(symmetry._pairings, options.flag("fit", fit))
-    return symmetry._pairings
-
-
 def _for_one_set(symmetry: Symmetry, name: str, frames: Array, fit: bool) -> Node:
-    pairings = _pairings(symmetry, name, frames, fit)
+    pairings = checked_pairings(symmetry, name, frames, fit)
     if not symmetry._has_one_atom_order:
         raise ValueError(
             f"symmetry pairs two different atom orders, but all of {name} have one; "
             "make it from their molecule alone"
         )
     return pairings
-
-
-def _checked(
-    mobile: Array,
-    target: Array,
-    symmetry: Symmetry,
-    fit: bool,
-    weights: Array,
-    mask: Array,
-    like: Array = None,
-) -> tuple[PairedData, Node]:
-    problem, _ = problems.alignment_problem(MODES, mobile, target, "3d", weights, mask, like=like)
-    return problem.point_sets(), _pairings(symmetry, "mobile", problem.point_sets().mobile, fit)
-
-
-def rmsd(
-    mobile: ArrayLike,
-    target: ArrayLike,
-    symmetry: Symmetry,
-    *,
-    fit: bool = True,
-    squared: bool = False,
-    weights: ArrayLike | None = None,
-    mask: ArrayLike | None = None,
-) -> Array:
-    """The least RMSD of `(..., N, 3)` sets over all pairings, with the batch shape.
-
-    `fit=False` measures in place, as for docking. `squared=True` gives the mean square, which is
-    smooth at a perfect fit. The gradient is that of the best pairing.
-
-    >>> ends = qj.symmetry.from_bonds("OCO", [(0, 1), (1, 2)])
-    >>> pose = np.array([[-1.0, 0, 0], [0, 1, 0], [2, 0, 0]])
-    >>> print(qj.symmetry.rmsd(pose[::-1], pose, ends, fit=False))
-    0.0
-    """
-    sets, pairings = _checked(mobile, target, symmetry, fit, weights, mask)
-    squared = options.flag("squared", squared)
-    if choose.are_numpys(sets):
-        least = on_host.rmsd(choose.backend_for(), sets, pairings, fit)
-        return np.asarray(least * least) if squared else least
-    run = choose.backend_for(sets).run
-    return run(on_device.rmsd, sets, pairings=pairings, fit=fit, squared=squared)
-
-
-def match(
-    mobile: ArrayLike,
-    target: ArrayLike,
-    symmetry: Symmetry,
-    *,
-    fit: bool = True,
-    weights: ArrayLike | None = None,
-    mask: ArrayLike | None = None,
-) -> Array:
-    """The indices `(..., N)` of the best pairing: target atom i goes with `mobile[indices[i]]`.
-
-    For a batch, `np.take_along_axis(mobile, indices[..., None], -2)` puts the atoms in that order.
-
-    >>> ends = qj.symmetry.from_bonds("OCO", [(0, 1), (1, 2)])
-    >>> pose = np.array([[-1.0, 0, 0], [0, 1, 0], [2, 0, 0]])
-    >>> print(qj.symmetry.match(pose[::-1], pose, ends))
-    [2 1 0]
-    """
-    sets, pairings = _checked(mobile, target, symmetry, fit, weights, mask)
-    if choose.are_numpys(sets):
-        return on_host.match(choose.backend_for(), sets, pairings, fit)
-    return choose.backend_for(sets).run(on_device.match, sets, pairings=pairings, fit=fit)
 
 
 def pairwise_rmsd(
@@ -225,8 +103,8 @@ def pairwise_rmsd(
     0.0
     """
     sets = trajectories.pairwise(a, b, weights, mask)
-    pairings = (_for_one_set if b is None else _pairings)(symmetry, "a", sets.mobile, fit)
-    sets = sets._replace(target=sets.mobile) if b is None else sets
+    pairings = (_for_one_set if b is None else checked_pairings)(symmetry, "a", sets.mobile, fit)
+    sets = sets.replace(target=sets.mobile) if b is None else sets
     if choose.are_numpys(sets):
         symmetric = b is None and symmetry._is_a_metric(sets.weights, sets.mask)
         return on_host.table(choose.backend_for(), sets, pairings, fit, symmetric)

@@ -14,16 +14,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from quatjax._algorithms import backbone, ensemble, rigid_core, streaming
-from quatjax._algorithms.chunks import Source
 from quatjax._alignment import Alignment
+from quatjax._analysis import backbone, ensemble, rigid_core, streaming
+from quatjax._analysis.chunks import Source
 from quatjax._backends import choose
-from quatjax._backends.routes import TO_JAX, Hints, on_host
-from quatjax._core import rounding
-from quatjax._core.arrays import Array, ArrayLike, Shape, leaves
-from quatjax._core.checks import lookalikes, problems, shapes, trajectories, values
-from quatjax._core.problem import PairedData
-from quatjax._modes import MODES
+from quatjax._backends.routes import TO_JAX, JobTraits, on_host
+from quatjax._checks import lookalikes, problems, rounding, shapes, trajectories, values
+from quatjax._math.arrays import Array, ArrayLike, Shape, leaves
+from quatjax._math.operands import Operands
 
 __all__ = [
     "align_core",
@@ -47,21 +45,21 @@ def _stream(
     return streaming.Stream(choose.backend_for(), source, size, weights, mask)
 
 
-def _stream_if_on_host(sets: PairedData) -> streaming.Stream | None:
+def _stream_if_on_host(sets: Operands) -> streaming.Stream | None:
     """Streaming spares memory, so it is used even where each chunk has to go to JAX."""
     if not choose.jax_backend().stays_on_host(*leaves(sets)):
         return None
-    frames, _, weights, mask, *_ = on_host(sets)
-    return _stream(frames, None, weights, mask)
+    sets = on_host(sets)
+    return _stream(sets.mobile, None, sets.weights, sets.mask)
 
 
 def _to_jax(result: np.ndarray) -> Array:
     return choose.jax_backend().from_host(result, False)
 
 
-def _mean_on_device(sets: PairedData) -> Array:
+def _mean_on_device(sets: Operands) -> Array:
     mean, settled = TO_JAX.run(
-        ensemble.mean_structure, Hints(True, [sets.mobile], sets.weights, sets.mask), sets
+        ensemble.mean_structure, JobTraits(True, [sets.mobile], sets.weights, sets.mask), sets
     )
     ensemble.warn_unless(settled)
     return mean
@@ -83,7 +81,7 @@ def mean_structure(
     if lookalikes.is_dask_array(frames):
         return _to_jax(stream_mean_structure(frames, weights=weights, mask=mask))
     frames, weights, mask = trajectories.ensemble(frames, weights, mask)
-    sets = PairedData(frames, None, weights, mask)
+    sets = Operands.of(frames, None, weights, mask)
     if stream := _stream_if_on_host(sets):
         mean = streaming.mean_structure(stream)
         return _to_jax(
@@ -113,12 +111,12 @@ def rmsf(
     frames, weights, mask = trajectories.ensemble(frames, weights, mask)
     if reference is not None:
         reference = trajectories.structure("reference", reference, frames)
-    sets = PairedData(frames, reference, weights, mask)
+    sets = Operands.of(frames, reference, weights, mask)
     if stream := _stream_if_on_host(sets):
         return _to_jax(rounding.in_jaxs_precision(streaming.mean_and_rmsf(stream, reference)[1]))
     if reference is None:
-        sets = sets._replace(target=_mean_on_device(sets))
-    return TO_JAX.run(ensemble.rmsf, Hints(True, sets[:2], weights, mask), sets)
+        sets = sets.replace(target=_mean_on_device(sets))
+    return TO_JAX.run(ensemble.rmsf, JobTraits(True, (frames, sets.target), weights, mask), sets)
 
 
 def align_core(
@@ -142,10 +140,10 @@ def align_core(
     >>> print(np.flatnonzero(~kept), fit.rmsd.round(3))
     [17 18 19] 0.0
     """
-    problem, _ = problems.alignment_problem(MODES, mobile, target, "3d", weights, mask)
-    hints = Hints.of(problem, rounding.check_motion)._replace(compiles=True)
+    sets = problems.points(mobile, target, weights, mask)
+    traits = JobTraits.of(sets, check=rounding.check_motion)._replace(has_many_steps=True)
     fields, kept = TO_JAX.run(
-        rigid_core.align_core, hints, problem, values.positive("cutoff", cutoff)
+        rigid_core.align_core, traits, sets, values.positive("cutoff", cutoff)
     )
     return Alignment(**fields), kept
 
@@ -162,7 +160,7 @@ def backbone_frames(n: ArrayLike, ca: ArrayLike, c: ArrayLike) -> Array:
     forms: dict[str, Shape] = dict.fromkeys(("n", "ca", "c"), (3,))
     atoms = shapes.broadcastable(forms, (n, ca, c))
     return TO_JAX.run(
-        backbone.backbone_frames, Hints(True, [x for x in atoms if x.ndim > 1]), *atoms
+        backbone.backbone_frames, JobTraits(True, [x for x in atoms if x.ndim > 1]), *atoms
     )
 
 

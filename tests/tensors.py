@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import quatjax as qj
-from quatjax._core.problem import FIELDS
+from quatjax._math.operands import FIELDS
 
 # PyTorch's own modules warn of each other.
 quiet = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")

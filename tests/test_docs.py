@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 import quatjax as qj
-from quatjax._cli.main import main
+from quatjax._molecules.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 MODULES = [

@@ -17,5 +17,5 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      - run: sudo apt-get update && sudo apt-get install -y tm-align
+      - run: sudo apt-get update && sudo apt-get install -y tm-align clang-format-19
       - run: .ci/run

@@ -11,8 +11,8 @@ import numpy as np
 
 from quatjax._backends.native import library
 from quatjax._backends.native.backend import NATIVE
-from quatjax._core import arrays
-from quatjax._core.backend import Backend
+from quatjax._kernels.backend import Backend
+from quatjax._math import arrays
 
 if TYPE_CHECKING:
     from quatjax._backends.jax.backend import JaxBackend

@@ -9,11 +9,12 @@ import dask
 import dask.array
 import numpy as np
 
-from quatjax._algorithms.chunks import gives_own_chunks
-from quatjax._algorithms.streaming import Stream, Summary
+from quatjax._analysis.chunks import gives_own_chunks
+from quatjax._analysis.streaming import Stream, Summary
 from quatjax._backends import choose
-from quatjax._core.arrays import FLOAT32, FLOAT64, Array, working_dtype
-from quatjax._core.checks import options, trajectories
+from quatjax._checks import options, trajectories
+from quatjax._math.arrays import FLOAT32, FLOAT64, Array
+from quatjax._math.precision import working_dtype
 
 # So many summaries are merged by one task.
 _FAN_IN = 16

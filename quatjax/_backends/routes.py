@@ -1,6 +1,6 @@
 """Runs a job for a public module, whose results are NumPy's, JAX's or PyTorch's arrays.
 
-The last two may differ from the backend's own: `quatjax` fits NumPy arrays in C++, and then hands
+Those may differ from the backend's own arrays: `quatjax` fits NumPy input in C++, and then hands
 the results to JAX.
 """
 
@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quatjax._algorithms.assign.kernel import Unordered
 from quatjax._backends import choose
-from quatjax._backends.native import direct, library
-from quatjax._backends.native.backend import NATIVE
-from quatjax._core import rounding
-from quatjax._core.arrays import (
+from quatjax._backends.native import library
+from quatjax._backends.native.backend import NATIVE, directly
+from quatjax._checks import problems, rounding, values
+from quatjax._checks.plans import Plan
+from quatjax._kernels.backend import Arguments, Job, Result
+from quatjax._math.arrays import (
     FLOAT32,
     FLOAT64,
     Array,
@@ -24,25 +25,23 @@ from quatjax._core.arrays import (
     is_tensor,
     leaves,
     map_arrays,
-    working_dtype,
 )
-from quatjax._core.backend import Arguments, Job, Result
-from quatjax._core.checks import problems, values
-from quatjax._core.checks.plans import Plan
-from quatjax._core.kernel import Operands
-from quatjax._core.problem import Pair, Problem, Results
-from quatjax._core.segments import Segments
+from quatjax._math.operands import INDICES, Operands, Results, Segments
+from quatjax._math.precision import working_dtype
+from quatjax._modes.mode import Mode
 
-# From the points, which of them count, and a result in float64: warns if float32 would spoil that.
+# This takes the points, which of them count, and a result in float64. It warns if float32 would
+# spoil that result.
 RoundingCheck = Callable[[Sequence[Array], np.ndarray | None, Array], None]
+_ARGUMENT_NAMES = {"segments": "segment_ids", "slots": "segment_ids"}
 
 
-class Hints(NamedTuple):
-    """What a route has to know of a job, besides its arrays."""
+class JobTraits(NamedTuple):
+    """What the route to JAX must know of a job, besides its arrays."""
 
-    # Whether it is worth compiling even for NumPy arrays, since it has many steps.
-    compiles: bool = False
-    # The sets of points in its input, which may be too far from the origin for float32.
+    # A job of many array operations is worth compiling even for NumPy's arrays.
+    has_many_steps: bool = False
+    # These sets of points in its input may be too far from the origin for float32.
     points: Sequence[Array] = ()
     weights: Array | None = None
     mask: Array | None = None
@@ -50,28 +49,32 @@ class Hints(NamedTuple):
     segments: Segments | None = None
 
     @staticmethod
-    def of(problem: Problem, check: RoundingCheck | None = None) -> "Hints":
-        weighted = problem.points or (), problem.weights, problem.mask
-        return Hints(False, *weighted, check, problem.segments)
+    def of(
+        sets: Operands, mode: Mode | None = None, check: RoundingCheck | None = None
+    ) -> "JobTraits":
+        """Without a mode, the two sets are points."""
+        points = (sets.mobile, sets.target) if mode is None or mode.point_forms else ()
+        return JobTraits(False, points, sets.weights, sets.mask, check, sets.segments)
 
 
-NO_HINTS, COMPILES = Hints(), Hints(compiles=True)
+ONE_KERNEL, MANY_STEPS = JobTraits(), JobTraits(has_many_steps=True)
 
 
 def on_host(argument: Tree) -> Tree:
-    """The same arrays as NumPy's."""
+    """Returns the same arrays as NumPy's."""
     if all(type(array) is np.ndarray for array in leaves(argument)):
         return argument
     converted: Array
-    if isinstance(argument, Problem):
-        converted = problems.with_weights_narrowed(Problem._make(map(on_host, argument)))
+    if isinstance(argument, Operands):
+        known = {
+            name: values.require_known(_ARGUMENT_NAMES.get(name, name), x)
+            if name in INDICES
+            else on_host(x)
+            for name, x in argument.items()
+        }
+        converted = problems.with_weights_narrowed(Operands(known))
     elif isinstance(argument, Segments):
         converted = Segments(*(values.require_known("segment_ids", x) for x in argument))
-    elif isinstance(argument, Unordered):
-        converted = Unordered._make(
-            values.require_known(name, x) if "labels" in name and x is not None else on_host(x)
-            for name, x in argument._asdict().items()
-        )
     else:
         converted = map_arrays(lambda array: values.on_host("an argument", array), argument)
     return converted
@@ -82,33 +85,33 @@ class Route(abc.ABC):
     def run(
         self,
         job: Job[Arguments, Result],
-        hints: Hints,
+        traits: JobTraits,
         /,
         *arrays: Arguments.args,
         **choices: Arguments.kwargs,
     ) -> Result: ...
 
     @abc.abstractmethod
-    def directly(self, plan: Plan, operands: Operands) -> Results | None:
-        """The results for arrays that nothing has checked, if they can go straight to a kernel."""
+    def directly(self, plan: Plan, operands: Results) -> Results | None:
+        """Sends arrays that nothing has checked straight to their kernel, or returns None."""
 
     def run_steps(self, job: Callable[..., Result], *arrays: Array, **choices: object) -> Result:
-        """For a job of array operations alone, which calls no kernel."""
-        return self.run(job, COMPILES, *arrays, **choices)
+        """Runs a job that consists of array operations alone, and calls no kernel."""
+        return self.run(job, MANY_STEPS, *arrays, **choices)
 
     def first_tensor(self, *arguments: object) -> Array | None:
-        """If the route takes tensors as they are, the one whose device the others must share."""
+        """Returns the tensor whose device the others must share, if this route takes tensors."""
         return None
 
     def as_given(self, moved: Array, given: object) -> Array:
-        """Moved data, in half precision if it came so and the route keeps that."""
+        """Returns moved data in half precision, if they came so and this route keeps that."""
         return moved
 
 
 class _ToNumpy(Route):
-    """NumPy arrays in the input's precision."""
+    """Gives NumPy arrays in the input's precision."""
 
-    directly = staticmethod(direct.run)
+    directly = staticmethod(directly)
 
     def run_steps(self, job: Callable[..., Result], *arrays: Array, **choices: object) -> Result:
         return NATIVE.run(job, *map(on_host, arrays), **choices)
@@ -116,7 +119,7 @@ class _ToNumpy(Route):
     def run(
         self,
         job: Job[Arguments, Result],
-        hints: Hints,
+        traits: JobTraits,
         /,
         *arrays: Arguments.args,
         **choices: Arguments.kwargs,
@@ -125,16 +128,16 @@ class _ToNumpy(Route):
         return run(job, *map(on_host, arrays), **choices)
 
 
-def _with_small_target_narrowed(problem: Array) -> Array:
+def _with_small_target_narrowed(sets: Array) -> Array:
     """A float64 target would have a whole float32 trajectory converted, for a float32 result."""
-    if not isinstance(problem, Problem) or problem.points is None or problem.frames is not None:
-        return problem
-    mobile, target = problem.points
-    if mobile.dtype != FLOAT32 or target.size >= mobile.size or problem.segments:
-        return problem
-    counted = rounding.counted_points(problem.weights, problem.mask)
-    narrowed = Pair(mobile, rounding.harmlessly_narrowed(target, counted))
-    return problems.with_weights_narrowed(problem._replace(points=narrowed))
+    if not isinstance(sets, Operands) or sets.keys() & {"segments", "target_frames"}:
+        return sets
+    if sets.mobile.dtype != FLOAT32 or sets.target is None or sets.target.size >= sets.mobile.size:
+        return sets
+    target = rounding.harmlessly_narrowed(
+        sets.target, rounding.counted_points(sets.weights, sets.mask)
+    )
+    return problems.with_weights_narrowed(sets.replace(target=target))
 
 
 def _is_too_wide(arrays: object) -> bool:
@@ -142,9 +145,9 @@ def _is_too_wide(arrays: object) -> bool:
 
 
 class _ToJax(Route):
-    """JAX arrays in JAX's precision."""
+    """Gives JAX arrays in JAX's precision."""
 
-    def directly(self, plan: Plan, operands: Operands) -> Results | None:
+    def directly(self, plan: Plan, operands: Results) -> Results | None:
         is_wide = False
         for name, array in operands.items():
             if type(array) is not np.ndarray:
@@ -153,48 +156,48 @@ class _ToJax(Route):
         jax = choose.jax_backend()
         if (is_wide and not rounding.jax_keeps_float64()) or not jax.stays_on_host():
             return None
-        return jax.from_host(direct.run(plan, operands), False)
+        return jax.from_host(directly(plan, operands), False)
 
     def run(
         self,
         job: Job[Arguments, Result],
-        hints: Hints,
+        traits: JobTraits,
         /,
         *arrays: Arguments.args,
         **choices: Arguments.kwargs,
     ) -> Result:
         jax = choose.jax_backend()
         if not jax.stays_on_host(*leaves(arrays)):
-            rounding.warn_about_input(hints.points, hints.weights, hints.mask, hints.segments)
+            rounding.warn_about_input(traits.points, traits.weights, traits.mask, traits.segments)
             return jax.run(job, *arrays, **choices)
-        is_native, narrow = library.builds() and not hints.compiles, _is_too_wide(arrays)
+        is_native, narrow = library.builds() and not traits.has_many_steps, _is_too_wide(arrays)
         if not (is_native or narrow):
             return jax.run(job, *arrays, **choices)
 
         known = list(map(on_host, arrays))
-        if narrow:
+        if narrow and traits.points:
             known = list(map(_with_small_target_narrowed, known))
             narrow = _is_too_wide(known)
         run: Callable[..., Result] = (jax.host if is_native else jax.for_numpy).run
-        return self.from_host(run(job, *known, **choices), hints, narrow)
+        return self._from_host(run(job, *known, **choices), traits, narrow)
 
     def run_steps(self, job: Callable[..., Result], *arrays: Array, **choices: object) -> Result:
         return choose.jax_backend().run(job, *arrays, **choices)
 
-    def from_host(self, result: Tree, hints: Hints, narrow: bool) -> Tree:
-        if narrow and hints.check_rounding and hints.points:
-            counted = rounding.counted_points(hints.weights, hints.mask)
-            if hints.segments is None:
-                hints.check_rounding(on_host(hints.points), counted, result)
+    def _from_host(self, result: Tree, traits: JobTraits, narrow: bool) -> Tree:
+        if narrow and traits.check_rounding and traits.points:
+            counted = rounding.counted_points(traits.weights, traits.mask)
+            if traits.segments is None:
+                traits.check_rounding(on_host(traits.points), counted, result)
             else:
-                rounding.check_segments(on_host(hints.points), counted, on_host(hints.segments))
+                rounding.check_segments(on_host(traits.points), counted, on_host(traits.segments))
         return choose.jax_backend().from_host(result, narrow)
 
 
 class _ToTorch(Route):
-    """Tensors on the input's device."""
+    """Gives tensors on the input's device."""
 
-    def directly(self, plan: Plan, operands: Operands) -> Results | None:
+    def directly(self, plan: Plan, operands: Results) -> Results | None:
         return choose.torch_backend().directly(plan, operands)
 
     def first_tensor(self, *arguments: object) -> Array | None:
@@ -208,7 +211,7 @@ class _ToTorch(Route):
     def run(
         self,
         job: Job[Arguments, Result],
-        hints: Hints,
+        traits: JobTraits,
         /,
         *arrays: Arguments.args,
         **choices: Arguments.kwargs,
@@ -220,11 +223,28 @@ class _ToTorch(Route):
         return moved.to(given.dtype) if is_half and moved.element_size() == 4 else moved
 
 
-TO_NUMPY, TO_JAX, TO_TORCH = _ToNumpy(), _ToJax(), _ToTorch()
+class _LikeTheInput(Route):
+    """Gives NumPy arrays for NumPy's, and JAX arrays for any others, as the scores do."""
+
+    def directly(self, plan: Plan, operands: Results) -> None:
+        return None
+
+    def run(
+        self,
+        job: Job[Arguments, Result],
+        traits: JobTraits,
+        /,
+        *arrays: Arguments.args,
+        **choices: Arguments.kwargs,
+    ) -> Result:
+        return choose.backend_for(arrays).run(job, *arrays, **choices)
+
+
+TO_NUMPY, TO_JAX, TO_TORCH, LIKE_THE_INPUT = _ToNumpy(), _ToJax(), _ToTorch(), _LikeTheInput()
 
 
 def of_a_fit(field: Array, is_numpys: bool, argument: object) -> Route:
-    """The route of the methods of a fit that has this field."""
+    """Returns the route for the methods of a fit that has this field."""
     if is_tensor(field):
         return TO_TORCH
     return TO_NUMPY if is_numpys and not is_jax_array(argument) else TO_JAX

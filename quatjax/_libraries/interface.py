@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-# An array of NumPy, JAX or PyTorch. The three have no typed interface in common.
+# The arrays of NumPy, JAX and PyTorch have no typed interface in common.
 Array: TypeAlias = Any
-# A module such as numpy, or a stand-in with the same functions.
+# A namespace is a module such as numpy, or a stand-in with the same functions.
 Namespace: TypeAlias = Any
 Shape: TypeAlias = tuple[int, ...]
 
@@ -34,40 +34,44 @@ def _scatter(values: Array, indices: Array, count: int, largest: bool) -> Array:
 
 class Library(NamedTuple):
     functions: Namespace
-    # The slices along the last axis.
+    # This lists the slices along the last axis.
     components: Callable[[Array], Array] = _components
-    # Whether each operation is a launch of its own, so that components are best kept stacked.
+    # If each operation is a launch of its own, components are best kept stacked in one array.
     stacks: bool = False
-    # Constant numbers, in the type of an array and on its device.
+    # This turns constant numbers into an array with the type and the device of another.
     table: Callable[[np.ndarray, Array], Array] = lambda values, like: values.astype(like.dtype)
     stop_gradient: Callable[[Array], Array] = _identity
-    # The identity, for a value whose readers must all see the same rounding of it.
+    # This identity makes all readers of a value see the same rounding of it.
     fence: Callable[[Array], Array] = _identity
-    # The identity, for components that are worth keeping between passes over the points.
+    # This identity marks components that are worth keeping between passes over the points.
     keep: Callable[[list[Array]], list[Array]] = _identity
-    # Within a small factor of 1 / x, for x > 0. It has no derivative.
+    # This is within a small factor of 1 / x for x > 0, and has no derivative.
     rough_reciprocal: Callable[[Array], Array] = lambda x: 1 / x
-    # False where it is certain that nothing will be differentiated, so that plain formulas do.
+    # Where this is false, nothing will be differentiated, and so plainer formulas will do.
     may_have_derivatives: Callable[[Array], bool] = lambda _: True
-    # For a library that has this as one operation.
+    # A library gives this if it can replace what is not finite by 0 in one operation.
     finite_or_zero: Callable[[Array], Array] | None = None
-    # Whether an array's values are not known yet, as under jit, or would have to be waited for.
+    # An array is traced if its values are not known yet, as under jit, or must be waited for.
     is_traced: Callable[[Array], bool] = lambda _: False
-    # Whether they can be had at all, if need be by waiting.
+    # An array can be read if its values can be had at all, if need be by waiting.
     can_be_read: Callable[[Array], bool] = lambda _: True
-    # Whether it lies on an accelerator, so that a look at its values would wait for that.
+    # An array is off the host if it lies on an accelerator.
     is_off_host: Callable[[Array], bool] = lambda _: False
-    # Along the last axis: the sum, or the largest, of the values sent to each of so many places.
+    # This sends values along the last axis to so many places, and sums them or keeps the largest.
     scatter: Callable[[Array, Array, int, bool], Array] = _scatter
-    # A context in which work on known arrays is done at once, even during a trace.
+    # In this context, work on known arrays is done at once, even during a trace.
     eagerly: Callable[[], contextlib.AbstractContextManager[object]] = contextlib.nullcontext
-    # These two speak of types in NumPy's terms.
+    # These two name types as NumPy does.
     dtype_of: Callable[[Array], np.dtype] = operator.attrgetter("dtype")
     astype: Callable[[Array, np.dtype], Array] = lambda array, dtype: array.astype(dtype)
+    # This gives the values of a readable array on the host, without a copy if they are there.
+    to_numpy: Callable[[Array], np.ndarray] = np.asarray
+    # This widens a readable array, if there is any way to hold it in float64.
+    in_float64: Callable[[Array], Array] = lambda array: array.astype(FLOAT64)
 
 
 class KnowsItsLibrary:
-    """The base of an array class of our own."""
+    """An array class of our own derives from this, and names its library."""
 
     library: Library
 

@@ -1,10 +1,17 @@
-"""Mode "combined": points and frames reduce to a blend of their two profile matrices."""
+"""Mode "combined": one rotation for points and frames together (section 8).
 
-import functools
+Each kind of data has a profile matrix, which is divided by its top eigenvalue to remove the units.
+The fit maximises q·[(1 - t) M / ε_x + t σ U / ε_f]·q, or else goes part of the way from the one
+solution to the other by slerp.
+"""
+
 from typing import NamedTuple
 
-from quatjax._core import linalg, quaternions
-from quatjax._core.arrays import (
+from quatjax._kernels.backend import Backend
+from quatjax._kernels.kernel import Kernel, Request
+from quatjax._kernels.signature import DISTANCES, QUALITY, SWITCH, WEIGHTING, Signature, motion
+from quatjax._math import linalg, quaternions
+from quatjax._math.arrays import (
     Array,
     as_numbers,
     eps,
@@ -17,24 +24,19 @@ from quatjax._core.arrays import (
     stop_gradient,
     where,
 )
-from quatjax._core.backend import Backend
-from quatjax._core.frames import FORMS
-from quatjax._core.kernel import Flags, Kernel, Operands, Request, operands_of
-from quatjax._core.linalg import Matrix, Vector
-from quatjax._core.mode import Mode, Options
-from quatjax._core.motions import nan_unless
-from quatjax._core.problem import Blend, FitOptions, Pair, PairedData, Problem, Results
-from quatjax._core.signature import DISTANCES, QUALITY, SWITCH, WEIGHTING, Signature, motion
+from quatjax._math.linalg import Matrix, Vector
+from quatjax._math.operands import Operands, Results, nan_unless
 from quatjax._modes.frames import results as frame_results
 from quatjax._modes.frames.conversion import as_quaternions
 from quatjax._modes.frames.matrix import SCATTER
-from quatjax._modes.frames.mode3d import Frames3D
 from quatjax._modes.frames.passes import means
-from quatjax._modes.motions.frames import TURN_FRAMES
+from quatjax._modes.mode import Mode
+from quatjax._modes.motions.frames import FORMS, TURN_FRAMES
 from quatjax._modes.motions.points import TRANSFORM_POINTS
 from quatjax._modes.motions.superposition import Move, superposition
-from quatjax._modes.points import derivative as points
-from quatjax._modes.points.kernels import DEVIATION, moments
+from quatjax._modes.points import definition as points
+from quatjax._modes.points.fit import FitOptions
+from quatjax._modes.points.mode import DEVIATION, moments
 from quatjax._modes.solve import eigensystem, spectral_gap
 
 # Eigenvalues of a matrix of order 1 are one and the same if they are within so many eps.
@@ -42,9 +44,9 @@ _TIE = 64
 
 
 class _Solution(NamedTuple):
-    """What one kind of data says by itself."""
+    """Holds the fit of one kind of data by itself."""
 
-    # The profile matrix and its eigenvalues, both divided by the top one.
+    # The profile matrix and its eigenvalues are both divided by the top one.
     matrix: Matrix
     values: Vector
     quaternion: Vector
@@ -65,7 +67,7 @@ class _Solution(NamedTuple):
         )
 
     def nearest_to(self, other: Vector) -> Vector:
-        """Of the rotations that fit equally well, as a line's do, the one nearest to `other`.
+        """Chooses the rotation nearest to `other` where several fit equally well, as for a line.
 
         That is its projection onto the top eigenspace. A factor M - ε I removes the part that
         belongs to the lower eigenvalue ε.
@@ -80,8 +82,8 @@ class _Solution(NamedTuple):
         return linalg.normalized(linalg.select(is_choice, projected, self.quaternion))
 
 
-def _mean_square(backend: Backend, sets: PairedData, known: Results, matrix: Matrix) -> Array:
-    """From the residuals themselves, since a difference of moments would lose half the digits."""
+def _mean_square(backend: Backend, sets: Operands, known: Results, matrix: Matrix) -> Array:
+    """Sums the points' residuals themselves, since a difference of moments would lose digits."""
     sets, matrix = stop_gradient((sets, matrix))
     weighting = backend.weighting(sets)
     x = weighting.offsets(sets.mobile, linalg.split(known["mobile_centroid"]))
@@ -93,8 +95,9 @@ def _mean_square(backend: Backend, sets: PairedData, known: Results, matrix: Mat
 
 
 def _scale_and_distances(
-    backend: Backend, sets: PairedData, m: points.Moments, q: Vector, scales: bool
+    backend: Backend, sets: Operands, m: points.Moments, q: Vector, scales: bool
 ) -> Results:
+    """Measures the points under the rotation q. Their best scale is q·M·q / mean |x|²."""
     overlap = linalg.dot(q, linalg.matvec(quaternions.profile(m.covariance), q))
     factor, units = ones_like(overlap), m.target.unit / m.mobile.unit
     matrix = quaternions.rotation_matrix(q)
@@ -114,13 +117,17 @@ def _scale_and_distances(
     return results | {"scale": factor * units if scales else factor}
 
 
-def _fit(blend: str, scales: bool, with_gap: bool, backend: Backend, problem: Problem) -> Results:
-    m = moments(backend, problem.point_sets(), FitOptions(scale=scales))
+def _fit(backend: Backend, request: Request) -> Results:
+    given, sets, scales = request.operands, request.operands.sets(), bool(request.flags["scale"])
+    with_gap = "gap" in request.wanted and backend.differentiates_gap
+    m = moments(backend, sets, FitOptions(scale=scales))
     inverse_size = linalg.safe_inverse(stop_gradient(sqrt(m.mobile.square * m.target.square)))
     profile = quaternions.profile([linalg.scaled(row, inverse_size) for row in m.covariance])
     of_points = _Solution.of(backend, profile)
 
-    frames = as_quaternions(backend, problem.frame_sets(), 3)
+    # The frames' profile matrix U is the traceless part of their scatter, up to a factor.
+    frames = sets.replace(mobile=given["mobile_frames"], target=given["target_frames"])
+    frames = as_quaternions(backend, frames, 3)
     scatter = linalg.split_matrix(means(backend, SCATTER, frames, [], "scatter")["scatter"])
     trace = linalg.total(scatter[i][i] for i in range(4))
     of_frames = _Solution.of(backend, linalg.shifted(scatter, -trace / 4))
@@ -129,8 +136,7 @@ def _fit(blend: str, scales: bool, with_gap: bool, backend: Backend, problem: Pr
         rows = zip(of_points.matrix, of_frames.matrix)
         return [linalg.add(linalg.scaled(p, a), linalg.scaled(f, b)) for p, f in rows]
 
-    assert problem.blend is not None
-    nominal = 1 - problem.blend.t, problem.blend.t * problem.blend.sigma
+    nominal = 1 - given["t"], given["t"] * given["sigma"]
     # Where one kind of data says nothing, the other decides whatever t is.
     a, b = (where(kind.is_informative, x, 0) for kind, x in zip((of_points, of_frames), nominal))
     fraction = where(
@@ -139,14 +145,14 @@ def _fit(blend: str, scales: bool, with_gap: bool, backend: Backend, problem: Pr
     matrix = linalg.join_matrix(blended(1 - fraction, fraction))
     eigen = eigensystem(backend, matrix, "values", "vector", unit=True, lower=with_gap)
     q = linalg.split(eigen["vector"])
-    if blend == "slerp":
+    if request.flags["blend"] == "slerp":
         by_points = of_points.nearest_to(of_frames.quaternion)
         by_frames = of_frames.nearest_to(by_points)
         q = linalg.normalized(quaternions.slerp(by_points, by_frames, fraction))
         q = quaternions.canonical(q)
 
     rotation = quaternions.rotation_matrix(q)
-    fields = _scale_and_distances(backend, problem.point_sets(), m, q, scales)
+    fields = _scale_and_distances(backend, sets, m, q, scales)
     scaled = [linalg.scaled(row, fields["scale"]) for row in rotation] if scales else rotation
     fields |= {
         "rotation": linalg.join_matrix(rotation),
@@ -157,30 +163,16 @@ def _fit(blend: str, scales: bool, with_gap: bool, backend: Backend, problem: Pr
         "reflected": flags_like(q[0], False),
         "valid": m.known["valid"],
     }
-    usable = is_finite(m.known["weight"] + trace) & frame_results.usable_blend(problem.blend)
+    usable = is_finite(m.known["weight"] + trace) & frame_results.usable_blend(given)
     return nan_unless(usable, fields)
 
 
-def _problem(request: Request) -> Problem:
-    given = request.operands
-    frames = Pair(given["mobile_frames"], given["target_frames"])
-    blend = Blend(given["t"], given["sigma"])
-    return Problem.of_points(request.sets())._replace(frames=frames, blend=blend)
-
-
-def _guarded_fit(backend: Backend, request: Request) -> Results:
-    with_gap = "gap" in request.wanted and backend.differentiates_gap
-    method = functools.partial(_fit, request.flags["blend"], bool(request.flags["scale"]), with_gap)
-    return frame_results.guarded(backend, method, _problem(request), 3)
-
-
 def _deviation(backend: Backend, request: Request) -> Results:
-    def of_points(backend: Backend, problem: Problem) -> Results:
-        operands = operands_of(problem.point_sets())
-        return backend.call(DEVIATION, Request(operands, {}, request.wanted))
+    def of_points(backend: Backend, request: Request) -> Results:
+        return backend.call(DEVIATION, Request(request.operands.sets(), {}, request.wanted))
 
     # The frames are not measured, so only the guard can tell of a bad one.
-    return frame_results.with_bad_items_masked(of_points, 3, backend, _problem(request))
+    return frame_results.with_bad_items_masked(of_points, 3, backend, request)
 
 
 _OPERANDS = {"mobile": "N3", "target": "N3", **WEIGHTING}
@@ -191,9 +183,7 @@ _SIGNATURE = Signature(
     {**motion(3), "quaternion": "4", **QUALITY},
     {"blend": ("eigen", "slerp"), "scale": SWITCH},
 )
-_FIT = Kernel(
-    _SIGNATURE.name, _SIGNATURE, _guarded_fit, _guarded_fit, is_composite=True
-).with_derived_backward()
+_FIT = frame_results.composite_kernel(_SIGNATURE, _fit, 3).with_derived_backward()
 _SUPERPOSE = superposition(
     "superpose_combined",
     _FIT,
@@ -201,31 +191,17 @@ _SUPERPOSE = superposition(
     Move(TURN_FRAMES[3], "mobile_frames", "moved_frames"),
 )
 _DEVIATION = Kernel(
-    "deviation_of_combined",
     Signature("deviation_of_combined", _OPERANDS, DISTANCES),
     _deviation,
     _deviation,
     is_composite=True,
 ).with_derived_backward()
-
-
-class Combined(Mode):
-    name = "combined"
-    point_forms, frame_forms = ((3,),), Frames3D.frame_forms
-    option_names = ("t", "sigma", "blend", "scale")
-    kernels = (_FIT, _SUPERPOSE, _DEVIATION)
-
-    def kernel(self, options: Options, is_ragged: bool = False) -> tuple[Kernel[Backend], Flags]:
-        return (
-            (_FIT, {"blend": options.blend, "scale": options.scale})
-            if options.fit
-            else (_DEVIATION, {})
-        )
-
-    def operands(self, problem: Problem) -> Operands:
-        assert problem.frames is not None and problem.blend is not None
-        frames = dict(zip(("mobile_frames", "target_frames"), problem.frames))
-        return operands_of(problem.point_sets()) | frames | problem.blend._asdict()
-
-    def superpose(self, backend: Backend, problem: Problem, options: Options) -> Array:
-        return tuple(self.moved_by(_SUPERPOSE, backend, problem, options))
+COMBINED = Mode(
+    name="combined",
+    point_forms=((3,),),
+    frame_forms=((4,), (3, 3)),
+    option_names=("t", "sigma", "blend", "scale"),
+    fit=_FIT,
+    deviation=_DEVIATION,
+    superposition=_SUPERPOSE,
+)

@@ -47,7 +47,7 @@ find_package(Threads REQUIRED)
 # The arithmetic of most kernels is written from the mathematics in Python, a part in each process.
 get_filename_component(PACKAGE .. ABSOLUTE)
 set(GENERATED "${CMAKE_CURRENT_BINARY_DIR}/generated")
-foreach(folder _algorithms _backends/codegen _core _libraries _modes)
+foreach(folder _analysis _kernels _libraries _math _modes)
   file(GLOB_RECURSE found CONFIGURE_DEPENDS "${PACKAGE}/${folder}/*.py")
   list(APPEND MATHEMATICS ${found})
 endforeach()
@@ -55,7 +55,7 @@ function(generate part)
   list(TRANSFORM ARGN PREPEND "${GENERATED}/")
   add_custom_command(
     OUTPUT ${ARGN} DEPENDS ${MATHEMATICS} WORKING_DIRECTORY "${PACKAGE}/.."
-    COMMAND "${Python_EXECUTABLE}" -B -m quatjax._backends.codegen "${GENERATED}" ${part} VERBATIM)
+    COMMAND "${Python_EXECUTABLE}" -B -m quatjax._backends.native.generate "${GENERATED}" ${part} VERBATIM)
   add_custom_target(${part} DEPENDS ${ARGN})
 endfunction()
 generate(signatures signatures.h)
@@ -74,7 +74,7 @@ endif()
 include_directories(. "${GENERATED}")
 
 # These are the same for every instruction set.
-file(GLOB COMMON CONFIGURE_DEPENDS bindings/*.cc formats/*.cc)
+file(GLOB COMMON CONFIGURE_DEPENDS bindings/*.cc)
 add_library(bindings OBJECT ${COMMON} ${PROGRAMS})
 add_dependencies(bindings signatures float32 float64)
 target_include_directories(bindings SYSTEM PRIVATE "${JAXLIB}/include" "${NUMPY_INCLUDE}"
@@ -90,6 +90,15 @@ function(add_variant name)
   set_target_properties(${name} PROPERTIES PREFIX "kernels_" SUFFIX ".abi3.so")
   install(TARGETS ${name} LIBRARY DESTINATION quatjax/_native)
 endfunction()
+
+# The molecular toolbox has a module of its own, which needs no particular instruction set.
+set(TOOLBOX "${PACKAGE}/_molecules/_native")
+file(GLOB FORMATS CONFIGURE_DEPENDS "${TOOLBOX}/*.cc" "${TOOLBOX}/formats/*.cc")
+add_library(formats MODULE ${FORMATS} bindings/pool.cc)
+target_include_directories(formats PRIVATE "${TOOLBOX}")
+target_link_libraries(formats PRIVATE Threads::Threads Python::Module)
+set_target_properties(formats PROPERTIES PREFIX "" SUFFIX ".abi3.so")
+install(TARGETS formats LIBRARY DESTINATION quatjax/_molecules/_native)
 
 add_variant(portable)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")

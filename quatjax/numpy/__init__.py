@@ -1,7 +1,7 @@
 """The fits of `quatjax`, with NumPy arrays in and out, in the input's precision.
 
-The arguments are those of the functions of the same name in `quatjax`. Where the native kernels
-are built, no function here imports JAX or compiles anything.
+They take the same arguments. Where the native kernels are built,
+no function here imports JAX or compiles anything.
 
 >>> import quatjax.numpy as qn
 >>> track = np.array([[0.0, 0, 0], [3, 0, 0], [0, 4, 0]])
@@ -9,16 +9,17 @@ are built, no function here imports JAX or compiles anything.
 [ 458074.6 5429380.2       0. ]
 """
 
-from collections.abc import Sequence
 from typing import Literal, Unpack, overload
 
 import numpy as np
 
-from quatjax import _calls
-from quatjax._alignment import Alignment, from_numpy
+from quatjax._alignment import from_numpy
 from quatjax._backends.routes import TO_NUMPY
-from quatjax._core.arrays import Array, ArrayLike
-from quatjax._core.problem import Measure, ModeOptions
+from quatjax._math.arrays import Array, ArrayLike
+from quatjax._modes.mode import ModeOptions
+from quatjax._signatures.fits import Fits
+from quatjax._signatures.in_place import superpose_into
+from quatjax._signatures.publishing import Publisher
 from quatjax.numpy import quaternion
 
 __all__ = [
@@ -32,41 +33,52 @@ __all__ = [
     "superpose",
 ]
 
-
-def align(
-    mobile: ArrayLike,
-    target: ArrayLike,
-    mode: str = "3d",
-    *,
-    weights: ArrayLike | None = None,
-    mask: ArrayLike | None = None,
-    **options: Unpack[ModeOptions],
-) -> Alignment[np.ndarray]:
-    """The motion that best carries `mobile` `(..., N, D)` onto `target`, with NumPy fields.
-
+_FITS, _publish = Fits[np.ndarray, str](TO_NUMPY, from_numpy), Publisher(__name__)
+align = _publish(
+    _FITS.align,
+    """
     >>> print(qj.numpy.align(np.eye(3), 2 * np.eye(3), scale=True).scale.round(3))
     2.0
+    """,
+)
+rmsd = _publish(
+    _FITS.rmsd,
     """
-    return from_numpy(_calls.align(TO_NUMPY, mobile, target, mode, weights, mask, options))
-
-
-def rmsd(
-    mobile: ArrayLike,
-    target: ArrayLike,
-    mode: str = "3d",
-    *,
-    fit: bool = True,
-    squared: bool = False,
-    weights: ArrayLike | None = None,
-    mask: ArrayLike | None = None,
-    **options: Unpack[ModeOptions],
-) -> np.ndarray:
-    """The RMSD after the best fit of `(..., N, D)` sets, with the batch shape.
-
     >>> qj.numpy.rmsd([np.eye(3), np.eye(3) + [0, 3, 4]], np.eye(3), fit=False)
     array([0., 5.])
+    """,
+)
+mean_rotation = _publish(
+    _FITS.mean_rotation,
     """
-    return _calls.rmsd(TO_NUMPY, mobile, target, mode, weights, mask, options, fit, squared)
+    >>> print(qj.numpy.mean_rotation([[1.0, 0, 0, 0], [1, 0, 0, 1]]).quaternion.round(3) + 0)
+    [0.924 0.    0.    0.383]
+    """,
+)
+nearest_rotation = _publish(
+    _FITS.nearest_rotation,
+    """
+    >>> print(qj.numpy.nearest_rotation([[0.0, -2.0], [3.0, 0.0]]).round(3) + 0)
+    [[ 0. -1.]
+     [ 1.  0.]]
+    """,
+)
+pairwise_rmsd = _publish(
+    _FITS.pairwise_rmsd,
+    """
+    >>> print(qj.numpy.pairwise_rmsd([[[0.0, 0, 0], [1, 0, 0]], [[0, 0, 0], [0, 3, 0]]]).round(3))
+    [[0. 1.]
+     [1. 0.]]
+    """,
+)
+assign = _publish(
+    _FITS.assign,
+    """
+    >>> water = np.array([[0, 0, 0], [1, 0, 0], [-0.3, 0.9, 0]])
+    >>> print(qj.numpy.assign(water[::-1], water, ["H", "H", "O"], target_labels=["O", "H", "H"]))
+    [2 1 0]
+    """,
+)
 
 
 @overload
@@ -112,7 +124,7 @@ def superpose(
     out: np.ndarray | tuple[np.ndarray, np.ndarray] | None = None,
     **options: Unpack[ModeOptions],
 ) -> Array:
-    """`mobile` moved onto `target`, in the form that it came in.
+    """Moves `mobile` onto `target`, as `quatjax.superpose` does, and may write into `out`.
 
     `out` is an array of the result's shape to write into and return, and may be `mobile` itself.
     For "combined" it is a tuple of two.
@@ -123,74 +135,5 @@ def superpose(
     True [1. 0. 0.]
     """
     if out is None:
-        return _calls.superpose(TO_NUMPY, mobile, target, mode, weights, mask, options)
-    return _calls.superpose_into(out, mobile, target, mode, weights, mask, options)
-
-
-def mean_rotation(
-    frames: ArrayLike,
-    mode: Literal["qfa", "qfa4d"] = "qfa",
-    *,
-    measure: Measure = "matrix",
-    weights: ArrayLike | None = None,
-    mask: ArrayLike | None = None,
-    restarts: int = 0,
-) -> Alignment[np.ndarray]:
-    """The mean of each set of frames, quaternions `(..., N, 4)` or matrices `(..., N, 3, 3)`.
-
-    >>> print(qj.numpy.mean_rotation([[1.0, 0, 0, 0], [1, 0, 0, 1]]).quaternion.round(3) + 0)
-    [0.924 0.    0.    0.383]
-    """
-    return from_numpy(
-        _calls.mean_rotation(TO_NUMPY, frames, mode, measure, weights, mask, restarts)
-    )
-
-
-def nearest_rotation(matrix: ArrayLike) -> np.ndarray:
-    """The proper rotation closest to each `(..., D, D)` matrix, D = 2, 3, 4.
-
-    >>> print(qj.numpy.nearest_rotation([[0.0, -2.0], [3.0, 0.0]]).round(3) + 0)
-    [[ 0. -1.]
-     [ 1.  0.]]
-    """
-    return _calls.nearest_rotation(TO_NUMPY, matrix)
-
-
-def pairwise_rmsd(
-    a: ArrayLike,
-    b: ArrayLike | None = None,
-    *,
-    fit: bool = True,
-    weights: ArrayLike | None = None,
-    mask: ArrayLike | None = None,
-) -> np.ndarray:
-    """The table `(len(a), len(b))` of fitted RMSDs between two sets of `(frames, N, 3)`.
-
-    >>> print(qj.numpy.pairwise_rmsd([[[0.0, 0, 0], [1, 0, 0]], [[0, 0, 0], [0, 3, 0]]]).round(3))
-    [[0. 1.]
-     [1. 0.]]
-    """
-    return _calls.pairwise_rmsd(TO_NUMPY, a, b, weights, mask, fit)
-
-
-def assign(
-    mobile: ArrayLike,
-    target: ArrayLike,
-    labels: ArrayLike | Sequence[str] | None = None,
-    *,
-    target_labels: ArrayLike | Sequence[str] | None = None,
-    block: int = 1,
-    mask: ArrayLike | None = None,
-    fit: bool = True,
-    reflection: bool = False,
-    search: Literal["global", "local"] = "global",
-) -> np.ndarray:
-    """The order `(..., N)` of `mobile` with the least RMSD from `target` that a search finds.
-
-    >>> water = np.array([[0, 0, 0], [1, 0, 0], [-0.3, 0.9, 0]])
-    >>> print(qj.numpy.assign(water[::-1], water, ["H", "H", "O"], target_labels=["O", "H", "H"]))
-    [2 1 0]
-    """
-    return _calls.assign(
-        TO_NUMPY, mobile, target, labels, target_labels, block, mask, fit, reflection, search
-    )
+        return _FITS.superpose(mobile, target, mode, weights=weights, mask=mask, **options)
+    return superpose_into(out, mobile, target, mode, weights, mask, options)

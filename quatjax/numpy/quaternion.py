@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from quatjax import _quaternion
 from quatjax._backends.routes import TO_NUMPY
+from quatjax._signatures.publishing import Publisher
+from quatjax._signatures.quaternion import Algebra, shape_of_random, uniform
 
 if TYPE_CHECKING:
     from numpy.typing import DTypeLike
@@ -35,23 +36,23 @@ __all__ = [
     "to_xyzw",
 ]
 
-_ALGEBRA = _quaternion.Algebra[np.ndarray](TO_NUMPY)
-angle = _ALGEBRA.angle
-chord = _ALGEBRA.chord
-conjugate = _ALGEBRA.conjugate
-exp = _ALGEBRA.exp
-from_matrix = _ALGEBRA.from_matrix
-from_rotvec = _ALGEBRA.from_rotvec
-from_xyzw = _ALGEBRA.from_xyzw
-log = _ALGEBRA.log
-multiply = _ALGEBRA.multiply
-pair_from_matrix = _ALGEBRA.pair_from_matrix
-pair_to_matrix = _ALGEBRA.pair_to_matrix
-rotate = _ALGEBRA.rotate
-slerp = _ALGEBRA.slerp
-to_matrix = _ALGEBRA.to_matrix
-to_rotvec = _ALGEBRA.to_rotvec
-to_xyzw = _ALGEBRA.to_xyzw
+_ALGEBRA, _publish = Algebra[np.ndarray](TO_NUMPY), Publisher(__name__)
+angle = _publish(_ALGEBRA.angle)
+chord = _publish(_ALGEBRA.chord)
+conjugate = _publish(_ALGEBRA.conjugate)
+exp = _publish(_ALGEBRA.exp)
+from_matrix = _publish(_ALGEBRA.from_matrix)
+from_rotvec = _publish(_ALGEBRA.from_rotvec)
+from_xyzw = _publish(_ALGEBRA.from_xyzw)
+log = _publish(_ALGEBRA.log)
+multiply = _publish(_ALGEBRA.multiply)
+pair_from_matrix = _publish(_ALGEBRA.pair_from_matrix)
+pair_to_matrix = _publish(_ALGEBRA.pair_to_matrix)
+rotate = _publish(_ALGEBRA.rotate)
+slerp = _publish(_ALGEBRA.slerp)
+to_matrix = _publish(_ALGEBRA.to_matrix)
+to_rotvec = _publish(_ALGEBRA.to_rotvec)
+to_xyzw = _publish(_ALGEBRA.to_xyzw)
 
 
 def random(
@@ -66,5 +67,5 @@ def random(
         raise TypeError(
             f"generator is of type {type(generator).__name__}; expected np.random.default_rng(seed)"
         )
-    normal = generator.standard_normal(_quaternion.shape_of_random(shape))
-    return _quaternion.uniform(normal).astype(dtype, copy=False)
+    normal = generator.standard_normal(shape_of_random(shape))
+    return uniform(normal).astype(dtype, copy=False)

@@ -12,9 +12,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from quatjax import _quaternion
 from quatjax._backends.routes import TO_TORCH
-from quatjax._backends.torch.steps import one_step
+from quatjax._backends.torch.graph_node import graph_node
+from quatjax._signatures.publishing import Publisher
+from quatjax._signatures.quaternion import Algebra, shape_of_random, uniform
 
 __all__ = [
     "angle",
@@ -36,23 +37,23 @@ __all__ = [
     "to_xyzw",
 ]
 
-_ALGEBRA = _quaternion.Algebra[Tensor](TO_TORCH)
-angle = one_step(_ALGEBRA.angle)
-chord = one_step(_ALGEBRA.chord)
-conjugate = one_step(_ALGEBRA.conjugate)
-exp = one_step(_ALGEBRA.exp)
-from_matrix = one_step(_ALGEBRA.from_matrix)
-from_rotvec = one_step(_ALGEBRA.from_rotvec)
-from_xyzw = one_step(_ALGEBRA.from_xyzw)
-log = one_step(_ALGEBRA.log)
-multiply = one_step(_ALGEBRA.multiply)
-pair_from_matrix = one_step(_ALGEBRA.pair_from_matrix)
-pair_to_matrix = one_step(_ALGEBRA.pair_to_matrix)
-rotate = one_step(_ALGEBRA.rotate)
-slerp = one_step(_ALGEBRA.slerp)
-to_matrix = one_step(_ALGEBRA.to_matrix)
-to_rotvec = one_step(_ALGEBRA.to_rotvec)
-to_xyzw = one_step(_ALGEBRA.to_xyzw)
+_ALGEBRA, _publish = Algebra[Tensor](TO_TORCH), Publisher(__name__, graph_node)
+angle = _publish(_ALGEBRA.angle)
+chord = _publish(_ALGEBRA.chord)
+conjugate = _publish(_ALGEBRA.conjugate)
+exp = _publish(_ALGEBRA.exp)
+from_matrix = _publish(_ALGEBRA.from_matrix)
+from_rotvec = _publish(_ALGEBRA.from_rotvec)
+from_xyzw = _publish(_ALGEBRA.from_xyzw)
+log = _publish(_ALGEBRA.log)
+multiply = _publish(_ALGEBRA.multiply)
+pair_from_matrix = _publish(_ALGEBRA.pair_from_matrix)
+pair_to_matrix = _publish(_ALGEBRA.pair_to_matrix)
+rotate = _publish(_ALGEBRA.rotate)
+slerp = _publish(_ALGEBRA.slerp)
+to_matrix = _publish(_ALGEBRA.to_matrix)
+to_rotvec = _publish(_ALGEBRA.to_rotvec)
+to_xyzw = _publish(_ALGEBRA.to_xyzw)
 
 
 def random(
@@ -72,7 +73,5 @@ def random(
         raise TypeError(
             f"generator is of type {type(generator).__name__}; expected a torch.Generator or None"
         )
-    lengths, device = _quaternion.shape_of_random(shape), getattr(generator, "device", None)
-    return _quaternion.uniform(
-        torch.randn(lengths, generator=generator, dtype=dtype, device=device)
-    )
+    lengths, device = shape_of_random(shape), getattr(generator, "device", None)
+    return uniform(torch.randn(lengths, generator=generator, dtype=dtype, device=device))

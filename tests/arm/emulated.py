@@ -15,8 +15,9 @@ import numpy as np
 import pytest
 
 from quatjax._backends.native import library
-from quatjax._backends.native.threads import thread_count
-from tests.backends.native.compiling import ROOT, SOURCES, kernel_sources, objects_of
+from quatjax._molecules import native
+from quatjax._system.threads import thread_count
+from tests.backends.native.compiling import ROOT, TOOLBOX, kernel_sources, objects_of
 
 IS_CLANG = "clang" in os.environ.get("CXX", "")
 BUILD = ROOT / "build" / ("arm-clang" if IS_CLANG else "arm")
@@ -34,7 +35,7 @@ def build():
     for program in (GCC, COMPILER[0], "qemu-aarch64"):
         if not shutil.which(program):
             pytest.exit(f"no {program}: install g++-aarch64-linux-gnu, clang and qemu-user", 2)
-    sources = [*kernel_sources(BUILD), *SOURCES.glob("formats/xtc*.cc")]
+    sources = [*kernel_sources(BUILD), *TOOLBOX.glob("formats/xtc*.cc")]
     objects = objects_of(
         [*COMPILER, *FLAGS], [*sources, Path(__file__).with_name("server.cc")], BUILD
     )
@@ -108,4 +109,5 @@ def arm_build():
     builds = functools.cache(lambda: native_builds() and library.Builds(emulated, emulated))
     with emulated.process, pytest.MonkeyPatch.context() as patch:
         patch.setattr(library, "builds", builds)
+        patch.setattr(native.module(), "read_xtc", emulated.read_xtc)
         yield emulated

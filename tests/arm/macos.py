@@ -9,7 +9,7 @@ from pathlib import Path
 import jaxlib
 import numpy as np
 
-from tests.backends.native.compiling import SOURCES, kernel_sources, objects_of
+from tests.backends.native.compiling import SOURCES, TOOLBOX, kernel_sources, objects_of
 
 
 def _python_headers(folder):
@@ -31,7 +31,9 @@ def main():
         command += ["-std=c++17", "-O0", "-g0", "-w", "-fno-sanitize=all"]
         others = Path(jaxlib.__path__[0], "include"), np.get_include()
         command += [f"-isystem{x}" for x in (*others, _python_headers(folder / "python"))]
-        sources = dict.fromkeys([*kernel_sources(folder), *SOURCES.rglob("*.cc")])
+        sources = dict.fromkeys(
+            [*kernel_sources(folder), *SOURCES.rglob("*.cc"), *TOOLBOX.rglob("*.cc")]
+        )
         objects = objects_of(command, list(sources), folder)
         print(f"Compiled {len(objects)} files for Apple silicon.")
 

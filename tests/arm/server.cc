@@ -27,8 +27,7 @@ struct Array {
   std::vector<int64_t> shape;
   std::vector<char> bytes;
 
-  Array(std::string name, Element element, std::vector<int64_t> shape)
-      : name(name), element(element), shape(shape) {
+  Array(std::string name, Element element, std::vector<int64_t> shape) : name(name), element(element), shape(shape) {
     int64_t size = bytes_of(element);
     for (int64_t length : shape) size *= length;
     bytes.resize(size);
@@ -53,7 +52,9 @@ struct Array {
   Buffer buffer() { return {bytes.data(), element, int(shape.size()), shape.data(), nullptr}; }
 
   template <class T>
-  T* values() { return reinterpret_cast<T*>(bytes.data()); }
+  T* values() {
+    return reinterpret_cast<T*>(bytes.data());
+  }
 };
 
 // The whole message is read first, so that a refusal leaves nothing behind in the pipe.

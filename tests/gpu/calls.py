@@ -8,7 +8,7 @@ import inspect
 import numpy as np
 
 import quatjax as qj
-from quatjax._core.problem import FIELDS
+from quatjax._math.operands import FIELDS
 from tests.problems import as_matrices, problem
 from tests.reference import rotations
 

@@ -10,7 +10,7 @@ import torch
 import quatjax.torch as qt
 from quatjax._backends.cuda import compiler, launches, program, source
 from quatjax._backends.torch import on_cuda, repeated
-from quatjax._cli import gpu_jobs
+from quatjax._gpu_report import jobs
 from tests.gpu import stand_in
 from tests.gpu.libraries import watching_launches
 
@@ -49,7 +49,7 @@ def _cells(step):
 
 
 def _row(job):
-    first, *others = (torch.tensor(x).float() for x in gpu_jobs.sample(job, _ITEMS))
+    first, *others = (torch.tensor(x).float() for x in jobs.sample(job, _ITEMS))
     result, forward = _cells(lambda: job.ours(qt, first.requires_grad_(), *others))
     _, backward = _cells(lambda: torch.autograd.grad(result, first, result))
     return job.name, *(f"{a}; {b}" for a, b in zip(forward, backward))
@@ -101,9 +101,7 @@ def main():
     qt.rmsd(torch.eye(3), torch.eye(3))
     # On a GPU, PyTorch has made the context current before our first launch.
     stand_in.driver().cuCtxSetCurrent(launches._proven[0]._context)
-    _print(
-        ("job", "launches", "reads", "registers", "seconds to compile"), map(_row, gpu_jobs.JOBS)
-    )
+    _print(("job", "launches", "reads", "registers", "seconds to compile"), map(_row, jobs.JOBS))
     _print(("forward and backward, 8 × 64 points", "time on the host"), host_times())
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import quatjax as qj
-from quatjax._algorithms.kernels import KERNELS
+from quatjax._analysis.kernels import KERNELS
 from quatjax._backends.torch import on_cuda
 from quatjax._backends.torch.result_types import empty_results
 from tests.gpu.calls import CALLS, POINTS, RAGGED, sample

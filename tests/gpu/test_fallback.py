@@ -182,7 +182,7 @@ def test_a_source_does_not_depend_on_what_was_traced_before():
     """Otherwise a later process would miss the cache, and might round differently."""
     code = """if True:
         import hashlib, sys
-        from quatjax._algorithms.kernels import KERNELS
+        from quatjax._analysis.kernels import KERNELS
         from quatjax._backends.cuda import plan, source
         def text(name, flags, **shapes):
             kernel = next(x for x in KERNELS if x.name == name)

@@ -8,8 +8,8 @@ import pytest
 import quatjax as qj
 from quatjax._backends.cuda import compiler, launches, source
 from quatjax._backends.torch.result_types import empty_results
-from quatjax._cli import gpu_jobs, gpu_report
-from quatjax._cli.main import main
+from quatjax._gpu_report import jobs, report
+from quatjax._molecules.cli.main import main
 from tests.gpu import stand_in
 from tests.gpu.calls import CALLS, sample
 from tests.gpu.comparing import check
@@ -164,9 +164,9 @@ def test_the_sanitizer_finds_a_planted_read_past_the_end():
 @pytest.mark.parametrize("is_broken", [False, True])
 @exhaustive
 def test_the_report_says_which_kernels_ran(capsys, monkeypatch, is_broken):
-    monkeypatch.setattr(gpu_jobs, "JOBS", gpu_jobs.JOBS[:1])
-    monkeypatch.setattr(gpu_report, "_NUMBERS_ON_A_CPU", 1 << 16)
-    monkeypatch.setattr(gpu_report, "_share_of_the_bounds", lambda *_: 0.0)
+    monkeypatch.setattr(jobs, "JOBS", jobs.JOBS[:1])
+    monkeypatch.setattr(report, "_NUMBERS_ON_A_CPU", 1 << 16)
+    monkeypatch.setattr(report, "_share_of_the_bounds", lambda *_: 0.0)
     if is_broken:
         launches.failures[0] = "a planted cause"
     assert main(["gpu-report", "--cpu"]) == is_broken

@@ -44,7 +44,7 @@ def test_the_private_names_are_still_there(library):
 
 
 def test_the_tables_of_mdtraj_are_still_there():
-    from quatjax._structure import compat
+    from quatjax._molecules.structure import compat
 
     try:
         tables = compat.name_tables()

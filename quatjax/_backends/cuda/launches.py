@@ -10,7 +10,7 @@ from quatjax._backends.cuda import compiler, driver, proof
 from quatjax._backends.cuda.driver import Gpu, Launcher
 from quatjax._backends.cuda.plan import Call, Device, Plan, Variant, plan_of
 from quatjax._backends.cuda.source import source_of
-from quatjax._core import notices
+from quatjax._system import notices
 
 # The devices that have passed the proof, and why each of the others was given up.
 _proven: dict[int, Gpu] = {}

@@ -6,11 +6,11 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from quatjax._backends.codegen import tracing
 from quatjax._backends.cuda.program import program_of
-from quatjax._core.arrays import FLOAT32, FLOAT64, Shape
-from quatjax._core.kernel import Kernel
-from quatjax._core.weighting import LONGEST_FROM_PIVOT
+from quatjax._kernels.kernel import Kernel
+from quatjax._kernels.tracing import variants
+from quatjax._math.arrays import FLOAT32, FLOAT64, Shape
+from quatjax._math.sums import LONGEST_FROM_PIVOT
 
 # These are the parameters of the mapping. They come from counting, and no device has tuned them.
 # Every lane solves its item for itself, so an item gets as few lanes as shared memory allows.
@@ -111,7 +111,7 @@ class Mapping(NamedTuple):
 class Variant(NamedTuple):
     """All that a kernel's source depends on."""
 
-    traced: tracing.Variant
+    traced: variants.Variant
     mapping: Mapping
     inputs: tuple[Access, ...]
     results: tuple[Access, ...]
@@ -166,7 +166,7 @@ def _array(name: str, given: Strided, per_point: bool, axes: Shape, batch_rank: 
     return _Array(access, per_point, of_batch, (strides[split] if per_point else 0, row, column))
 
 
-def _arrays(call: Call, forms: Sequence[tracing.Form]) -> tuple[list[_Array], Shape]:
+def _arrays(call: Call, forms: Sequence[variants.Form]) -> tuple[list[_Array], Shape]:
     """The inputs and then the results, and the shape of the batch of items.
 
     In a ragged batch that has the segments as its last axis, along which the points are shared.
@@ -271,18 +271,18 @@ def _mapping_of_items(
     return _split(-(-points // share), True, sum_bytes, device)
 
 
-def _traced(call: Call, forms: tuple[tracing.Form, ...], is_long: bool) -> tracing.Variant:
+def _traced(call: Call, forms: tuple[variants.Form, ...], is_long: bool) -> variants.Variant:
     kernel, options = call.kernel.even or call.kernel, call.kernel.signature.options
     # A count beyond 1 is given when the kernel runs, so that one kernel serves them all.
     counts = {name for name, x in call.flags if options.get(name, ()) is None and int(x) > 1}
     flags = tuple((name, None if name in counts else x) for name, x in call.flags)
     precision = FLOAT64 if any(x.dtype == "float64" for _, x in call.operands) else FLOAT32
-    return tracing.Variant(kernel, forms, flags, tuple(dict(call.results)), precision, is_long)
+    return variants.Variant(kernel, forms, flags, tuple(dict(call.results)), precision, is_long)
 
 
 def plan_of(call: Call, device: Device) -> Plan:
     operands, is_ragged = dict(call.operands), call.kernel.even is not None
-    forms = tracing.forms_of(call.kernel.even or call.kernel, operands)
+    forms = variants.forms_of(call.kernel.even or call.kernel, operands)
     lengths = (operands[x.name].shape[-1 - len(x.axes)] for x in forms if x.per_point)
     points, segments = max(lengths, default=0), operands["slots"].shape[-1] if is_ragged else 1
     arrays, batch = _with_fewest_axes(*_arrays(call, forms))

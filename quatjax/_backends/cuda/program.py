@@ -10,8 +10,8 @@ import threading
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from quatjax._backends.codegen import graph, tracing
-from quatjax._backends.codegen.graph import Node, Routine
+from quatjax._kernels.tracing import graph, variants
+from quatjax._kernels.tracing.graph import Node, Routine
 
 # A pass with at most so many lines is unrolled.
 _SHORT_PASS, _UNROLL = 60, 4
@@ -230,9 +230,9 @@ class _Printer:
 
 
 @functools.lru_cache(256)
-def program_of(variant: tracing.Variant) -> Program:
+def program_of(variant: variants.Variant) -> Program:
     with _one_trace_at_a_time, graph.from_scratch():
-        results = tracing.results_of(variant, has_routines=True)
+        results = variants.results_of(variant, has_routines=True)
     printer = _Printer([x for nodes in results.values() for x in nodes])
     is_for_points = variant.kernel.signature.is_for_points
     of_points = {f"{name}_out": x for name, x in results.items() if is_for_points(name)}

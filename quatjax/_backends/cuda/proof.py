@@ -6,8 +6,8 @@ from quatjax._backends.cuda import compiler
 from quatjax._backends.cuda.driver import Gpu
 from quatjax._backends.cuda.plan import Call, Strided, plan_of
 from quatjax._backends.cuda.source import source_of
-from quatjax._core.problem import FitOptions
-from quatjax._modes.points.kernels import FIT_POINTS
+from quatjax._modes.points.fit import FitOptions
+from quatjax._modes.points.mode import FIT_POINTS
 
 # Items of this length are split among blocks, and most begin at an odd address. So this one kernel
 # takes every way of copying and of summing.

@@ -1,1 +1,1 @@
-"""JAX arrays: on the C++ kernels through XLA on the CPU, and elsewhere in pure JAX."""
+"""JAX arrays, on the C++ kernels on a CPU, on CUDA on an NVIDIA GPU, and else in pure JAX."""

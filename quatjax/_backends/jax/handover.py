@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from quatjax._backends.jax import on_cuda
-from quatjax._core import rounding
-from quatjax._core.arrays import FLOAT32, FLOAT64, Array, Tree, aligned_empty, map_arrays
-from quatjax._core.backend import Result
+from quatjax._checks import rounding
+from quatjax._kernels.backend import Result
 from quatjax._libraries.jax import compat
+from quatjax._math.arrays import FLOAT32, FLOAT64, Array, Tree, aligned_empty, map_arrays
 
 _FEW_BYTES = 1 << 20
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from quatjax._core.arrays import Tree
-from quatjax._core.backend import Loop, State
+from quatjax._kernels.backend import Loop, State
+from quatjax._math.arrays import Tree
 
 # In a batch this long, the slowest share of the items can be left to go on by themselves.
 _LONG_BATCH, _STRAGGLERS = 1 << 14, 1 / 16

@@ -12,7 +12,7 @@ from jax import Array, lax
 from quatjax._backends.cuda import launches
 from quatjax._backends.cuda.plan import Call, Strided
 from quatjax._backends.native import library
-from quatjax._core.kernel import Kernel, Request
+from quatjax._kernels.kernel import Kernel, Request
 
 PLATFORM, TARGET = "cuda", "quatjax_cuda"
 

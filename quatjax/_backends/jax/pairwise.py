@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from quatjax._core import linalg, quaternions
-from quatjax._core.arrays import finite_or_zero
-from quatjax._core.backend import Backend
-from quatjax._core.kernel import Operands
-from quatjax._core.linalg import Matrix
-from quatjax._core.problem import FitOptions, PairedData
-from quatjax._core.weighting import Weighting
+from quatjax._kernels.backend import Backend
 from quatjax._libraries.jax.fence import fence
+from quatjax._math import linalg, quaternions
+from quatjax._math.arrays import finite_or_zero
+from quatjax._math.linalg import Matrix
+from quatjax._math.operands import Operands
+from quatjax._math.sums import Weighting
 from quatjax._modes.points import fit as point_fit
+from quatjax._modes.points.fit import FitOptions
 
 _TILE, _BATCH, _RUN = 256, 64, 108
 # A product of two runs is off by up to 7 eps of its terms, and a longer one by more. A mean
@@ -146,7 +146,7 @@ def _tile(square: Array, spoilt: Array, fit: Callable[[Array, Array], Array]) ->
     return lax.cond(spoilt.any(), refit, lambda rmsd: rmsd, jnp.sqrt(jnp.maximum(square, 0)))
 
 
-def _table(backend: Backend, sets: PairedData, symmetric: bool) -> Array:
+def _table(backend: Backend, sets: Operands, symmetric: bool) -> Array:
     a, b = sets.mobile, sets.target
     down, across = a.shape[0], b.shape[0]
     # A length that jax.export leaves open may be as short as 1.
@@ -156,7 +156,7 @@ def _table(backend: Backend, sets: PairedData, symmetric: bool) -> Array:
     weighting = backend.weighting(sets)
 
     def fitted_alone(rows: Array, columns: Array) -> Array:
-        pairs = sets._replace(mobile=a[rows], target=b[columns])
+        pairs = sets.replace(mobile=a[rows], target=b[columns])
         return point_fit.fit(backend, pairs, FitOptions(), ("rmsd",))["rmsd"]
 
     typical = _typical_frame(weighting, b)
@@ -208,9 +208,9 @@ def table(backend: Backend, operands: Operands, symmetric: bool) -> Array:
 
         def one_table(index: Array) -> Array:
             item = {name: x[index % x.shape[0]] for name, x in operands.items()}
-            return table(backend, item, symmetric)
+            return table(backend, Operands(item), symmetric)
 
         return lax.map(one_table, jnp.arange(size))
-    sets = PairedData(rows, columns[0], operands.get("weights"), operands.get("mask"))
+    sets = Operands.of(rows, columns[0], operands.get("weights"), operands.get("mask"))
     # A device that holds only some of the rows cannot use the symmetry.
     return _table(backend, sets, symmetric and rows.shape[0] == columns.shape[1])

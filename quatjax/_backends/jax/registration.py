@@ -10,8 +10,8 @@ import jax
 import jaxlib
 
 from quatjax._backends.native import library
-from quatjax._core import notices
 from quatjax._libraries.jax import compat
+from quatjax._system import notices
 
 TARGET = "quatjax_run"
 SMALL_ITEM_TARGET = "quatjax_run_narrow"

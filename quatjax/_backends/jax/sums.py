@@ -13,14 +13,13 @@ import numpy as np
 from jax import Array, lax
 
 from quatjax._backends.jax.sharding import batch_partitioned, result_types, typed_zeros
-from quatjax._core import linalg
-from quatjax._core.arrays import Tree
-from quatjax._core.grouping import Grouping
-from quatjax._core.linalg import Vector
-from quatjax._core.problem import PairedData
-from quatjax._core.weighting import Weighting
 from quatjax._libraries.jax import compat
 from quatjax._libraries.jax.fence import fence
+from quatjax._math import linalg
+from quatjax._math.arrays import Tree
+from quatjax._math.linalg import Vector
+from quatjax._math.operands import Operands
+from quatjax._math.sums import Grouping, Weighting
 
 # The longest run summed in sequence; rounding grows with it.
 RUN = 256
@@ -142,7 +141,7 @@ def _is_shared(target: Array, mobile: Array) -> bool:
 class FencedWeighting(Weighting):
     """Keeps per-item algebra, and work on a shared target, out of the loops over points."""
 
-    def __init__(self, grouping: Grouping, sets: PairedData) -> None:
+    def __init__(self, grouping: Grouping, sets: Operands) -> None:
         super().__init__(grouping, sets)
         self._mobile = sets.mobile
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from quatjax._backends.jax.derivatives import with_derivatives_of
-from quatjax._core.grouping import Grouping
+from quatjax._backends.jax.custom_jvps import with_derivatives_of
+from quatjax._math.sums import Grouping
 
 
 def normalized(

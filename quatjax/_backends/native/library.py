@@ -1,13 +1,12 @@
 """Finds and loads the compiled kernels, which are built once for each instruction set."""
 
 import functools
-import importlib.machinery
 import os
 import sys
 from types import ModuleType
 from typing import NamedTuple
 
-from quatjax._core import notices
+from quatjax._system import extensions, notices
 
 VARIANTS = ("portable", "avx2", "avx512")
 # Up to this many numbers, calling a kernel on one item takes longer than running it.
@@ -20,25 +19,13 @@ class Builds(NamedTuple):
     for_small_item: ModuleType
 
 
-def _installed(name: str) -> str | None:
-    beside = __file__
-    for _ in __name__.split("."):
-        beside = os.path.dirname(beside)
-    # In a checkout or an editable install, the compiled part lies apart from the sources.
-    places = (os.path.join(folder, "quatjax", "_native", name) for folder in (beside, *sys.path))
-    return next(filter(os.path.isfile, places), None)
-
-
 def library_path(variant: str) -> str | None:
-    return _installed(f"kernels_{variant}.abi3.so")
+    return extensions.installed("_native", f"kernels_{variant}.abi3.so")
 
 
-@functools.cache
-def _load(path: str) -> ModuleType:
-    loader = importlib.machinery.ExtensionFileLoader("quatjax._native.kernels", path)
-    module = loader.create_module(importlib.machinery.ModuleSpec(loader.name, loader, origin=path))
-    loader.exec_module(module)
-    return module
+def _load(path: str | None) -> ModuleType:
+    assert path is not None
+    return extensions.load("quatjax._native.kernels", path)
 
 
 def runnable_variants() -> list[str]:
@@ -53,11 +40,8 @@ def runnable_variants() -> list[str]:
 @functools.cache
 def builds() -> Builds | None:
     """None where the kernels are not built, or are switched off."""
-    wish = os.environ.get("QUATJAX_BACKEND") or "native"
-    if wish not in ("native", "jax"):
-        raise ValueError(f"QUATJAX_BACKEND is {wish!r}; expected 'native' or 'jax'")
     try:
-        variants = runnable_variants() if wish == "native" else []
+        variants = runnable_variants() if extensions.are_wanted() else []
         if not variants:
             return None
         # Lets the tests reach the slower builds.
@@ -85,7 +69,7 @@ def _why_not_built() -> str:
         return "they cannot be built on Windows. They can under WSL"
     if "t" in sys.abiflags:
         return "they cannot be built for free-threaded Python. Install quatjax in an ordinary one"
-    if note := _installed("missing.txt"):
+    if note := extensions.installed("_native", "missing.txt"):
         with open(note) as file:
             return f"the install found no {file.read()}. Add that, and in the source run {again}"
     return f"their build failed. To see why, and to try again, run in the source {again}"

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from quatjax._core.arrays import Shape, aligned_empty
+from quatjax._math.arrays import Shape, aligned_empty
 
 # At most so many blocks are kept, each of at most so many bytes.
 _BLOCKS, _SMALLEST, _LARGEST = 4, 1 << 19, 40 << 20

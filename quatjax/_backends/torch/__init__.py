@@ -1,1 +1,1 @@
-"""Tensors: on the C++ kernels on the CPU, and elsewhere in tensor operations. No JAX."""
+"""Tensors, on the C++ kernels on a CPU, on CUDA on an NVIDIA GPU, and else in tensor operations."""

@@ -1,155 +1,176 @@
-"""Connects a kernel and its backward pass to autograd."""
+"""Connects the derivative rules to autograd, to forward mode, to torch.func and to our operators."""
 
-import dataclasses
-import functools
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+import abc
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
-from quatjax._backends.torch import operators, transforms
-from quatjax._backends.torch.derivatives import Run
-from quatjax._backends.torch.transforms import Context
-from quatjax._core.kernel import Flags, Kernel, Request
-from quatjax._core.problem import Results
+from quatjax._backends.torch import operators
+from quatjax._backends.torch.fallback import TensorRules
+from quatjax._kernels.derivatives import Function, KernelCall
+from quatjax._kernels.kernel import Kernel, Request
 from quatjax._libraries.torch import compat
-from quatjax._system.concurrency import cached_property
+from quatjax._math.operands import Results
+
+# Autograd keeps this object between its passes. It takes any attribute.
+Context: TypeAlias = Any
 
 
-class Ways(NamedTuple):
-    # Two run a kernel for its values. The third gives derivatives of every order.
-    forward: Run
-    backward: Run
-    by_definition: Run
-    is_compiled: Callable[[Kernel, Request], bool]
+def can_follow(kernel: Kernel) -> bool:
+    """Tells whether our kernels serve the transforms that are at work better than the definition.
+
+    PyTorch does not differentiate a custom rule for forward mode in forward mode again.
+    """
+    reverse, forward, others = compat.transform_counts()
+    if compat.is_recorded():
+        return False
+    if kernel.tangents is None:
+        return reverse < 2 and not (forward or others)
+    return reverse + forward < 3 and forward < 2 and not others
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Step:
-    """A call of a kernel without its tensors. The results include those that are saved."""
+class TorchRules(TensorRules):
+    """The backend completes these with its choice of routes."""
 
-    kernel: Kernel
-    operands: tuple[str, ...]
-    flags: Flags
-    results: Sequence[str]
-    ways: Ways
+    @abc.abstractmethod
+    def values(self, kernel: Kernel, request: Request) -> Results:
+        """Runs a kernel on whichever route suits its operands, without derivatives."""
 
-    @cached_property
-    def kept(self) -> list[str]:
-        """The results that the backward pass may read."""
-        return [name for name in self.results if name in (*self.kernel.saved, "quaternion")]
+    @abc.abstractmethod
+    def is_compiled(self, kernel: Kernel, operands: Results) -> bool: ...
 
-    def request(self, tensors: Sequence[Tensor]) -> Request:
-        return Request(dict(zip(self.operands, tensors)), self.flags, self.results)
+    def apply(self, call: KernelCall, given: Results) -> Results:
+        """Takes a derivative's call. `with_derivatives` takes the call of a kernel itself."""
+        kernel = call.serving_kernel()
+        can_run = kernel is not None and (self.is_compiled(kernel, given) or call.has_steps(given))
+        if kernel is None or not can_run or any(map(compat.is_in_older_vmap, given.values())):
+            return self.by_definition(call, given)
+        if not (torch.is_grad_enabled() or compat.is_transformed()):
+            return call.by_kernel(self.values, kernel, given)
+        if not can_follow(call.kernel):
+            return self.by_definition(call, given)
+        return self.with_derivatives(call, call.with_one_batch_rank(given))
 
-    def backward_request(
-        self, saved: Sequence[Tensor], bars: Results, wanted: list[str]
-    ) -> Request:
-        """`saved` holds the operands, and then the kept results."""
-        operands, values = (
-            dict(zip(self.operands, saved)),
-            dict(zip(self.kept, saved[len(self.operands) :])),
-        )
-        given = self.kernel.backward_operands(operands, values, bars)
-        return Request(given, self.flags, [f"{name}_bar" for name in wanted])
+    def with_derivatives(self, call: KernelCall, given: Results) -> Results:
+        return dict(zip(call.results, _apply((self, call), *given.values())))
+
+    def vjp(self, function: Function, primals: Results) -> tuple[Results, Function]:
+        """It takes autograd where it can, because torch.func refuses a checkpoint's hooks."""
+        if compat.is_transformed():
+            return super().vjp(function, primals)
+        with torch.enable_grad():
+            # Views tell the operands apart where one tensor is several of them.
+            leaves = {
+                name: x.view_as(x) if x.requires_grad else x.detach().requires_grad_()
+                for name, x in primals.items()
+            }
+            results = function(leaves)
+
+        def pull(bars: Results) -> Results:
+            found: Sequence[Tensor | None] = [None] * len(leaves)
+            if moving := [name for name, x in results.items() if x.requires_grad]:
+                found = torch.autograd.grad(
+                    [results[name] for name in moving],
+                    list(leaves.values()),
+                    [bars[name] for name in moving],
+                    create_graph=torch.is_grad_enabled(),
+                    allow_unused=True,
+                )
+            return {
+                k: torch.zeros_like(x) if g is None else g
+                for (k, x), g in zip(leaves.items(), found)
+            }
+
+        return results, pull
+
+    def register(self, kernel: Kernel) -> None:
+        """Gives the kernel's operator its backward pass, for compiled and saved graphs."""
+
+        def setup(ctx: Context, inputs: Sequence[object], output: Sequence[Tensor]) -> None:
+            request = operators.request_of(kernel, inputs)
+            _remember(ctx, self, KernelCall.of(kernel, request), request.operands.values(), output)
+
+        def backward(
+            ctx: Context, cotangents: Sequence[Tensor | None]
+        ) -> tuple[Tensor | None, ...]:
+            names = kernel.signature.operands
+            found = _pulled_back(ctx, cotangents, zip(names, ctx.needs_input_grad))
+            return *map(found.get, names), None, None
+
+        operators.operator_of(kernel).register_autograd(backward, setup_context=setup)
 
 
-@functools.cache
-def differentiable_results(kernel: Kernel) -> set[str]:
-    return {name for name in kernel.signature.results if kernel.can_pull_back([name])}
+def moving_results(call: KernelCall) -> list[str]:
+    """Names the results that have derivatives. In PyTorch the gap has none."""
+    return [name for name in call.results if call.order or call.kernel.can_pull_back(name)]
 
 
 def _remember(
-    ctx: Context, step: Step, tensors: Iterable[Tensor], results: Sequence[Tensor]
-) -> None:
-    named, moving = dict(zip(step.results, results)), differentiable_results(step.kernel)
-    ctx.step = step
-    ctx.save_for_backward(*tensors, *(named[name] for name in step.kept))
-    ctx.mark_non_differentiable(*[x for name, x in named.items() if name not in moving])
+    ctx: Context,
+    rules: TorchRules,
+    call: KernelCall,
+    tensors: Iterable[Tensor],
+    output: Sequence[Tensor],
+) -> list[Tensor]:
+    """Saves the operands and the kept results, and returns those."""
+    results, kept = dict(zip(call.results, output)), call.kept()
+    ctx.rules, ctx.call, ctx.kept, ctx.moving = rules, call, kept, moving_results(call)
+    ctx.save_for_backward(*(saved := [*tensors, *map(results.__getitem__, kept)]))
+    ctx.mark_non_differentiable(*[x for name, x in results.items() if name not in ctx.moving])
     ctx.set_materialize_grads(False)
+    return saved
 
 
-def _by_definition(step: Step, operands: Results, bars: Results, wanted: list[str]) -> Results:
-    is_differentiated = torch.is_grad_enabled()
-    with torch.enable_grad():
-        # Views tell the operands apart where one tensor is several of them.
-        views = operands | {name: operands[name].view_as(operands[name]) for name in wanted}
-        results = step.ways.by_definition(step.kernel, Request(views, step.flags, list(bars)))
-    moving = [name for name in bars if results[name].requires_grad]
-    if not moving:
-        return {}
-    found = torch.autograd.grad(
-        [results[name] for name in moving],
-        [views[name] for name in wanted],
-        [bars[name] for name in moving],
-        create_graph=is_differentiated,
-        allow_unused=True,
-    )
-    return dict(zip(wanted, found))
+def named(call: KernelCall, kept: Sequence[str], saved: Sequence[Tensor]) -> Results:
+    """Names the saved tensors. The rules follow a kept result by themselves, so it is detached."""
+    given = dict(zip((*call.operands, *kept), saved))
+    if torch.is_grad_enabled() or compat.is_transformed():
+        given |= {name: given[name].detach() for name in kept}
+    return given
 
 
-def gradients(
-    step: Step, saved: Sequence[Tensor], cotangents: Iterable[tuple], wanted: list[str]
+def _pulled_back(
+    ctx: Context, cotangents: Sequence[Tensor | None], needed: Iterable[tuple[str, bool]]
 ) -> Results:
-    """Those of the wanted operands, from the names of results with their cotangents."""
-    kernel, moving = step.kernel, differentiable_results(step.kernel)
-    bars = {name: x for name, x in cotangents if x is not None and name in moving}
+    """Autograd itself sums each gradient over the axes that its operand shares."""
+    call = ctx.call
+    bars = {k: x for k, x in zip(call.results, cotangents) if x is not None and k in ctx.moving}
     if not bars:
         return {}
-    is_batched = not all(map(compat.is_plain, bars.values())) and not compat.is_recorded()
-    is_differentiated = torch.is_grad_enabled() or compat.is_transformed()
-    asked = step.request(saved)
-    can_follow = is_differentiated and kernel.tangents and transforms.can_follow(kernel)
-    if can_follow and step.ways.is_compiled(kernel.tangents, asked):  # type: ignore[arg-type]
-        function = transforms.Function(kernel, step.flags, step.ways.by_definition)
-        values = {name: x.detach() for name, x in zip(step.kept, saved[len(step.operands) :])}
-        return function.pulled_back(asked.operands | values, bars, wanted)
-    # A saved graph may be run where its generated backward pass is not compiled.
-    can_run = kernel.has_backward_steps(asked.operands) or step.ways.is_compiled(kernel, asked)
-    if is_differentiated or is_batched or not can_run:
-        return _by_definition(step, asked.operands, bars, wanted)
-    assert kernel.backward is not None
-    found = step.ways.backward(kernel.backward, step.backward_request(saved, bars, wanted))
-    # Autograd sums them over the axes that an operand shares.
-    return dict(zip(wanted, found.values()))
+    names = [name for name, is_needed in needed if is_needed]
+    return ctx.rules.pull(call, named(call, ctx.kept, ctx.saved_tensors), bars, names)
 
 
-class _WithBackwardPass(torch.autograd.Function):
+class _KernelCall(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Context, step: Step, *tensors: Tensor) -> tuple[Tensor, ...]:
-        results = tuple(step.ways.forward(step.kernel, step.request(tensors)).values())
-        _remember(ctx, step, tensors, results)
-        return results
+    def forward(step: tuple[TorchRules, KernelCall], *tensors: Tensor) -> tuple[Tensor, ...]:
+        rules, call = step
+        kernel = call.serving_kernel()
+        assert kernel is not None
+        return tuple(
+            call.by_kernel(rules.values, kernel, dict(zip(call.operands, tensors))).values()
+        )
+
+    @staticmethod
+    def setup_context(ctx: Context, inputs: Sequence, output: Sequence[Tensor]) -> None:
+        (rules, call), *tensors = inputs
+        ctx.save_for_forward(*_remember(ctx, rules, call, tensors, output))
 
     @staticmethod
     def backward(ctx: Context, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        names = ctx.step.operands
-        wanted = [name for name, needed in zip(names, ctx.needs_input_grad[1:]) if needed]
-        found = gradients(ctx.step, ctx.saved_tensors, zip(ctx.step.results, cotangents), wanted)
-        return None, *map(found.get, names)
-
-
-def with_backward_pass(kernel: Kernel, request: Request, ways: Ways) -> Results:
-    """The request must want the results that the backward pass reads."""
-    operands, flags, wanted = request
-    step = Step(kernel, tuple(operands), flags, wanted, ways)
-    return dict(zip(wanted, _WithBackwardPass.apply(step, *operands.values())))
-
-
-def register(kernel: Kernel, ways: Ways) -> None:
-    """The same for the kernel's operator."""
-
-    def setup(ctx: Context, inputs: Sequence[object], output: Sequence[Tensor]) -> None:
-        operands, flags, wanted = operators.request_of(kernel, inputs)
-        _remember(
-            ctx, Step(kernel, tuple(operands), flags, wanted, ways), operands.values(), output
+        names = ctx.call.operands
+        return None, *map(
+            _pulled_back(ctx, cotangents, zip(names, ctx.needs_input_grad[1:])).get, names
         )
 
-    def backward(ctx: Context, cotangents: Sequence[Tensor | None]) -> tuple[Tensor | None, ...]:
-        names = kernel.signature.operands
-        wanted = [name for name, needed in zip(names, ctx.needs_input_grad) if needed]
-        found = gradients(ctx.step, ctx.saved_tensors, zip(ctx.step.results, cotangents), wanted)
-        return *map(found.get, names), None, None
+    @staticmethod
+    def jvp(ctx: Context, _: None, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        call = ctx.call
+        dots = {name: x for name, x in zip(call.operands, tangents) if x is not None}
+        found = ctx.rules.push(call, named(call, ctx.kept, ctx.saved_tensors), dots, ctx.moving)
+        return tuple(map(found.get, call.results))
 
-    operators.operator_of(kernel).register_autograd(backward, setup_context=setup)
+
+_apply = compat.quick_apply(_KernelCall)

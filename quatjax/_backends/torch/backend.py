@@ -6,48 +6,34 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from quatjax._algorithms.assign.kernel import ASSIGN
-from quatjax._algorithms.kernels import FORWARD
-from quatjax._algorithms.search.kernel import SEARCH
+from quatjax._analysis.assign.kernel import ASSIGN
+from quatjax._analysis.kernels import FORWARD
+from quatjax._analysis.search.kernel import SEARCH
 from quatjax._backends.native import library as native_library
 from quatjax._backends.native.backend import NATIVE
-from quatjax._backends.torch import (
-    autograd,
-    derivatives,
-    fallback,
-    handover,
-    on_cuda,
-    operators,
-    repeated,
-    transforms,
-)
+from quatjax._backends.torch import autograd, fallback, handover, on_cuda, operators, repeated
 from quatjax._backends.torch.portable import is_for_onnx, is_portable
-from quatjax._backends.torch.tensor_steps import TensorSteps
-from quatjax._core.arrays import (
-    Array,
-    Shape,
-    leaves,
-    stop_gradient,
-    with_rank,
-)
-from quatjax._core.backend import Arguments, Backend, Job, Result
-from quatjax._core.checks.plans import Plan
-from quatjax._core.kernel import Kernel, Operands, Request
-from quatjax._core.problem import Results
+from quatjax._backends.torch.tensor_operations import TensorDerivatives, TensorValues
+from quatjax._checks.plans import Plan
+from quatjax._kernels.backend import Arguments, Backend, Job, Result
+from quatjax._kernels.derivatives import KernelCall
+from quatjax._kernels.kernel import Kernel, Request
 from quatjax._libraries.torch import compat
-from quatjax._libraries.torch.library import as_tensor
+from quatjax._libraries.torch.library import as_numpy, as_tensor
+from quatjax._math.arrays import Array, Shape, leaves, stop_gradient, with_rank
+from quatjax._math.operands import Operands, Results
 
 _HAS_KERNELS = native_library.builds() is not None
 
 
-def _is_compiled(kernel: Kernel, request: Request) -> bool:
-    """Whether it runs as one kernel, of C++ or of CUDA."""
+def _is_compiled(kernel: Kernel, operands: Results) -> bool:
+    """Tells whether it runs as one kernel, of C++ or of CUDA."""
     if compat.is_watched() and is_portable():
         return False
     # The searches have no form in tensor operations, and run on the host from any device.
-    if kernel in (SEARCH, ASSIGN) or on_cuda.covers(kernel, request.operands):
+    if kernel in (SEARCH, ASSIGN) or on_cuda.covers(kernel, operands):
         return True
-    if not next(iter(request.operands.values())).is_cpu:
+    if not next(iter(operands.values())).is_cpu:
         return False
     if not _HAS_KERNELS:
         native_library.explain_absence()
@@ -64,8 +50,8 @@ def _needs_derivatives(tensors: list[Tensor]) -> bool:
     return is_kept or compat.is_transformed()
 
 
-def _are_plain_weights(operands: Operands) -> bool:
-    """Whether the weights and the mask have suitable types, and one number for each point."""
+def _are_plain_weights(operands: Results) -> bool:
+    """Tells whether the weights and the mask have suitable types, and one number for each point."""
     mobile = operands["mobile"]
     points, widest = mobile.shape[:-1], max(4, mobile.itemsize)
     return all(
@@ -78,11 +64,11 @@ def _are_plain_weights(operands: Operands) -> bool:
 
 
 class _HostSearch(torch.autograd.Function):
-    """A function of NumPy arrays, in the form that torch.func can pass through."""
+    """Wraps a function of NumPy arrays, so that torch.func can pass through it."""
 
     @staticmethod
     def forward(search: Callable[..., np.ndarray], *tensors: Tensor) -> Tensor:
-        return as_tensor(search(*(x.numpy(force=True) for x in tensors)), tensors[0].device)
+        return as_tensor(search(*(as_numpy(x) for x in tensors)), tensors[0].device)
 
     @staticmethod
     def setup_context(ctx: autograd.Context, inputs: object, output: Tensor) -> None:
@@ -97,8 +83,8 @@ class _HostSearch(torch.autograd.Function):
         return _HostSearch.apply(search, *whole), 0
 
 
-class TorchValues(TensorSteps):
-    """The kernels and loops, without derivatives."""
+class TorchValues(TensorValues):
+    """Runs the kernels and the loops, without derivatives."""
 
     @property
     def values_only(self) -> "TorchValues":
@@ -121,9 +107,8 @@ class TorchValues(TensorSteps):
 
     def call(self, kernel: Kernel[Backend], request: Request) -> Results:
         operands = request.operands
-        is_plain = operators.can_skip_dispatcher(operands)
-        is_compiled = _is_compiled(kernel, request)
-        if is_compiled and is_plain:
+        is_compiled = _is_compiled(kernel, operands)
+        if is_compiled and operators.can_skip_dispatcher(operands):
             return operators.directly(kernel, request)
         request = request._replace(operands=kernel.with_one_batch_rank(stop_gradient(operands)))
         return (operators.as_operator if is_compiled else self.primal)(kernel, request)
@@ -145,11 +130,11 @@ class TorchValues(TensorSteps):
         return _HostSearch.apply(search, *arrays)
 
 
-class TorchBackend(derivatives.Attaching, TorchValues):
+class TorchBackend(TorchValues, TensorDerivatives):
     register_container = staticmethod(compat.register_container)
 
-    def directly(self, plan: Plan, operands: Operands) -> Results | None:
-        """None unless the tensors are sure to pass every check, and need no preparing."""
+    def directly(self, plan: Plan, operands: Results) -> Results | None:
+        """Returns None unless the tensors are sure to pass every check, and need no preparing."""
         if found := repeated.results(plan, operands):
             return found
         if plan.numbers or "mobile" not in operands or plan.last_axes != ((3,),):
@@ -171,58 +156,62 @@ class TorchBackend(derivatives.Attaching, TorchValues):
         if not (is_ready or (_are_plain_weights(operands) and self.runs_on_cuda(operands))):
             return None
         if on_cuda.covers(plan.kernel, operands):
-            repeated.note(plan, operands, _WAYS)
+            repeated.note(plan, operands, _RULES)
         elif target.ndim < len(shape):
             operands = operands | {"target": with_rank(target, len(shape))}
-        return self.call(plan.kernel, Request(operands, plan.flags, tuple(plan.wanted)))
+        return self.call(plan.kernel, Request(Operands(operands), plan.flags, tuple(plan.wanted)))
 
-    def _defined(self, kernel: Kernel[Backend], request: Request) -> Results:
-        assert kernel.differentiable is not None
-        operands = kernel.with_one_batch_rank(request.operands)
-        results = kernel.differentiable(self, request._replace(operands=operands))
-        return {name: results[name] for name in request.wanted}
-
-    def by_definition(self, kernel: Kernel[Backend], request: Request) -> Results:
+    def definition(self, kernel: Kernel[Backend], request: Request) -> Results:
         if on_cuda.covers(kernel, request.operands) and not is_portable():
-            return fallback.as_given(self._defined, kernel, request)
-        return self._defined(kernel, request)
+            return fallback.as_given(super().definition, kernel, request)
+        return super().definition(kernel, request)
 
     def call(self, kernel: Kernel[Backend], request: Request) -> Results:
         operands, flags, asked = request
         if not _needs_derivatives(list(operands.values())):
             return _VALUES.call(kernel, request)
-        if kernel.backward is None:
-            return self.by_definition(kernel, request)
+        is_compiled, is_transformed = _is_compiled(kernel, operands), compat.is_transformed()
+        if kernel.backward is None or not _has_derivative_calls(kernel, operands, is_compiled):
+            return self.definition(kernel, request)
         with_saved = Request(operands, flags, kernel.with_saved(asked))
-        if compat.is_transformed():
-            if not (_is_compiled(kernel, request) and transforms.can_follow(kernel)):
-                return self.by_definition(kernel, request)
-            function = transforms.Function(kernel, flags, self.by_definition)
-            results = function.values(kernel.with_one_batch_rank(operands), with_saved.wanted)
-            return {name: results[name] for name in asked}
-        if not _is_compiled(kernel, request):
-            # Only torch.compile keeps a backward pass that is written in Python.
-            is_kept = compat.is_recorded() and not compat.is_compiled()
-            if is_kept or not kernel.has_backward_steps(operands):
-                return self.by_definition(kernel, request)
-        elif not operators.can_skip_dispatcher(operands):
+        if is_compiled and not is_transformed and not operators.can_skip_dispatcher(operands):
             results = operators.as_operator(kernel, with_saved)
-            return {name: results[name] for name in asked}
-        results = autograd.with_backward_pass(kernel, with_saved, _WAYS)
+        else:
+            given = kernel.with_one_batch_rank(operands) if is_transformed else operands
+            results = _RULES.with_derivatives(KernelCall.of(kernel, with_saved), given)
         return {name: results[name] for name in asked}
 
 
+def _has_derivative_calls(kernel: Kernel, operands: Operands, is_compiled: bool) -> bool:
+    """Tells whether such calls serve better than PyTorch's own derivative of the definition."""
+    if compat.is_transformed():
+        return is_compiled and autograd.can_follow(kernel)
+    if is_compiled:
+        return True
+    # Of all tracers, only torch.compile keeps a backward pass that is written in Python.
+    is_lost = compat.is_recorded() and not compat.is_compiled()
+    return not is_lost and kernel.has_backward_steps(operands)
+
+
 TORCH, _VALUES = TorchBackend(), TorchValues()
-_WAYS = autograd.Ways(_VALUES.call, _VALUES.call, TORCH.by_definition, _is_compiled)
+
+
+class _Rules(autograd.TorchRules):
+    values = staticmethod(_VALUES.call)
+    definition = staticmethod(TORCH.definition)
+    is_compiled = staticmethod(_is_compiled)
+
+
+_RULES = _Rules()
 
 
 def _define_operators() -> None:
-    """At import, so that a saved graph that holds them can be loaded."""
+    """This runs at import, so that a saved graph that names them can be loaded."""
     for kernel in FORWARD:
         operators.operator_of(kernel)
         if kernel.backward is not None:
             operators.operator_of(kernel.backward)
-            autograd.register(kernel, _WAYS._replace(backward=operators.run))
+            _RULES.register(kernel)
         if kernel.tangents is not None:
             operators.operator_of(kernel.tangents)
 

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from quatjax._backends.torch import on_cuda
-from quatjax._core import notices, rounding
-from quatjax._core.arrays import FLOAT64, Array, Tree, leaves, map_arrays
-from quatjax._core.checks.problems import with_weights_narrowed
-from quatjax._core.problem import Problem
+from quatjax._checks import rounding
+from quatjax._checks.problems import with_weights_narrowed
 from quatjax._libraries.torch import compat
 from quatjax._libraries.torch.library import as_tensor
+from quatjax._math.arrays import FLOAT64, Array, Tree, leaves, map_arrays
+from quatjax._math.operands import Operands
+from quatjax._system import notices
 
 _HOSTS, _WITHOUT_FLOAT64 = ("cpu", "meta"), ("mps",)
 
@@ -35,9 +36,8 @@ def _in_float32(array: Array) -> Array:
 
 def _narrowed(argument: Tree) -> Tree:
     """A fit's weights stay for a later step, which first brings them into float32's range."""
-    if isinstance(argument, Problem):
-        others = map_arrays(_in_float32, argument._replace(weights=None))
-        return others._replace(weights=argument.weights)
+    if isinstance(argument, Operands):
+        return argument | map_arrays(_in_float32, argument.replace(weights=None))  # type: ignore[return-value]
     return map_arrays(_in_float32, argument)
 
 
@@ -50,10 +50,11 @@ def _warn_of_float64() -> None:
 
 
 def _with_blend_as_tensors(argument: Tree, tensors: list[Tensor]) -> Tree:
-    """A copy to the device would wait for it. So a single number stays on the host, from where our
-    launch takes it along, or else it is written on the device by an operation.
+    """Turns a single `t` or `sigma` into a tensor without a copy, which would wait for the device.
+
+    The number stays on the host if our launch takes it along. Otherwise an operation writes it.
     """
-    if not isinstance(argument, Problem) or argument.blend is None:
+    if not isinstance(argument, Operands) or "t" not in argument:
         return argument
     stays = on_cuda.can_read(tensors) and not compat.is_watched()
 
@@ -65,17 +66,17 @@ def _with_blend_as_tensors(argument: Tree, tensors: list[Tensor]) -> Tree:
             x.shape, x.item(), dtype=dtype, device="cpu" if stays else tensors[0].device
         )
 
-    return argument._replace(blend=map_arrays(converted, argument.blend))
+    return argument | {name: converted(argument[name]) for name in ("t", "sigma")}  # type: ignore[return-value]
 
 
 def beside(tensors: list[Tensor], arguments: tuple) -> tuple:
-    """The arguments, with every array a tensor on the device of `tensors`."""
+    """Returns the arguments, with every array as a tensor on the device of `tensors`."""
     device = tensors[0].device if tensors else torch.device("cpu")
     if device.type not in _HOSTS:
         if device.type in _WITHOUT_FLOAT64:
             arguments = tuple(map(_narrowed, arguments))
         arguments = tuple(
-            with_weights_narrowed(x) if isinstance(x, Problem) else x for x in arguments
+            with_weights_narrowed(x) if isinstance(x, Operands) else x for x in arguments
         )
         arguments = tuple(_with_blend_as_tensors(x, tensors) for x in arguments)
         has_wide_tensor = any(x.dtype is torch.float64 for x in tensors)

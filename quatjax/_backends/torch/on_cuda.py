@@ -10,11 +10,11 @@ from torch import Tensor
 from quatjax._backends.cuda import launches
 from quatjax._backends.cuda.plan import Call, Strided
 from quatjax._backends.torch.result_types import result_types
-from quatjax._core.arrays import Shape
-from quatjax._core.kernel import Kernel, Operands, Request
-from quatjax._core.problem import Blend, Results
+from quatjax._kernels.kernel import Kernel, Request
 from quatjax._libraries.torch import compat
 from quatjax._libraries.torch.library import is_capturing
+from quatjax._math.arrays import Shape
+from quatjax._math.operands import Operands, Results
 
 _TYPES = {torch.float64, torch.float32, torch.float16, torch.bfloat16, torch.bool}
 _MOST_REMEMBERED = 1024
@@ -37,19 +37,19 @@ def can_read(tensors: Iterable[Tensor]) -> bool:
     return first.dtype in _TYPES and _TYPES.issuperset([x.dtype for x in others])
 
 
-def covers(kernel: Kernel, operands: Operands) -> bool:
+def covers(kernel: Kernel, operands: Results) -> bool:
     """The answer does not change when a device fails, since graphs that rely on it are kept."""
     numbers = operands.values() if kernel.even is None else _without_ids(operands)
     return not kernel.loops and can_read(numbers)
 
 
-def _without_ids(operands: Operands) -> list[Tensor]:
+def _without_ids(operands: Results) -> list[Tensor]:
     return [x for name, x in operands.items() if name != "segments"]
 
 
 def _is_by_value(name: str, tensor: Tensor) -> bool:
     """To copy a number to the device would wait for it, so it goes with the launch instead."""
-    return name in Blend._fields and tensor.is_cpu and tensor.numel() == 1
+    return name in ("t", "sigma") and tensor.is_cpu and tensor.numel() == 1
 
 
 def with_numbers_on_device(operands: Operands) -> Operands:
@@ -163,7 +163,7 @@ def results(kernel: Kernel, request: Request) -> Results | None:
     """It gives None where tensor operations must serve."""
     if not all(map(_is_in_memory, request.operands.values())):
         operands = {k: x if _is_in_memory(x) else x.clone() for k, x in request.operands.items()}
-        request = request._replace(operands=operands)
+        request = request._replace(operands=Operands(operands))
     launch = launch_for(kernel, request)
     found = launch and launch([*request.operands.values()])
     return dict(zip(request.wanted, found)) if found else None

@@ -10,16 +10,15 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from quatjax._backends.native import calls
-from quatjax._backends.native.backend import NativeBackend
+from quatjax._backends.native.backend import HOST, NativeBackend
 from quatjax._backends.torch import fallback, on_cuda
 from quatjax._backends.torch.result_types import empty_results
-from quatjax._core.kernel import Flags, Kernel, Request
-from quatjax._core.problem import Results
+from quatjax._kernels.kernel import Flags, Kernel, Request
 from quatjax._libraries.torch import compat
-from quatjax._libraries.torch.library import keeping_no_tables
+from quatjax._libraries.torch.library import as_numpy, keeping_no_tables
+from quatjax._math.operands import Operands, Results
 
-_NATIVE = NativeBackend((calls.HOST[0], torch.get_num_threads, *calls.HOST[2:]))
+_NATIVE = NativeBackend((HOST[0], torch.get_num_threads, *HOST[2:]))
 
 
 def can_skip_dispatcher(operands: Results) -> bool:
@@ -31,7 +30,7 @@ def directly(kernel: Kernel, request: Request) -> Results:
     if on_cuda.covers(kernel, request.operands):
         return on_cuda.results(kernel, request) or fallback.results(kernel, request)
     like = next(iter(request.operands.values()))
-    arrays = {name: x.numpy(force=True) for name, x in request.operands.items()}
+    arrays = Operands({name: as_numpy(x) for name, x in request.operands.items()})
     request = Request(arrays, request.flags, request.wanted)
     results = {name: torch.from_numpy(x) for name, x in _NATIVE.call(kernel, request).items()}
     return results if like.is_cpu else {name: x.to(like.device) for name, x in results.items()}
@@ -49,17 +48,13 @@ def _flags_of(kernel: Kernel, words: str) -> Flags:
 def request_of(kernel: Kernel, arguments: Sequence) -> Request:
     *tensors, flags, wanted = arguments
     operands = {name: x for name, x in zip(kernel.signature.operands, tensors) if x is not None}
-    return Request(operands, _flags_of(kernel, flags), wanted.split())
+    return Request(Operands(operands), _flags_of(kernel, flags), wanted.split())
 
 
 def as_operator(kernel: Kernel, request: Request) -> Results:
     flags = " ".join(f"{k}={x if isinstance(x, str) else int(x)}" for k, x in request.flags.items())
     tensors = map(request.operands.get, kernel.signature.operands)
     return dict(zip(request.wanted, operator_of(kernel)(*tensors, flags, " ".join(request.wanted))))
-
-
-def run(kernel: Kernel, request: Request) -> Results:
-    return (directly if can_skip_dispatcher(request.operands) else as_operator)(kernel, request)
 
 
 @functools.cache

@@ -1,32 +1,28 @@
 """The shape and the type of each result of a kernel on tensors, whichever route computes it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 
-from quatjax._core.arrays import Shape
-from quatjax._core.kernel import Kernel, Request
-from quatjax._core.problem import FLAGS, Results
+from quatjax._kernels.kernel import Kernel, Request
+from quatjax._libraries.torch.library import TENSOR_TYPES
+from quatjax._math.arrays import Shape
+from quatjax._math.operands import Results
+
+
+def common_batch(batches: Sequence[Shape]) -> Shape:
+    # PyTorch's own function takes symbolic sizes too, and for that it first imports SymPy.
+    is_symbolic = any(type(length) is not int for shape in batches for length in shape)
+    return (torch.broadcast_shapes if is_symbolic else np.broadcast_shapes)(*batches)
 
 
 def result_types(kernel: Kernel, request: Request) -> dict[str, tuple[Shape, torch.dtype]]:
     operands, signature = request.operands, kernel.signature
-    is_wide = any(x.dtype is torch.float64 for x in operands.values())
-    batches = {name: signature.batch_shape(name, x) for name, x in operands.items()}
-    # PyTorch's own function takes symbolic sizes too, and for that first imports SymPy.
-    is_symbolic = any(type(length) is not int for shape in batches.values() for length in shape)
-    batch = (torch.broadcast_shapes if is_symbolic else np.broadcast_shapes)(*batches.values())
+    batch = common_batch([signature.batch_shape(*item) for item in operands.items()])
     shapes = signature.result_shapes(operands)
-
-    def type_of(name: str) -> torch.dtype:
-        """Moved data stay in half precision. So does a gradient, unless it has to be summed."""
-        source, is_gradient, _ = name.partition("_bar")
-        if is_gradient and batches[source] == batch:
-            return operands[source].dtype
-        if name.startswith("moved") and not is_wide:
-            return operands[signature.operand_like(name)].dtype
-        return torch.bool if name in FLAGS else torch.float64 if is_wide else torch.float32
-
-    return {name: ((*batch, *shapes[name]), type_of(name)) for name in request.wanted}
+    dtypes = {name: kernel.result_dtype(name, operands, batch, True) for name in request.wanted}
+    return {name: ((*batch, *shapes[name]), TENSOR_TYPES.get(x, x)) for name, x in dtypes.items()}
 
 
 def empty_results(kernel: Kernel, request: Request) -> Results:

@@ -74,12 +74,12 @@ def define_self_transposed(primitive: Primitive) -> None:
 
 def is_zero(tangent: object) -> bool:
     """Whether JAX knows a tangent or a cotangent to be 0."""
-    return isinstance(tangent, ad.Zero | jax.custom_derivatives.SymbolicZero)
+    return isinstance(tangent, ad.Zero)
 
 
-def no_tangent(value: Internal) -> Internal:
-    """For a rule of `custom_jvp` with symbolic zeros."""
-    return jax.custom_derivatives.zero_from_primal(value, symbolic_zeros=True)
+def zero_tangent(value: Internal) -> Internal:
+    """Makes the symbolic zero that a primitive's rule returns for a constant result."""
+    return ad.Zero(jax.typeof(value).to_tangent_aval())
 
 
 def is_linear_input(operand: object) -> bool:
@@ -87,27 +87,9 @@ def is_linear_input(operand: object) -> bool:
     return ad.is_undefined_primal(operand)
 
 
-def jvp_of_moving(
-    function: Callable[..., Internal], primals: Internal, tangents: Internal
-) -> Internal:
-    """`jax.jvp`, with the arguments whose tangents are symbolic zeros held constant."""
-    moving = [i for i, tangent in enumerate(tangents) if not is_zero(tangent)]
-
-    def of_moving(*given: Internal) -> Internal:
-        changed = dict(zip(moving, given))
-        return function(*(changed.get(i, x) for i, x in enumerate(primals)))
-
-    return jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])
-
-
 def define_derivatives(
-    primitive: Primitive, function: Callable[..., Internal], transpose: Callable[..., Internal]
+    primitive: Primitive, jvp: Callable[..., Internal], transpose: Callable[..., Internal]
 ) -> None:
-    """It is differentiated as the equal `function` is, and transposed by its own rule."""
-
-    def jvp(primals: Internal, tangents: Internal, **parameters: Internal) -> Internal:
-        return jvp_of_moving(functools.partial(function, **parameters), primals, tangents)
-
     ad.primitive_jvps[primitive] = jvp
     ad.primitive_transposes[primitive] = transpose
 
@@ -133,8 +115,7 @@ def define_bilinear(
             return transpose_first(cotangent, b), None
         return None, transpose_second(cotangent, a)
 
-    ad.primitive_jvps[primitive] = jvp
-    ad.primitive_transposes[primitive] = transpose
+    define_derivatives(primitive, jvp, transpose)
 
 
 def single_device_sharding(device: Internal) -> jax.sharding.Sharding:

@@ -2,10 +2,12 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from quatjax._libraries.interface import Library
+from quatjax._libraries.interface import FLOAT64, Library
 from quatjax._libraries.jax import compat
 from quatjax._libraries.jax.fence import fence
 
@@ -18,6 +20,13 @@ def _scatter(values: Array, indices: Array, count: int, largest: bool) -> Array:
     return jnp.vectorize(along_one_axis, signature="(m),(m)->(s)")(values, indices)
 
 
+def _in_float64(array: Array) -> Array | np.ndarray:
+    """Without `jax_enable_x64`, only NumPy can hold it."""
+    if jax.dtypes.canonicalize_dtype(FLOAT64) == FLOAT64:
+        return array.astype(FLOAT64)
+    return np.asarray(array).astype(FLOAT64) if array.is_fully_addressable else array
+
+
 LIBRARY = Library(
     functions=jnp,
     components=functools.partial(jnp.unstack, axis=-1),
@@ -28,4 +37,5 @@ LIBRARY = Library(
     is_off_host=lambda array: next(iter(array.sharding.device_set)).platform != "cpu",
     scatter=_scatter,
     eagerly=compat.eagerly,
+    in_float64=_in_float64,
 )

@@ -125,7 +125,7 @@ def quick_apply(function: type[torch.autograd.Function]) -> Apply:
     Under torch.func, PyTorch's own makes a new class for each call and walks through pytrees, which
     takes several times as long as a small fit.
     """
-    functorch = torch._C._functorch
+    functorch, by_autograd = torch._C._functorch, unwatched_apply(function)
 
     class AtOneLevel(torch.autograd.function._SingleLevelFunction):
         setup_context, backward = (
@@ -149,7 +149,7 @@ def quick_apply(function: type[torch.autograd.Function]) -> Apply:
         tensors = tuple(map(functorch.unwrap_if_dead, tensors))
         if top is None:
             is_followed = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
-            return (function.apply if is_followed or is_transformed() else function.forward)(
+            return (by_autograd if is_followed or is_transformed() else function.forward)(
                 first, *tensors
             )
         if top.key() == functorch.TransformType.Vmap:

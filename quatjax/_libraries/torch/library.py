@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import types
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,14 +13,14 @@ from torch import Tensor
 from quatjax._libraries.interface import FLOAT32, FLOAT64, Library
 from quatjax._libraries.torch import compat
 
-_TENSOR_TYPES: dict[np.dtype, torch.dtype] = {
+TENSOR_TYPES: dict[np.dtype, torch.dtype] = {
     FLOAT32: torch.float32,
     FLOAT64: torch.float64,
     np.dtype(bool): torch.bool,
     np.dtype(np.int32): torch.int32,
     np.dtype(np.int64): torch.int64,
 }
-_NUMPY_TYPES = {theirs: ours for ours, theirs in _TENSOR_TYPES.items()}
+_NUMPY_TYPES = {theirs: ours for ours, theirs in TENSOR_TYPES.items()}
 
 
 def _dtype_of(tensor: Tensor) -> np.dtype:
@@ -123,6 +124,26 @@ def is_known(tensor: Tensor) -> bool:
     return not (compat.is_watched() and (compat.is_transformed() or compat.is_recorded()))
 
 
+class _Exported(NamedTuple):
+    """Offers a tensor to NumPy. Its own `__dlpack__` takes as long as a small fit."""
+
+    tensor: Tensor
+
+    def __dlpack__(self, **_: object) -> object:
+        return torch.utils.dlpack.to_dlpack(self.tensor)
+
+
+def as_numpy(tensor: Tensor) -> np.ndarray:
+    """Returns a read-only view of the tensor's values, or of a copy on the host.
+
+    `Tensor.numpy` would lock the storage, so that the caller could never resize or free it.
+    """
+    # Some tensors hold their sign, or all their zeros, as a mark.
+    if not (tensor.is_cpu and tensor.data_ptr()) or tensor.is_neg() or tensor.is_conj():
+        tensor = tensor.detach().cpu().clone()
+    return np.from_dlpack(_Exported(tensor))  # type: ignore[arg-type]
+
+
 def as_tensor(array: np.ndarray, device: torch.device | str) -> Tensor:
     return torch.tensor(np.array(array), device=device)
 
@@ -150,6 +171,9 @@ LIBRARY = Library(
     is_traced=lambda tensor: not is_known(tensor),
     can_be_read=_can_be_read,
     scatter=_scatter,
+    to_numpy=as_numpy,
     dtype_of=_dtype_of,
-    astype=lambda tensor, dtype: tensor.to(_TENSOR_TYPES[dtype]),
+    astype=lambda tensor, dtype: tensor.to(TENSOR_TYPES[dtype]),
+    # Apple's GPUs have no float64.
+    in_float64=lambda tensor: tensor if tensor.is_mps else tensor.double(),
 )

@@ -1,23 +1,32 @@
-"""The pass that measures the arcs from an estimate to 3D frames."""
+"""The pass that measures the angles from an estimate to 3D frames (equations 34 to 36).
+
+Every measure reports their root mean square as its `rmsd`, and the geodesic mean minimises that.
+The paper's arcs lie on the quaternion sphere, and are half of these rotation angles.
+"""
 
 from collections.abc import Sequence
 
-from quatjax._core import linalg, quaternions
-from quatjax._core.arrays import Array, sqrt, where
-from quatjax._core.backend import Backend
-from quatjax._core.frames import Frames, residual
-from quatjax._core.linalg import Vector
-from quatjax._core.problem import Results
-from quatjax._modes.frames.passes import frame_pass
+from quatjax._kernels.backend import Backend
+from quatjax._math import linalg, quaternions
+from quatjax._math.arrays import Array, sqrt, where
+from quatjax._math.linalg import Vector
+from quatjax._math.operands import Results
+from quatjax._modes.frames.passes import Frames, frame_pass, residual
+
+# Rotations that are at most this many eps apart count as the same.
+SAME = 16
 
 
 def shortest_arc(turn: Vector) -> Vector:
-    """The rotation vector. A half turn has two, and the quaternion's sign must not choose."""
+    """Returns the rotation vector. A half turn has two, and the sign of `turn` must not choose."""
     return linalg.scaled(quaternions.log(quaternions.without_sign(turn)), 2)
 
 
 def curvature(residual: Vector, arc: Vector) -> tuple[Array, Array]:
-    """a and b in the Hessian a I + b arc arcᵀ of half a squared angle."""
+    """Returns a and b in the Hessian a I + b arc arcᵀ of θ² / 2, where θ = |arc|.
+
+    They are a = (θ / 2) cot(θ / 2) and b = (1 - a) / θ². A series takes over for small angles.
+    """
     square = linalg.dot(arc, arc)
     small = square < 1e-2
     near = 1 / 12 + square * (1 / 720 + square * (1 / 30240 + square / 1209600))
@@ -34,7 +43,7 @@ def _slope_of_short_arc(q: Vector) -> Vector:
 
 
 def _sums(backend: Backend, frames: Frames, estimate: Vector, wanted: Sequence[str]) -> Results:
-    """The mean square angle, and the gradient and Hessian of half of it for a Newton step."""
+    """Computes the mean of θ². For a Newton step it adds the torque and the Hessian of θ² / 2."""
     for_newton = "gradient" in wanted or "hessian" in wanted
 
     def terms(relative: Vector, estimate: Vector) -> Vector:
@@ -45,7 +54,7 @@ def _sums(backend: Backend, frames: Frames, estimate: Vector, wanted: Sequence[s
         across, bend = curvature(left, arc)
         return [linalg.dot(arc, arc), across, *arc, *linalg.outer_triangle(arc, bend)]
 
-    (square, *rest), weight = backend.means(frames, terms, estimate)
+    (square, *rest), weight = frames.means(backend, terms, estimate)
     results = {"square_angle": square, "weight": weight}
     if for_newton:
         results["gradient"] = linalg.join(rest[1:4])

@@ -4,6 +4,9 @@ A frame that lies the angle θ about the axis n from the best rotation pulls on 
 ψ(θ) n, and the weighted mean of those is 0. The measures differ only in ψ. So the best rotation
 answers the results' cotangents with a turn λ, and each frame's cotangent follows from how λ·ψ n
 changes when that frame turns.
+
+A backward pass can be generated from a measure's optimality condition, as those of "qfa4d" are.
+This one is written out only because it is faster.
 """
 
 import dataclasses
@@ -11,11 +14,14 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from quatjax._core import implicit, linalg, quaternions
-from quatjax._core.arrays import (
+from quatjax._kernels.backend import Backend
+from quatjax._kernels.kernel import Kernel
+from quatjax._math import implicit, linalg, quaternions
+from quatjax._math.arrays import (
     Array,
     as_numbers,
     eps,
+    fence,
     is_finite,
     kept,
     namespace,
@@ -24,30 +30,30 @@ from quatjax._core.arrays import (
     where,
     zeros_like,
 )
-from quatjax._core.backend import Backend
-from quatjax._core.frames import Frames, residual
-from quatjax._core.kernel import Kernel
-from quatjax._core.linalg import CYCLIC, Vector
-from quatjax._core.problem import PairedData, Results
-from quatjax._modes.frames.median_sums import SAME
-from quatjax._modes.frames.passes import frame_pass, means
+from quatjax._math.linalg import CYCLIC, Vector
+from quatjax._math.operands import Operands, Results
+from quatjax._modes.frames.arcs import SAME
+from quatjax._modes.frames.passes import Frames, frame_pass, means, residual
 
 Cotangents = dict[str, Vector]
 
 
 class _LossTerms(NamedTuple):
-    """What a measure makes of one frame."""
+    """Holds what a measure makes of one frame, which lies the angle θ about the axis n."""
 
     angle: Array
     axis: Vector
-    torque: Array  # ψ
-    along: Array  # how ψ n changes along n
-    across: Array  # and across it
-    score: Array  # the frame's term of the score
-    slope: Array  # and its derivative
+    # This is ψ. The next two say how ψ n changes when the frame turns along n, and across it.
+    torque: Array
+    along: Array
+    across: Array
+    # These are the frame's term of the score, and its derivative with respect to θ.
+    score: Array
+    slope: Array
 
 
 def _loss_terms(measure: str, relative: Vector, best: Vector) -> _LossTerms:
+    """With c = cos(θ / 2), the score's terms are c², c, (θ / 2)² and θ / 2 for the four measures."""
     c, *vector = quaternions.without_sign(residual(relative, best))
     s = sqrt(linalg.dot(vector, vector))
     angle, one, over_s = 2 * namespace(s).arctan2(s, c), ones_like(s), linalg.safe_inverse(s)
@@ -77,7 +83,10 @@ def _torque_of_results(best: Vector, bars: Results) -> Vector:
 
 
 def of_frames(frames: Frames, torque: Vector, on_weight: Array, weight: Array) -> Cotangents:
-    """From the torque on each relative rotation, for each unit of its fraction of the weight."""
+    """Returns the cotangents of the frames and their weights, from the torque on each frame.
+
+    That is the torque on its relative rotation, for each unit of its fraction of the weight.
+    """
     counts, fraction = weight > 0, linalg.safe_inverse(weight)
     counts = counts if frames.mask is None else counts & frames.mask
     fraction = fraction if frames.weights is None else fraction * frames.weights
@@ -97,9 +106,12 @@ def of_frames(frames: Frames, torque: Vector, on_weight: Array, weight: Array) -
 
 
 def for_each_frame(
-    backend: Backend, function: Callable, sets: PairedData, *per_item: object
+    backend: Backend, function: Callable, sets: Operands, *per_item: object
 ) -> Results:
-    results = backend.for_each_frame(function, sets, per_item)
+    """Computes function(frames, *per_item), and joins the cotangents that it gives into arrays."""
+    # The fence keeps XLA from copying the algebra of an item into the loop over its frames.
+    vectors = function(Frames.of(sets, 3), *backend.grouping().at_points(fence(per_item)))
+    results = {name: linalg.join(vector) for name, vector in vectors.items()}
     return results | {"weights_bar": results["weights_bar"][..., 0]}
 
 
@@ -125,6 +137,7 @@ def _frame_vjp(
 def _balance(
     measure: str, backend: Backend, frames: Frames, best: Vector, _: Sequence[str]
 ) -> Results:
+    """Computes the means from which the turn λ follows, and packs them into one matrix."""
 
     def terms(relative: Vector, best: Vector) -> Vector:
         loss = _loss_terms(measure, relative, best)
@@ -136,7 +149,7 @@ def _balance(
         pull = linalg.scaled(loss.axis, loss.slope if measure == "median" else zeros_like(held))
         return [loss.angle * loss.angle, *arc, *pull, *bends, loss.across, held, stiffness]
 
-    (square, *rest), weight = backend.means(frames, terms, best)
+    (square, *rest), weight = frames.means(backend, terms, best)
     packed = linalg.join_matrix(linalg.in_rows(rest, 5))
     return {"square_angle": square, "balance": packed, "weight": weight}
 
@@ -146,30 +159,24 @@ _BALANCE = {"square_angle": "", "balance": "35", "weight": ""}
 
 @functools.cache
 def _balance_pass(measure: str) -> Kernel[Backend]:
-    """Without C++ of its own, since only a fit that runs in steps takes it apart."""
+    """This pass needs no C++, because only a fit in array operations calls it by itself."""
     kernel = frame_pass("frame_balance", 3, _BALANCE, functools.partial(_balance, measure))
     return dataclasses.replace(kernel, signature=dataclasses.replace(kernel.signature, cpp=None))
 
 
-def balance(backend: Backend, sets: PairedData, measure: str, best: Vector) -> Results:
-    """The means that a backward pass needs. A fit may take them with its mean square angle."""
+def balance(backend: Backend, sets: Operands, measure: str, best: Vector) -> Results:
+    """Computes the means for a backward pass. A fit may take them with its mean square angle."""
     return means(backend.values_only, _balance_pass(measure), sets, best, *_BALANCE)
 
 
-def fit(
-    backend: Backend, sets: PairedData, measure: str, values: Results, bars: Results
-) -> Results:
-    """The cotangents of each item. A bad item gets 0."""
-    best, rmsd, same = (
-        linalg.split(values["quaternion"]),
-        values["rmsd"],
-        SAME * eps(values["rmsd"]),
-    )
+def fit(backend: Backend, sets: Operands, measure: str, values: Results, bars: Results) -> Results:
+    """Returns the cotangents of each item, from the fit's saved `values`. A bad item gets 0."""
+    best, rmsd = linalg.split(values["quaternion"]), values["rmsd"]
     bars = dict.fromkeys(("mean_square", "score"), zeros_like(rmsd)) | bars
     square_bar, score_bar = bars["mean_square"], bars["score"]
     if "rmsd" in bars:
         # The root has no derivative at a fit that is perfect up to rounding.
-        square_bar = square_bar + where(rmsd > same, bars["rmsd"] / (2 * rmsd), 0)
+        square_bar = square_bar + where(rmsd > SAME * eps(rmsd), bars["rmsd"] / (2 * rmsd), 0)
 
     if "balance" not in values:
         values = balance(backend, sets, measure, best)
@@ -177,7 +184,7 @@ def fit(
     arc, pull, bends = rest[:3], rest[3:6], rest[6:]
     weight = where(is_finite(rmsd), values["weight"], 0)
     torque = linalg.subtract(_torque_of_results(best, bars), linalg.scaled(arc, 2 * square_bar))
-    # At order 1, where the pseudo-inverse knows what is noise.
+    # The Hessian is brought to order 1, where the pseudo-inverse can tell what is noise.
     unit = {"matrix": 4.0, "median": linalg.safe_inverse(stiffness)}.get(measure, 1.0)
     hessian = [linalg.scaled(row, unit) for row in linalg.shifted(linalg.symmetric(bends), across)]
     turn = linalg.scaled(linalg.matvec(implicit.pseudo_inverse(hessian), torque), unit)

@@ -1,19 +1,25 @@
-"""Frames that come as matrices. Each counts as its nearest rotation, and a mirror matrix as NaN."""
+"""Turns frames that come as matrices into quaternions (appendix C, and supplement, section 4).
+
+Each matrix counts as its nearest rotation, and a mirror matrix becomes NaN.
+"""
 
 import math
 
-from quatjax._core import linalg, quaternions
-from quatjax._core.arrays import Array, eps, finite_or_zero, kept, stop_gradient, where, where_items
-from quatjax._core.backend import Backend
-from quatjax._core.linalg import Matrix, Vector
-from quatjax._core.motions import are_matrices, is_frame
-from quatjax._core.problem import PairedData, Results
-from quatjax._modes import solve, solve_backward
+from quatjax._kernels.backend import Backend
+from quatjax._math import linalg, quaternions
+from quatjax._math.arrays import Array, eps, finite_or_zero, kept, stop_gradient, where, where_items
+from quatjax._math.linalg import Matrix, Vector
+from quatjax._math.operands import Operands, Results
+from quatjax._modes import solve
+from quatjax._modes.motions.frames import are_matrices, is_frame
 
 
 def _by_solver(backend: Backend, matrices: Array) -> Array:
     nearest = solve.nearest_rotation(backend, matrices, "quaternion")["quaternion"]
-    return where_items(is_frame(stop_gradient(matrices), matrices.shape[-1]), nearest, math.nan)
+    # A NaN would reach the derivatives even from behind a mask. With derivatives, the fit has
+    # masked out the items that hold a bad frame, and spoils them afterwards.
+    filler = 1.0 if backend.differentiates and not backend.isolates_bad_items else math.nan
+    return where_items(is_frame(stop_gradient(matrices), matrices.shape[-1]), nearest, filler)
 
 
 def _entries_by_solver(backend: Backend, entries: Vector, dimension: int) -> Vector:
@@ -22,7 +28,7 @@ def _entries_by_solver(backend: Backend, entries: Vector, dimension: int) -> Vec
 
 
 def _if_orthogonal(matrix: Matrix) -> tuple[Vector, Array]:
-    """The quaternion of a matrix that is almost a rotation, and whether this one is.
+    """Returns the quaternion of a matrix that is almost a rotation, and whether this one is.
 
     The profile of a rotation is 4 q qᵀ - I, and in 4D it is 4 p qᵀ. So a row holds the quaternion,
     and one step of the power method squares its error.
@@ -41,6 +47,7 @@ def _if_orthogonal(matrix: Matrix) -> tuple[Vector, Array]:
 
 
 def _quaternions(backend: Backend, matrices: Array, mask: Array | None) -> Array:
+    """A generated kernel runs the solver only for the matrices that are not orthogonal."""
     if not backend.can_skip:
         return _by_solver(backend, matrices)
     dimension, rows = matrices.shape[-1], linalg.split_matrix(stop_gradient(matrices))
@@ -60,22 +67,23 @@ def _quaternions(backend: Backend, matrices: Array, mask: Array | None) -> Array
     )
 
 
-def as_quaternions(backend: Backend, sets: PairedData, dimension: int) -> PairedData:
+def as_quaternions(backend: Backend, sets: Operands, dimension: int) -> Operands:
     def converted(frames: Array) -> Array:
         is_matrix = frames is not None and are_matrices(frames, dimension)
         return _quaternions(backend, frames, sets.mask) if is_matrix else frames
 
-    return sets._replace(mobile=converted(sets.mobile), target=converted(sets.target))
+    return sets.replace(mobile=converted(sets.mobile), target=converted(sets.target))
 
 
-def pull_back(backend: Backend, given: PairedData, converted: PairedData, bars: Results) -> Results:
-    """From the cotangents of the quaternions of 3D frames, to those of the frames as given."""
+def pull_back(backend: Backend, given: Operands, converted: Operands, bars: Results) -> Results:
+    """Converts the cotangents of 3D frames' quaternions to those of the frames as they were given."""
     bars = dict(bars)
-    for name, frames, quaternion in zip(("mobile_bar", "target_bar"), given, converted):
+    for side in ("mobile", "target"):
+        name, frames, quaternion = f"{side}_bar", getattr(given, side), getattr(converted, side)
         if name in bars and are_matrices(frames, 3):
             rotation = linalg.join_matrix(quaternions.rotation_matrix(linalg.split(quaternion)))
             fit = {"rotation": rotation, "quaternion": quaternion}
             bar = linalg.join(kept(linalg.split(bars[name])))
-            bar = solve_backward.nearest_rotation(backend, frames, fit, {"quaternion": bar}, False)
+            bar = solve.pull_back_to_matrix(backend, frames, fit, {"quaternion": bar}, False)
             bars[name] = bar if given.mask is None else where(given.mask[..., None, None], bar, 0)
     return bars

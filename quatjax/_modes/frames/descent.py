@@ -5,8 +5,9 @@ import math
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
-from quatjax._core import linalg, quaternions
-from quatjax._core.arrays import (
+from quatjax._kernels.backend import Backend, Loop
+from quatjax._math import linalg, quaternions
+from quatjax._math.arrays import (
     Array,
     Tree,
     clip,
@@ -22,9 +23,8 @@ from quatjax._core.arrays import (
     where_items,
     zeros_like,
 )
-from quatjax._core.backend import Backend, Loop
-from quatjax._core.linalg import Vector
-from quatjax._core.problem import PairedData
+from quatjax._math.linalg import Matrix, Vector
+from quatjax._math.operands import Operands
 
 MOST_STEPS = 200
 
@@ -32,12 +32,16 @@ Model = TypeVar("Model")
 
 
 class Method(NamedTuple, Generic[Model]):
-    # From the data and an estimate: the mean cost, how far rounding may move that, and a model.
-    evaluate: Callable[[Backend, PairedData, Vector], tuple[Array, Array, Model]]
-    # From an estimate, its model and a damping: the next estimate, and whether it is final.
+    """Describes one cost to minimise. Its model is whatever it needs to propose a step."""
+
+    # This takes the data and an estimate. It gives the cost, the rounding of that, and a model.
+    evaluate: Callable[[Backend, Operands, Vector], tuple[Array, Array, Model]]
+    # This takes an estimate, its model and a damping. It gives the next one, and if that is final.
     propose: Callable[[Backend, Vector, Model, Array], tuple[Vector, Array]]
-    # From zeros in the batch shape: a model for the first step to replace.
+    # This makes a placeholder for the first model, from zeros of the batch shape.
     blank: Callable[[Array], Model]
+    # This is the optimality condition, from which the minimum gets its derivatives.
+    condition: Callable[[Backend, Vector, Operands], tuple[Vector, Matrix]]
     fixed_steps: int
     has_stragglers: bool = False
 
@@ -61,8 +65,10 @@ def _where(condition: Array, a: Tree, b: Tree) -> Tree:
     return map_arrays(functools.partial(where_items, condition), a, b)
 
 
-def _descend(backend: Backend, method: Method[Model], sets: PairedData, start: Vector) -> Minimum:
-    def step(sets: PairedData, state: _State[Model]) -> _State[Model]:
+def _descend(backend: Backend, method: Method[Model], sets: Operands, start: Vector) -> Minimum:
+    """Takes damped steps, as Levenberg and Marquardt do, and undoes any that raises the cost."""
+
+    def step(sets: Operands, state: _State[Model]) -> _State[Model]:
         cost, noise, model = method.evaluate(backend, sets, state.candidate)
         # Close to the minimum the cost no longer resolves a step, and the step is still good.
         failed = (cost > state.cost + noise) | (is_nan(cost) & (state.cost < math.inf))
@@ -87,7 +93,7 @@ def _descend(backend: Backend, method: Method[Model], sets: PairedData, start: V
 
 
 def _spread_turn(number: Array, count: Array) -> Vector:
-    """The identity for the number 0, and then points of Alexa's super-Fibonacci spiral."""
+    """Returns the identity for the number 0, and then points of Alexa's super-Fibonacci spiral."""
     xp, place = namespace(number), number - 0.5
     share = clip(place / maximum(zeros_like(number) + count, 1), 0, 1)
     radii = sqrt(share), sqrt(1 - share)
@@ -96,11 +102,9 @@ def _spread_turn(number: Array, count: Array) -> Vector:
     return linalg.select(number == 0, [1, 0, 0, 0], turn)
 
 
-def minimise(
-    backend: Backend, method: Method[Model], sets: PairedData, start: Vector, restarts: Array
+def _lowest(
+    backend: Backend, method: Method[Model], sets: Operands, start: Vector, restarts: Array
 ) -> Minimum:
-    """The lowest minimum reached from `start` and from `restarts` rotations spread around it."""
-    backend, (sets, start) = backend.values_only, stop_gradient((sets, start))
     if isinstance(restarts, int) and not restarts:
         return _descend(backend, method, sets, start)
 
@@ -113,6 +117,17 @@ def minimise(
         return number + 1, _where(better, found, best)
 
     zero = zeros_like(start[0])
-    return backend.repeat(restarts + 1, restart, (zero, Minimum(start, zero + math.inf, zero > 0)))[
-        1
-    ]
+    first = zero, Minimum(start, zero + math.inf, zero > 0)
+    return backend.repeat(restarts + 1, restart, first)[1]
+
+
+def minimise(
+    backend: Backend, method: Method[Model], sets: Operands, start: Vector, restarts: Array
+) -> tuple[Vector, Array]:
+    """Returns the lowest minimum from `start` and from further starts, and whether it converged.
+
+    The steps have no derivatives. The minimum gets its own from the method's condition.
+    """
+    found = _lowest(backend.values_only, method, *stop_gradient((sets, start)), restarts)
+    condition = functools.partial(method.condition, backend)
+    return backend.implicit_argmin(condition, found.quaternion, sets), found.converged

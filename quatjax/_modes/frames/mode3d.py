@@ -1,19 +1,14 @@
-"""Mode "qfa": 3D frames reduce to the scatter matrix of their relative rotations.
+"""Mode "qfa": the rotation q that best carries 3D frames p onto frames r (section 7).
 
-Its top eigenvector is the optimum of the matrix measure, and the start for the other measures.
+The frames reduce to the scatter matrix of their relative rotations. Its top eigenvector is the
+optimum of the matrix measure, and the start for the other measures.
 """
 
 import dataclasses
-import functools
 
-from quatjax._core import linalg
-from quatjax._core.arrays import Array, eps, flags_like
-from quatjax._core.backend import Backend
-from quatjax._core.frames import FORMS
-from quatjax._core.kernel import Flags, Kernel, Request
-from quatjax._core.mode import Mode, Options
-from quatjax._core.problem import Problem, Results
-from quatjax._core.signature import (
+from quatjax._kernels.backend import Backend
+from quatjax._kernels.kernel import Kernel, Request, ending_in
+from quatjax._kernels.signature import (
     DISTANCES,
     QUALITY,
     WEIGHTING,
@@ -22,23 +17,27 @@ from quatjax._core.signature import (
     cotangents_like,
     motion,
 )
-from quatjax._modes.frames import backward, chord, conversion, median_sums, results
+from quatjax._math import linalg
+from quatjax._math.arrays import eps, flags_like
+from quatjax._math.operands import Results
+from quatjax._modes.frames import backward, chord, conversion, median, results
 from quatjax._modes.frames.arcs import ARCS
-from quatjax._modes.frames.geodesic import geodesic_mean
+from quatjax._modes.frames.descent import minimise
+from quatjax._modes.frames.geodesic import GEODESIC
 from quatjax._modes.frames.matrix import SCATTER
-from quatjax._modes.frames.median import median
 from quatjax._modes.frames.passes import means
-from quatjax._modes.motions.frames import TURN_FRAMES
+from quatjax._modes.mode import Mode
+from quatjax._modes.motions.frames import FORMS, TURN_FRAMES
 from quatjax._modes.motions.superposition import Move, superposition
 from quatjax._modes.solve import eigensystem, spectral_gap
 
 _MEASURES = ("matrix", "chord", "geodesic", "median")
 
 
-def _fit(request: Request, backend: Backend, problem: Problem) -> Results:
+def _fit(backend: Backend, request: Request) -> Results:
     measure, restarts = request.flags["measure"], request.flags["restarts"]
     with_gap = "gap" in request.wanted and backend.differentiates_gap
-    sets = conversion.as_quaternions(backend, problem.frame_sets(), 3)
+    sets = conversion.as_quaternions(backend, request.operands, 3)
     reduced = means(backend, SCATTER, sets, [], "scatter", "weight")
     solving = backend if measure == "matrix" or with_gap else backend.values_only
     eigen = eigensystem(solving, reduced["scatter"], "values", "vector", lower=with_gap)
@@ -46,9 +45,10 @@ def _fit(request: Request, backend: Backend, problem: Problem) -> Results:
     score, converged = values[0], flags_like(values[0], True)
 
     if measure == "geodesic":
-        quaternion, converged = geodesic_mean(backend, sets, quaternion, restarts)
+        quaternion, converged = minimise(backend, GEODESIC, sets, quaternion, restarts)
     elif measure == "median":
-        quaternion, score, converged = median(backend, sets, quaternion, restarts)
+        quaternion, converged = minimise(backend, median.MEDIAN, sets, quaternion, restarts)
+        score = median.mean_arc(backend, sets, quaternion)
     elif measure == "chord":
         quaternion, score, converged = chord.chord_mean(backend, sets, quaternion)
 
@@ -64,16 +64,13 @@ def _fit(request: Request, backend: Backend, problem: Problem) -> Results:
     return results.fields(quaternion, square, score, gap, valid) | last
 
 
-def _guarded_fit(backend: Backend, request: Request) -> Results:
-    method = functools.partial(_fit, request._replace(operands={}))
-    return results.guarded(backend, method, Problem.of_frames(request.sets()), 3)
-
-
 def _pull_back(backend: Backend, request: Request) -> Results:
-    given, values = request.sets(), request.saved("quaternion", "rmsd", "balance", "weight")
+    given, bars = request.operands.sets(), ending_in("_bar", request.operands)
     sets = conversion.as_quaternions(backend, given, 3)
-    bars = backward.fit(backend, sets, request.flags["measure"], values, request.cotangents())
-    return conversion.pull_back(backend, given, sets, {name: bars[name] for name in request.wanted})
+    found = backward.fit(backend, sets, request.flags["measure"], request.operands, bars)
+    return conversion.pull_back(
+        backend, given, sets, {name: found[name] for name in request.wanted}
+    )
 
 
 _FRAMES = {"mobile": f"{FORMS[3]}|-", "target": FORMS[3], **WEIGHTING}
@@ -92,42 +89,31 @@ _PULL_BACK = Signature(
     {"measure": _MEASURES},
     weighted=("score", "weight"),
 )
-FIT_FRAMES: Kernel[Backend] = Kernel(
-    _FIT.name,
-    _FIT,
-    _guarded_fit,
-    _guarded_fit,
-    backward=Kernel(_PULL_BACK.name, _PULL_BACK, _pull_back),
+FIT_FRAMES = dataclasses.replace(
+    results.composite_kernel(_FIT, _fit, 3),
+    backward=Kernel(_PULL_BACK, _pull_back),
     saved=("quaternion", "rmsd"),
-    is_composite=True,
 )
-# The same in array operations alone, where the fit keeps the means that its backward pass needs.
+# In array operations a further pass over the frames is costly. So this form of the same fit also
+# saves the means that its backward pass needs.
 _BALANCE = {"balance": "35", "weight": ""}
 FIT_FRAMES_IN_STEPS = dataclasses.replace(
     FIT_FRAMES,
     signature=dataclasses.replace(_FIT, results=_FIT.results | _BALANCE, cpp=None),
     backward=Kernel(
-        _PULL_BACK.name,
         dataclasses.replace(_PULL_BACK, operands=_PULL_BACK.operands | _BALANCE, cpp=None),
         _pull_back,
     ),
     saved=(*FIT_FRAMES.saved, *_BALANCE),
 )
-_SUPERPOSE = superposition("superpose_frames", FIT_FRAMES, Move(TURN_FRAMES[3], "mobile", "moved"))
-_DEVIATION = results.deviation_kernel("deviation_of_frames", 3, ARCS)
-_MEDIAN_PASSES = median_sums.MODEL, median_sums.BALANCE, median_sums.MEAN_ANGLE
-
-
-class Frames3D(Mode):
-    name = "qfa"
-    frame_forms = ((4,), (3, 3))
-    option_names = ("measure", "restarts")
-    measures = _MEASURES
-    kernels = (FIT_FRAMES, _SUPERPOSE, _DEVIATION, SCATTER, ARCS, chord.SUMS, *_MEDIAN_PASSES)
-
-    def kernel(self, options: Options, is_ragged: bool = False) -> tuple[Kernel[Backend], Flags]:
-        flags = {"measure": options.measure, "restarts": options.restarts}
-        return (FIT_FRAMES, flags) if options.fit else (_DEVIATION, {})
-
-    def superpose(self, backend: Backend, problem: Problem, options: Options) -> Array:
-        return self.moved_by(_SUPERPOSE, backend, problem, options)[0]
+FRAMES_3D = Mode(
+    name="qfa",
+    frame_forms=((4,), (3, 3)),
+    option_names=("measure", "restarts"),
+    fit=FIT_FRAMES,
+    deviation=results.deviation_kernel("deviation_of_frames", 3, ARCS),
+    superposition=superposition(
+        "superpose_frames", FIT_FRAMES, Move(TURN_FRAMES[3], "mobile", "moved")
+    ),
+    passes=(SCATTER, ARCS, chord.SUMS, *median.PASSES),
+)

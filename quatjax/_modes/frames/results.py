@@ -5,8 +5,11 @@ import math
 import operator
 from collections.abc import Callable
 
-from quatjax._core import linalg, quaternions
-from quatjax._core.arrays import (
+from quatjax._kernels.backend import Backend
+from quatjax._kernels.kernel import Kernel, Request
+from quatjax._kernels.signature import DISTANCES, WEIGHTING, Signature
+from quatjax._math import linalg, quaternions
+from quatjax._math.arrays import (
     Array,
     eps,
     flags_like,
@@ -18,50 +21,54 @@ from quatjax._core.arrays import (
     where,
     zeros_like,
 )
-from quatjax._core.backend import Backend
-from quatjax._core.frames import FORMS
-from quatjax._core.kernel import Kernel, Request
-from quatjax._core.linalg import Vector
-from quatjax._core.motions import is_frame, nan_unless
-from quatjax._core.problem import Blend, Problem, Results
-from quatjax._core.signature import DISTANCES, WEIGHTING, Signature
+from quatjax._math.linalg import Vector
+from quatjax._math.operands import Operands, Results, nan_unless
 from quatjax._modes.frames.conversion import as_quaternions
 from quatjax._modes.frames.passes import means
+from quatjax._modes.motions.frames import FORMS, is_frame
 
-Method = Callable[[Backend, Problem], Results]
+Steps = Callable[[Backend, Request], Results]
 
 
-def usable_blend(blend: Blend) -> Array:
-    return (blend.t >= 0) & (blend.t <= 1) & (blend.sigma >= 0) & (blend.sigma < math.inf)
+def usable_blend(operands: Operands) -> Array:
+    t, sigma = operands["t"], operands["sigma"]
+    return (t >= 0) & (t <= 1) & (sigma >= 0) & (sigma < math.inf)
 
 
 def with_bad_items_masked(
-    method: Method, dimension: int, backend: Backend, problem: Problem
+    steps: Steps, dimension: int, backend: Backend, request: Request
 ) -> Results:
-    """Runs `method` so that no NaN enters a derivative, and makes the bad items NaN afterwards."""
-    known = stop_gradient(problem)
-    checks = [is_frame(x, dimension) for x in known.frames or () if x is not None]
-    checks += [is_finite(points).all(-1) for points in known.points or ()]
+    """Runs the steps so that no NaN enters a derivative, and spoils the bad items afterwards."""
+    operands, known = request.operands, stop_gradient(request.operands)
+    has_points = "target_frames" in known
+    frames = ("mobile_frames", "target_frames") if has_points else ("mobile", "target")
+    checks = [is_frame(known[name], dimension) for name in frames if name in known]
+    checks += [is_finite(points).all(-1) for points in (known.mobile, known.target) if has_points]
     if known.weights is not None:
         checks.append(is_finite(known.weights))
     good = functools.reduce(operator.and_, checks)
-    mask = flags_like(good, True) if problem.mask is None else problem.mask
+    mask = flags_like(good, True) if known.mask is None else known.mask
     usable = backend.grouping().all(good | ~mask)
-    if problem.blend is not None:
-        (t, sigma), usable = problem.blend, usable & usable_blend(problem.blend)
-        problem = problem._replace(blend=Blend(where(usable, t, 0), where(usable, sigma, 1)))
-    return nan_unless(usable, method(backend, problem._replace(mask=mask & usable[..., None])))
+    if "t" in operands:
+        usable = usable & usable_blend(operands)
+        t, sigma = where(usable, operands["t"], 0), where(usable, operands["sigma"], 1)
+        operands = operands.replace(t=t, sigma=sigma)
+    masked = request._replace(operands=operands.replace(mask=mask & usable[..., None]))
+    return nan_unless(usable, steps(backend, masked))
 
 
-def guarded(backend: Backend, method: Method, problem: Problem, dimension: int) -> Results:
-    """Values pass a bad item's NaN on by themselves, so only derivatives need it masked."""
+def composite_kernel(signature: Signature, steps: Steps, dimension: int) -> Kernel[Backend]:
+    """Makes the kernel for steps that call passes over frames, and so have their derivatives.
 
-    def guard(backend: Backend, problem: Problem) -> Results:
-        if backend.differentiates and not backend.isolates_bad_items:
-            return with_bad_items_masked(method, dimension, backend, problem)
-        return method(backend, problem)
+    The values pass a bad item's NaN on by themselves, so only the definition needs a guard.
+    """
 
-    return backend.fast_unless_differentiated(guard, problem)
+    def definition(backend: Backend, request: Request) -> Results:
+        if backend.isolates_bad_items:
+            return steps(backend, request)
+        return with_bad_items_masked(steps, dimension, backend, request)
+
+    return Kernel(signature, steps, definition, is_composite=True)
 
 
 def _distances(square: Array) -> Results:
@@ -71,26 +78,23 @@ def _distances(square: Array) -> Results:
 
 
 def deviation_kernel(name: str, dimension: int, angles: Kernel[Backend]) -> Kernel[Backend]:
-    """Of frames where they stand, by a pass that measures the "square_angle" from an estimate."""
+    """Makes the kernel for `fit=False`, which measures the "square_angle" from the identity."""
 
-    def measure(backend: Backend, problem: Problem) -> Results:
-        sets = as_quaternions(backend, problem.frame_sets(), dimension)
+    def steps(backend: Backend, request: Request) -> Results:
+        sets = as_quaternions(backend, request.operands, dimension)
         batch = (1,) * (sets.target.ndim - dimension + 1)
         identity = [full(batch, x, sets.target) for x in (1, 0, 0, 0) * (dimension - 2)]
         return _distances(means(backend, angles, sets, identity, "square_angle")["square_angle"])
 
-    def steps(backend: Backend, request: Request) -> Results:
-        return guarded(backend, measure, Problem.of_frames(request.sets()), dimension)
-
     operands = {"mobile": FORMS[dimension], "target": FORMS[dimension], **WEIGHTING}
     signature = Signature(name, operands, DISTANCES)
-    return Kernel(name, signature, steps, steps, is_composite=True).with_derived_backward()
+    return composite_kernel(signature, steps, dimension).with_derived_backward()
 
 
 def fields(
     quaternion: Vector, square_angle: Array, score: Array, gap: Array, valid: Array
 ) -> Results:
-    """Everything that an Alignment of frames holds."""
+    """Builds all that an Alignment of frames holds."""
     quaternion = quaternions.canonical(quaternion)
     rotation = linalg.join_matrix(quaternions.rotation_matrix(quaternion))
     results = {

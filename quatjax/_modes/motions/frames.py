@@ -2,21 +2,38 @@
 
 import functools
 import math
+import operator
 
-from quatjax._core import linalg, quaternions
-from quatjax._core.arrays import Array, finite_or_zero, is_finite, where_items
-from quatjax._core.backend import Backend
-from quatjax._core.frames import FORMS
-from quatjax._core.kernel import Kernel, Request
-from quatjax._core.motions import are_matrices, homogeneous
-from quatjax._core.problem import MOTION, Results
-from quatjax._core.signature import QUATERNION_SHAPES, Signature, motion
+from quatjax._kernels.backend import Backend
+from quatjax._kernels.kernel import Kernel, Request
+from quatjax._kernels.signature import QUATERNION_SHAPES, Signature, motion
+from quatjax._math import linalg, quaternions
+from quatjax._math.arrays import Array, finite_or_zero, is_finite, where_items
+from quatjax._math.operands import MOTION, Operands, Results
 
-# The fields of a fit that turn frames. Its scale tells of a bad item.
+# In each dimension, a set of frames has these axes: as quaternions, and as matrices.
+FORMS = {2: "N22", 3: "N4|N33", 4: "N24|N44"}
+# To turn frames takes these fields of a fit. The scale only tells whether the item is bad.
 TURN = ("rotation", "quaternion", "scale", "reflected")
 
 
+def are_matrices(frames: Array, dimension: int) -> bool:
+    return frames.shape[-2:] == (dimension, dimension)
+
+
+def is_frame(frames: Array, dimension: int) -> Array:
+    """Tells which are frames. A zero quaternion, a mirror matrix and anything not finite is none."""
+    if are_matrices(frames, dimension):
+        rows = [linalg.direction(row) for row in linalg.split_matrix(frames)]
+        sizes = [linalg.determinant(rows)]
+    else:
+        q = quaternions.split(frames, dimension)
+        sizes = [linalg.largest_entry([half]) for half in quaternions.halves(q)]
+    return functools.reduce(operator.and_, ((size > 0) & (size < math.inf) for size in sizes))
+
+
 def _turned(dimension: int, _: Backend, request: Request) -> Results:
+    """Computes R F for a matrix F, and q p for a quaternion p (equation 6)."""
     fit, frames = request.operands, request.operands["frames"]
     safe, usable = finite_or_zero(frames), is_finite(fit["scale"])
     if are_matrices(frames, dimension):
@@ -40,7 +57,7 @@ def _moved_poses(_: Backend, request: Request) -> Results:
     turned = linalg.matmul(linalg.split_matrix(rotation[..., None, :, :]), rows)
     shifts = linalg.split(translation[..., None, :])
     position = [scale[..., None] * row[-1] + shift for row, shift in zip(turned, shifts)]
-    moved = homogeneous([row[:-1] for row in turned], position)[..., : poses.shape[-2], :]
+    moved = linalg.homogeneous([row[:-1] for row in turned], position)[..., : poses.shape[-2], :]
     usable = is_finite(fit["scale"])[..., None] & is_finite(poses).all((-2, -1))
     return {"moved": where_items(usable, moved, math.nan)}
 
@@ -50,14 +67,14 @@ def _turning(dimension: int) -> Kernel[Backend]:
     operands = {"frames": FORMS[dimension], **dict(zip(TURN, axes))}
     signature = Signature(f"turn_frames_{dimension}d", operands, {"moved": "=frames"})
     steps = functools.partial(_turned, dimension)
-    return Kernel(signature.name, signature, steps, steps).with_derived_backward()
+    return Kernel(signature, steps, steps).with_derived_backward()
 
 
 def _moving(dimension: int) -> Kernel[Backend]:
     size = dimension + 1
     operands = {"poses": f"N{size}{size}|N{dimension}{size}", **motion(dimension)}
     signature = Signature(f"move_poses_{dimension}d", operands, {"moved": "=poses"})
-    return Kernel(signature.name, signature, _moved_poses, _moved_poses).with_derived_backward()
+    return Kernel(signature, _moved_poses, _moved_poses).with_derived_backward()
 
 
 TURN_FRAMES = {dimension: _turning(dimension) for dimension in FORMS}
@@ -65,10 +82,10 @@ MOVE_POSES = {dimension: _moving(dimension) for dimension in FORMS}
 
 
 def turn_frames(backend: Backend, frames: Array, fit: Results) -> Array:
-    request = Request({"frames": frames} | {name: fit[name] for name in TURN}, {}, ("moved",))
+    request = Request(Operands(frames=frames) | {name: fit[name] for name in TURN}, {}, ("moved",))
     return backend.call(TURN_FRAMES[fit["rotation"].shape[-1]], request)["moved"]
 
 
 def move_poses(backend: Backend, poses: Array, fit: Results) -> Array:
-    request = Request({"poses": poses} | {name: fit[name] for name in MOTION}, {}, ("moved",))
+    request = Request(Operands(poses=poses) | {name: fit[name] for name in MOTION}, {}, ("moved",))
     return backend.call(MOVE_POSES[fit["rotation"].shape[-1]], request)["moved"]

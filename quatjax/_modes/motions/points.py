@@ -2,17 +2,17 @@
 
 import math
 
-from quatjax._core import linalg
-from quatjax._core.arrays import Array, finite_or_zero, is_finite, ones_like, where
-from quatjax._core.backend import Backend
-from quatjax._core.grouping import Grouping
-from quatjax._core.kernel import Kernel, Request
-from quatjax._core.problem import MOTION, Results
-from quatjax._core.segments import Segments
-from quatjax._core.signature import Signature, motion
+from quatjax._kernels.backend import Backend
+from quatjax._kernels.kernel import Kernel, Request
+from quatjax._kernels.signature import Signature, motion
+from quatjax._math import linalg
+from quatjax._math.arrays import Array, finite_or_zero, is_finite, ones_like, where
+from quatjax._math.operands import MOTION, Operands, Results, Segments
+from quatjax._math.sums import Grouping
 
 
 def moved(grouping: Grouping, points: Array, fit: Results) -> Array:
+    """Computes s R x + t for each point x."""
     matrix = fit["scale"][..., None, None] * fit["rotation"].mT
     result = grouping.transform(points, matrix) + grouping.spread(fit["translation"], 1)
     return grouping.unless_padding(result, points)
@@ -22,24 +22,23 @@ def moved_differentiably(grouping: Grouping, points: Array, fit: Results) -> Arr
     """Masked-out points move too, and their NaN must not reach the derivative of the motion."""
     usable = is_finite(linalg.total(linalg.split(points)) + grouping.spread(fit["scale"]))
     finite, rotation, translation, scale = finite_or_zero([points, *(fit[name] for name in MOTION)])
-    # As a product, so that its transpose is a sum of the grouping's too.
+    # The shift is written as a product, so that its transpose is the grouping's own sum too.
     shift = grouping.transform(ones_like(finite[..., :1]), translation[..., None, :])
     turned = grouping.transform(finite, scale[..., None, None] * rotation.mT)
     return grouping.unless_padding(where(usable[..., None], turned + shift, math.nan), points)
 
 
 def _moved_in_steps(backend: Backend, request: Request) -> Results:
-    grouping = backend.grouping(request.sets().segments)
+    grouping = backend.grouping(request.operands.segments)
     return {"moved": moved(grouping, request.operands["points"], request.operands)}
 
 
 def _differentiable(backend: Backend, request: Request) -> Results:
-    grouping = backend.grouping(request.sets().segments)
+    grouping = backend.grouping(request.operands.segments)
     return {"moved": moved_differentiably(grouping, request.operands["points"], request.operands)}
 
 
 TRANSFORM_POINTS: Kernel[Backend] = Kernel(
-    "transform_points",
     Signature(
         "transform_points", {"points": "ND", **motion("D")}, {"moved": "=points"}, cpp="tuned"
     ),
@@ -54,9 +53,7 @@ TRANSFORM_SEGMENTS = TRANSFORM_POINTS.in_segments(
 def move_points(
     backend: Backend, points: Array, fit: Results, segments: Segments | None = None
 ) -> Array:
-    """By a "rotation", a "translation" and a "scale"; in a ragged batch, by their own item's."""
-    operands = {"points": points} | {name: fit[name] for name in MOTION}
-    if segments is not None:
-        operands |= {"segments": segments.ids, "slots": segments.slots}
+    """Moves points by the motion of a fit. In a ragged batch, each point gets its own item's."""
+    operands = Operands(points=points) | {name: fit[name] for name in MOTION}
     kernel = TRANSFORM_POINTS if segments is None else TRANSFORM_SEGMENTS
-    return backend.call(kernel, Request(operands, {}, ("moved",)))["moved"]
+    return backend.call(kernel, Request(operands.with_segments(segments), {}, ("moved",)))["moved"]

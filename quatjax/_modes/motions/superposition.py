@@ -6,15 +6,15 @@ A fit of points needs no such kernel, since the moved points are one of its own 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from quatjax._core.arrays import flags_like
-from quatjax._core.backend import Backend
-from quatjax._core.kernel import Kernel, Operands, Request, ending_in
-from quatjax._core.problem import Results
-from quatjax._core.signature import BOOLEANS, Signature, cotangents, cotangents_like
+from quatjax._kernels.backend import Backend
+from quatjax._kernels.kernel import Kernel, Request, ending_in, suffixed
+from quatjax._kernels.signature import BOOLEANS, Signature, cotangents, cotangents_like
+from quatjax._math.arrays import flags_like
+from quatjax._math.operands import Operands, Results
 
 
 class Move(NamedTuple):
-    """The kernel that moves one of the fit's operands, and the name of what comes of it."""
+    """Names a kernel that moves one of the fit's operands, that operand, and the moved result."""
 
     kernel: Kernel[Backend]
     operand: str
@@ -22,14 +22,14 @@ class Move(NamedTuple):
 
     @property
     def fields(self) -> list[str]:
-        """The fields of the fit that the kernel reads. Its first operand is the data."""
+        """Lists the fields of the fit that the kernel reads. Its first operand is the data."""
         return list(self.kernel.signature.operands)[1:]
 
     def operands(self, given: Operands, fit: Results) -> Operands:
         data = next(iter(self.kernel.signature.operands))
         # The modes with frames never mirror, so the backward pass need not keep that flag.
         fit = fit | {"reflected": flags_like(fit["scale"], False)}
-        return {data: given[self.operand]} | {name: fit[name] for name in self.fields}
+        return Operands({data: given[self.operand]}) | {name: fit[name] for name in self.fields}
 
 
 def _steps(fit: Kernel[Backend], moves: tuple[Move, ...], fields: list[str]) -> Callable:
@@ -61,8 +61,8 @@ def _chain_rule(fit: Kernel[Backend], moves: tuple[Move, ...]) -> Callable:
                 of_fields[name] = of_fields[name] + bar if name in of_fields else bar
 
         assert fit.backward is not None
-        inputs = {name: x for name, x in given.items() if name in fit.signature.operands}
-        operands = fit.backward_operands(inputs, given, of_fields)
+        saved = {name: given[name] for name in fit.saved}
+        operands = fit.own(given) | saved | suffixed(of_fields, "_bar")
         found = backend.call(fit.backward, request._replace(operands=operands))
         return {name: bar + direct[name] if name in direct else bar for name, bar in found.items()}
 
@@ -84,11 +84,10 @@ def superposition(name: str, fit: Kernel[Backend], *moves: Move) -> Kernel[Backe
     )
     steps = _steps(fit, moves, fields)
     return Kernel(
-        name,
         Signature(name, operands, moved | saved, options, cpp=None),
         steps,
         steps,
-        backward=Kernel(backward.name, backward, _chain_rule(fit, moves), is_fused=True),
+        backward=Kernel(backward, _chain_rule(fit, moves), is_fused=True),
         saved=tuple(saved),
         is_fused=True,
     )

@@ -6,8 +6,9 @@ A name that ends in _bar is a cotangent. _native/kernels/pull_back_points.cc is 
 
 from collections.abc import Sequence
 
-from quatjax._core import linalg
-from quatjax._core.arrays import (
+from quatjax._kernels.backend import Backend
+from quatjax._math import linalg
+from quatjax._math.arrays import (
     Array,
     eps,
     finite_or_zero,
@@ -19,10 +20,10 @@ from quatjax._core.arrays import (
     where_items,
     zeros_like,
 )
-from quatjax._core.backend import Backend
-from quatjax._core.grouping import Grouping
-from quatjax._core.problem import FitOptions, PairedData, Results
-from quatjax._modes.solve_backward import per_entry, through_rotation
+from quatjax._math.operands import Operands, Results
+from quatjax._math.sums import Grouping
+from quatjax._modes.points.fit import FitOptions
+from quatjax._modes.solve import per_entry, through_rotation
 
 
 def _times(matrix: Array, vector: Array) -> Array:
@@ -43,8 +44,9 @@ def _if_on(option: Array, value: Array) -> Array:
 def _centred(
     grouping: Grouping, points: Array, counts: Array, fraction: Array, center: Array
 ) -> tuple[Array, Array]:
-    """All points' offsets from the centroid, and that. The mean is taken twice, since the pivot
-    may lie far out.
+    """Returns all points' offsets from the centroid, and the centroid.
+
+    The mean is taken twice, because the pivot may lie far out.
     """
 
     def mean(offsets: Array) -> Array:
@@ -61,18 +63,18 @@ def _centred(
 
 def fit(
     backend: Backend,
-    sets: PairedData,
+    sets: Operands,
     options: FitOptions,
     values: Results,
     bars: Results,
     wanted: Sequence[str],
 ) -> Results:
-    """The `wanted` cotangents of each item. A bad item gets 0."""
-    grouping, each, usable = (
-        backend.grouping(sets.segments),
-        sets.mobile[..., 0],
-        is_finite(values["scale"]),
-    )
+    """Returns the `wanted` cotangents of each item, from the fit's saved `values`.
+
+    It runs the steps of fit.py backwards. A bad item gets 0.
+    """
+    grouping, each = backend.grouping(sets.segments), sets.mobile[..., 0]
+    usable = is_finite(values["scale"])
     values, spread = finite_or_zero(values), grouping.spread
     bars = {k: x if k == "moved" else where_items(usable, x, 0) for k, x in bars.items()}
     rotation, scale, zero = values["rotation"], values["scale"], zeros_like(values["scale"])
@@ -87,8 +89,9 @@ def fit(
     square_x, square_y = grouping.weighted_sums([(x * x).sum(-1), (y * y).sum(-1)], fraction)
 
     # The moved points are s R x + the target's centroid, and the translation is the moved origin.
+    # Both pass their cotangents on to the matrix s R.
     centroid_y_bar: Array = bars.get("translation", zeros_like(centroid_x))
-    by_x = -centroid_y_bar[..., :, None] * centroid_x[..., None, :]
+    matrix_bar = -centroid_y_bar[..., :, None] * centroid_x[..., None, :]
     if "moved" in bars:
         # Masked-out points move too, and count for nothing where they are not finite.
         moves, moving_x = counts, x
@@ -97,21 +100,19 @@ def fit(
             moving_x = where(moves, every_x, 0)
         moved_bar = where(moves, bars["moved"], 0)
         centroid_y_bar = centroid_y_bar + linalg.join(grouping.sums(linalg.split(moved_bar)))
-        by_x = by_x + grouping.outer_sum(moved_bar, moving_x)
+        matrix_bar = matrix_bar + grouping.outer_sum(moved_bar, moving_x)
     centroid_y_bar = _if_on(options.center, centroid_y_bar)
     centroid_x_bar = -scale[..., None] * _times(rotation.mT, centroid_y_bar)
 
     # The scale is tr S over the mobile mean square, and the score tr S times the weight.
     scale_bar, score_bar = zero, bars.get("score", zero)
     if _may_be_on(options.scale):
-        scale_bar = bars.get("scale", zero) + (by_x * rotation).sum((-2, -1))
+        scale_bar = bars.get("scale", zero) + (matrix_bar * rotation).sum((-2, -1))
         scale_bar = _if_on(options.scale, scale_bar) * linalg.safe_inverse(square_x)
-    e_bar, square_x_bar = (
-        per_entry(scale_bar + weight * score_bar) * rotation.mT,
-        -scale_bar * scale,
-    )
+    e_bar = per_entry(scale_bar + weight * score_bar) * rotation.mT
+    square_x_bar = -scale_bar * scale
     if bars.keys() & {"moved", "rotation", "translation", "quaternion"}:
-        turning = bars | {"rotation": per_entry(scale) * by_x + bars.get("rotation", 0)}
+        turning = bars | {"rotation": per_entry(scale) * matrix_bar + bars.get("rotation", 0)}
         e_bar = e_bar + through_rotation(
             backend, e, sqrt(square_x) * sqrt(square_y), values, turning
         )
@@ -152,8 +153,6 @@ def fit(
         of_point = along.sum(-1) + spread(square_bar) * (residual * residual).sum(-1)
         (mean,) = grouping.weighted_sums([of_point], fraction)
         trace = (rotation * e.mT).sum((-2, -1))
-        bar = (of_point - spread(mean)) * spread(linalg.safe_inverse(weight)) + spread(
-            trace * score_bar
-        )
-        results["weights_bar"] = where(mask, bar, 0)
+        bar = (of_point - spread(mean)) * spread(linalg.safe_inverse(weight))
+        results["weights_bar"] = where(mask, bar + spread(trace * score_bar), 0)
     return results

@@ -1,15 +1,19 @@
-"""The fit of points: cross-covariance, top eigenpair of its profile matrix, and residuals.
+"""The fit of points, which minimises Σ w |s R x + t - y|² (section 5, and appendix A).
 
-It needs no wider type and reads the mobile points twice: once for the cross-covariance, and once
-for the residuals, which keep the digits that a difference of moments would lose.
+About the centroids, that is to maximise tr(R E) for the cross-covariance E = Σ w x yᵀ (equations 9
+to 11). The best R is the top eigenvector of E's profile matrix (equations 12 to 14).
+
+This code needs no wider type, and reads the mobile points twice: once for the cross-covariance,
+and once for the residuals. Those keep the digits that a difference of moments would lose.
 """
 
 import math
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
-from quatjax._core import linalg, quaternions
-from quatjax._core.arrays import (
+from quatjax._kernels.backend import Backend
+from quatjax._math import linalg, quaternions
+from quatjax._math.arrays import (
     Array,
     eps,
     flags_like,
@@ -21,24 +25,32 @@ from quatjax._core.arrays import (
     where_items,
     zeros_like,
 )
-from quatjax._core.backend import Backend
-from quatjax._core.linalg import Matrix, Vector
-from quatjax._core.motions import nan_unless
-from quatjax._core.problem import MOTION, FitOptions, PairedData, Results
-from quatjax._core.weighting import Weighting
+from quatjax._math.linalg import Matrix, Vector
+from quatjax._math.operands import MOTION, Operands, Results, nan_unless
+from quatjax._math.sums import Weighting
+
+
+class FitOptions(NamedTuple):
+    """Says what a fit of points may do besides turning them."""
+
+    center: bool = True
+    scale: bool = False
+    mirror: bool = False
+    # With this, each item is mirrored if it fits better that way.
+    either_hand: bool = False
 
 
 class Origins(NamedTuple):
-    """What the points are taken from before they are summed."""
+    """These are subtracted from the points before anything is summed."""
 
     mobile: Vector
-    # The target's is its centroid, in two parts whose sum would round.
+    # The target's origin is its centroid, in two parts whose sum would round.
     target_pivot: Vector
     target_rest: Vector
 
 
 class Moments(NamedTuple):
-    """Weighted means: of the offsets from the origins, and the rest about those means."""
+    """Holds the weighted means of the offsets from the origins, and the moments about those."""
 
     mean_x: Vector
     mean_y: Vector
@@ -48,20 +60,23 @@ class Moments(NamedTuple):
 
 
 class Fit(NamedTuple):
-    moments: Moments  # with any mirror in the covariance
+    # The covariance in these moments includes any mirror.
+    moments: Moments
     finite: Array
-    score: Array  # for each unit of weight
+    # The score is tr(R E) for each unit of weight.
+    score: Array
     gap: Array
     quaternion: Vector
     scale: Array
-    matrix: Matrix  # the rotation times the scale
+    # The matrix is s R.
+    matrix: Matrix
     centroid_x: Vector
     centroid_y: Vector
-    # The mean offset of the mobile points from `centroid_x`, which is its rounding error.
+    # This is the rounding error of `centroid_x`: the mean offset of the mobile points from it.
     rounded_off: Vector
 
     def motion(self) -> tuple[Vector, Vector]:
-        """The quaternion and the translation, with NaN for a bad item."""
+        """Returns the quaternion and the translation t = ȳ - s R x̄. They are NaN for a bad item."""
 
         def checked(vector: Vector) -> Vector:
             return linalg.select(self.finite, vector, [math.nan] * len(vector))
@@ -71,7 +86,11 @@ class Fit(NamedTuple):
 
 
 def mirrored(matrix: Matrix, mirror: bool) -> Matrix:
-    """With a row for each mobile axis. A mirror negates every axis in 3D, and else the last."""
+    """Applies any mirror to a matrix that has a row for each mobile axis.
+
+    The mirror negates every axis in 3D (section 5). In 2D and 4D that would be a rotation, so there
+    it negates only the last.
+    """
     if not mirror:
         return matrix
     first = 0 if len(matrix) == 3 else len(matrix) - 1
@@ -83,7 +102,7 @@ def rotation_of(quaternion: Vector, mirror: bool) -> Matrix:
     return linalg.transposed(mirrored(columns, mirror))
 
 
-def _origins(weighting: Weighting, sets: PairedData, options: FitOptions) -> Origins:
+def _origins(weighting: Weighting, sets: Operands, options: FitOptions) -> Origins:
     if not options.center:
         zero = [zeros_like(weighting.total)] * sets.mobile.shape[-1]
         return Origins(zero, zero, zero)
@@ -95,7 +114,7 @@ def _origins(weighting: Weighting, sets: PairedData, options: FitOptions) -> Ori
 
 
 def moment_terms(x: Vector, y: Vector) -> list[Vector]:
-    """What `centred` needs the means of, in groups that each fit into a CPU's registers."""
+    """Lists the terms whose means `centred` needs, in groups that fit into a CPU's registers."""
     return [
         *linalg.side_by_side(x, linalg.flattened(linalg.outer(x, y))),
         *linalg.side_by_side(y, [linalg.dot(y, y)]),
@@ -104,6 +123,7 @@ def moment_terms(x: Vector, y: Vector) -> list[Vector]:
 
 
 def centred(means: Vector, dimension: int, center: bool) -> Moments:
+    """Takes the moments about the centroids: E = mean(x yᵀ) - x̄ ȳᵀ, and the squares likewise."""
     rows, (square_y, square_x) = linalg.in_rows(means[:-2], dimension), means[-2:]
     mean_x, products, mean_y = rows[0], rows[1:-1], rows[-1]
     if not center:
@@ -120,6 +140,7 @@ def centred(means: Vector, dimension: int, center: bool) -> Moments:
 def best_fit(
     backend: Backend, start: Origins, moments: Moments, options: FitOptions, with_gap: bool = True
 ) -> Fit:
+    """Solves for R (equation 14). The least-squares scale is s = tr(R E) / mean |x|²."""
     moments = moments._replace(covariance=mirrored(moments.covariance, options.mirror))
     quaternion, score, gap = backend.solve(moments.covariance, with_gap)
     scale, matrix = ones_like(score), rotation_of(quaternion, options.mirror)
@@ -138,7 +159,7 @@ def best_fit(
 
 
 def _mean_square(weighting: Weighting, mobile: Array, y: Vector, fit: Fit, center: bool) -> Array:
-    """The second pass. It is NaN for a bad item."""
+    """Computes the mean of |y - s R x|² (equation 9) in a second pass. It is NaN for a bad item."""
     x = weighting.offsets(mobile, fit.centroid_x)
     shift = linalg.subtract(fit.moments.mean_y, linalg.matvec(fit.matrix, fit.rounded_off))
     matrix, shift = weighting.at_points((fit.matrix, shift))
@@ -151,16 +172,15 @@ def _mean_square(weighting: Weighting, mobile: Array, y: Vector, fit: Fit, cente
     return where(fit.finite, square - linalg.dot(errors, errors), math.nan)
 
 
-def results(
+def _results(
     fit: Fit,
-    motion: tuple[Vector, Vector],
     square: Array,
     weight: Array,
     mirror: bool,
-    wanted: Collection[str] | None = None,
+    wanted: Collection[str],
 ) -> Results:
-    """Any but the moved points; by default all of them."""
-    quaternion, translation = motion
+    """Computes the wanted results, apart from the moved points."""
+    quaternion, translation = fit.motion()
 
     def checked(result: Array) -> Array:
         return where_items(fit.finite, result, math.nan)
@@ -183,12 +203,10 @@ def results(
         "valid": lambda: fit.finite & (weight > 0),
         "reflected": lambda: fit.finite & (weight > 0) & flags_like(weight, mirror),
     }
-    return {name: recipe() for name, recipe in recipes.items() if wanted is None or name in wanted}
+    return {name: recipe() for name, recipe in recipes.items() if name in wanted}
 
 
-def fit(
-    backend: Backend, sets: PairedData, options: FitOptions, wanted: Collection[str]
-) -> Results:
+def fit(backend: Backend, sets: Operands, options: FitOptions, wanted: Collection[str]) -> Results:
     weighting = backend.weighting(sets)
     start = _origins(weighting, sets, options)
     x = weighting.offsets(sets.mobile, start.mobile)
@@ -198,10 +216,11 @@ def fit(
     best = best_fit(backend, start, moments, options, "gap" in wanted)
     square = _mean_square(weighting, sets.mobile, y, best, options.center)
     wanted = {*wanted, *MOTION} if "moved" in wanted else wanted
-    return results(best, best.motion(), square, weighting.total, options.mirror, wanted)
+    return _results(best, square, weighting.total, options.mirror, wanted)
 
 
-def deviation(backend: Backend, sets: PairedData) -> Results:
+def deviation(backend: Backend, sets: Operands) -> Results:
+    """Computes the mean of |y - x|² and its root, without a fit."""
     weighting = backend.weighting(sets)
     residual = weighting.masked(linalg.split(sets.target - sets.mobile))
     (square,) = weighting.means([linalg.dot(residual, residual)])

@@ -2,25 +2,25 @@
 
 import math
 
-from quatjax._core.arrays import Array, is_nan, where, with_rank
-from quatjax._core.backend import Backend
-from quatjax._core.kernel import Kernel, Request, operands_of
-from quatjax._core.problem import FitOptions, PairedData, Results
-from quatjax._core.signature import SWITCH, WEIGHTING, Signature
-from quatjax._modes.points.kernels import fit_points
+from quatjax._kernels.backend import Backend
+from quatjax._kernels.kernel import Kernel, Request
+from quatjax._kernels.signature import SWITCH, WEIGHTING, Signature
+from quatjax._math.arrays import Array, is_nan, where, with_rank
+from quatjax._math.operands import Operands, Results
+from quatjax._modes.points.fit import FitOptions
+from quatjax._modes.points.mode import fit_points
 
 
 def _by_columns(backend: Backend, request: Request) -> Array:
-    """A few columns at a time, so that memory stays linear in the frames."""
+    """Fits a few columns at a time, so that memory stays linear in the number of frames."""
     rows, all_columns = request.operands["rows"], request.operands["columns"][0]
-    sets = request.sets()._replace(mobile=rows, target=all_columns)
-    weights, mask = with_rank(sets.weights, 3), with_rank(sets.mask, 3)
+    weights, mask = with_rank(request.operands.weights, 3), with_rank(request.operands.mask, 3)
 
     def columns(frames: Array) -> Array:
-        pairs = PairedData(sets.mobile[None], frames[:, None], weights, mask)
+        pairs = Operands.of(rows[None], frames[:, None], weights, mask)
         return fit_points(backend, pairs, FitOptions(), ("rmsd",))["rmsd"]
 
-    return backend.map(columns, sets.target, math.prod(sets.mobile.shape)).mT
+    return backend.map(columns, all_columns, math.prod(rows.shape)).mT
 
 
 def _table(backend: Backend, request: Request) -> Results:
@@ -44,11 +44,4 @@ _TABLE = Signature(
     {"symmetric": SWITCH},
     "tuned",
 )
-PAIRWISE: Kernel[Backend] = Kernel(_TABLE.name, _TABLE, _table, _differentiable_table, loops=True)
-
-
-def pairwise_rmsd(backend: Backend, sets: PairedData, symmetric: bool) -> Array:
-    """Between every mobile frame and every target frame."""
-    operands = operands_of(sets)
-    operands = {"rows": operands.pop("mobile"), "columns": operands.pop("target")} | operands
-    return backend.call(PAIRWISE, Request(operands, {"symmetric": symmetric}, ("rmsd",)))["rmsd"]
+PAIRWISE: Kernel[Backend] = Kernel(_TABLE, _table, _differentiable_table, loops=True)

@@ -1,12 +1,10 @@
 // The Python module: the kernels on NumPy arrays, the file readers, and the handlers for XLA.
 #include "bindings/python.h"
 
-#include <pthread.h>
-
 #include <optional>
 
-#include "bindings/formats.h"
 #include "bindings/pool.h"
+#include "bindings/request.h"
 
 #define NPY_NO_DEPRECATED_API NPY_2_0_API_VERSION
 #define NPY_TARGET_VERSION NPY_2_0_API_VERSION
@@ -18,8 +16,6 @@ extern "C" XLA_FFI_Error* quatjax_xla_handler(XLA_FFI_CallFrame*);
 extern "C" XLA_FFI_Error* quatjax_xla_cuda_handler(XLA_FFI_CallFrame*);
 
 namespace quatjax {
-
-unsigned long main_thread = 0;
 
 namespace {
 
@@ -41,9 +37,9 @@ Owned new_small_result(Request& request, std::string_view name, PyObject* host) 
   const int place = request.place_of_result(name);
   const Shape shape = request.result_shape(place);
   PyObject* type = checked(PyTuple_GetItem(host, kTypes + int(request.result_element(place))));
-  Owned array = owned(PyArray_NewFromDescr(&PyArray_Type, reinterpret_cast<PyArray_Descr*>(Py_NewRef(type)),
-                                           shape.rank, reinterpret_cast<const npy_intp*>(shape.lengths),
-                                           nullptr, nullptr, 0, nullptr));
+  Owned array =
+      owned(PyArray_NewFromDescr(&PyArray_Type, reinterpret_cast<PyArray_Descr*>(Py_NewRef(type)), shape.rank,
+                                 reinterpret_cast<const npy_intp*>(shape.lengths), nullptr, nullptr, 0, nullptr));
   request.add_fresh_result(place, PyArray_DATA(reinterpret_cast<PyArrayObject*>(array.get())), shape);
   return array;
 }
@@ -68,8 +64,11 @@ class PlainArray {
     if (!PyArray_CheckExact(object) || PyArray_NDIM(array) > kMostRank || !PyArray_ISNOTSWAPPED(array)) return {};
     const int type = PyArray_TYPE(array), rank = PyArray_NDIM(array);
     if (type != NPY_FLOAT && type != NPY_DOUBLE && type != NPY_BOOL) return {};
-    for (int axis = 0; axis < rank; ++axis) shape_[axis] = PyArray_DIM(array, axis), strides_[axis] = PyArray_STRIDE(array, axis);
-    const Element element = type == NPY_FLOAT ? Element::kFloat32 : type == NPY_DOUBLE ? Element::kFloat64 : Element::kBool;
+    for (int axis = 0; axis < rank; ++axis)
+      shape_[axis] = PyArray_DIM(array, axis), strides_[axis] = PyArray_STRIDE(array, axis);
+    const Element element = type == NPY_FLOAT    ? Element::kFloat32
+                            : type == NPY_DOUBLE ? Element::kFloat64
+                                                 : Element::kBool;
     return Buffer{PyArray_DATA(array), element, rank, shape_, strides_};
   }
 
@@ -88,9 +87,8 @@ Owned run(PyObject* const* arguments) {
   Request request(text_of(arguments[0]));
   HeldArray held[kMostOperands + kMostResults + 1];
   HeldArray* next = held;
-  for_each_entry(options, [&](PyObject* name, PyObject* value) {
-    request.set_option(text_of(name), integer_of(value));
-  });
+  for_each_entry(options,
+                 [&](PyObject* name, PyObject* value) { request.set_option(text_of(name), integer_of(value)); });
   PlainArray plain[kMostOperands + 1];
   int count = 0;
   bool are_plain = true;
@@ -141,28 +139,11 @@ Owned simd_level(PyObject* const*) {
 PyMethodDef methods[] = {
     method<run<false>, 5>("run"),
     method<run<true>, 5>("run_if_ordinary"),
-    method<gather_frames, 5>("gather"),
-    method<list_xtc_frames, 5>("list_xtc"),
-    method<read_xtc_frames, 8>("read_xtc"),
-    method<find_atom_records, 2>("find_records"),
-    method<read_atom_records, 4>("read_records"),
-    method<follow_links_in_frames, 5>("follow_links"),
     method<capsule_of<quatjax_xla_handler>, 0>("xla_handler"),
     method<capsule_of<quatjax_xla_cuda_handler>, 0>("xla_cuda_handler"),
     method<simd_level, 0>("simd_level"),
     {},
 };
-
-bool find_main_thread() try {
-  const Owned threading = owned(PyImport_ImportModule("threading"));
-  const Owned thread = owned(PyObject_CallMethod(threading.get(), "main_thread", nullptr));
-  main_thread = PyLong_AsUnsignedLong(owned(PyObject_GetAttrString(thread.get(), "ident")).get());
-  // In a child, the thread that forked takes its place.
-  pthread_atfork(nullptr, nullptr, [] { main_thread = PyThread_get_thread_ident(); });
-  return !PyErr_Occurred();
-} catch (const PythonError&) {
-  return false;
-}
 
 PyModuleDef definition = {PyModuleDef_HEAD_INIT, "kernels", nullptr, 0, methods};
 

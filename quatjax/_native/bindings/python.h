@@ -4,11 +4,15 @@
 
 #define Py_LIMITED_API 0x030b0000
 #include <Python.h>
+#include <pthread.h>
 
 #include <memory>
+#include <stdexcept>
+#include <string_view>
 #include <system_error>
 
-#include "bindings/request.h"
+#include "kernels/buffer.h"
+#include "kernels/interruption.h"
 
 namespace quatjax {
 
@@ -69,7 +73,19 @@ class HeldArray {
 };
 
 // Python handles signals on this thread alone.
-extern unsigned long main_thread;
+inline unsigned long main_thread = 0;
+
+// A module calls this when it is imported. It returns false if Python has raised an error.
+inline bool find_main_thread() try {
+  const Owned threading = owned(PyImport_ImportModule("threading"));
+  const Owned thread = owned(PyObject_CallMethod(threading.get(), "main_thread", nullptr));
+  main_thread = PyLong_AsUnsignedLong(owned(PyObject_GetAttrString(thread.get(), "ident")).get());
+  // In a child, the thread that forked takes its place.
+  pthread_atfork(nullptr, nullptr, [] { main_thread = PyThread_get_thread_ident(); });
+  return !PyErr_Occurred();
+} catch (const PythonError&) {
+  return false;
+}
 
 // Runs body() while other Python threads run too. If a signal's handler raises, it ends early.
 template <class Body>

@@ -36,7 +36,8 @@ template <class T>
 bool are_ordinary_weights(const void* data, int64_t count) {
   const T* weights = static_cast<const T*>(data);
   bool are_ordinary = true;
-  for (int64_t i = 0; i < count; ++i) are_ordinary &= (weights[i] == 0) | ((weights[i] > T(1e-6)) & (weights[i] < T(1e6)));
+  for (int64_t i = 0; i < count; ++i)
+    are_ordinary &= (weights[i] == 0) | ((weights[i] > T(1e-6)) & (weights[i] < T(1e6)));
   return are_ordinary;
 }
 
@@ -91,8 +92,7 @@ Request::Request(std::string_view kernel) {
 }
 
 void Request::refuse(std::string_view name, const std::string& fault) const {
-  throw std::invalid_argument(std::string(signature_->name) + ": " + std::string(name) + " " +
-                              fault);
+  throw std::invalid_argument(std::string(signature_->name) + ": " + std::string(name) + " " + fault);
 }
 
 template <int Size>
@@ -196,8 +196,7 @@ double Request::work() const {
 void Request::add_result(std::string_view name, const Buffer& buffer) {
   const Shape shape = result_shape(name);
   if (buffer.element != result_element(name)) refuse(name, "has the wrong type");
-  if (!std::equal(shape.lengths, shape.lengths + shape.rank, buffer.shape,
-                  buffer.shape + buffer.rank)) {
+  if (!std::equal(shape.lengths, shape.lengths + shape.rank, buffer.shape, buffer.shape + buffer.rank)) {
     refuse(name, "has the wrong shape");
   }
   if (!is_dense(buffer)) refuse(name, "is not contiguous");
@@ -221,7 +220,8 @@ bool Request::is_ordinary() const {
   int64_t count = 1;
   for (int axis = 0; axis < weights.rank; ++axis) count *= weights.shape[axis];
   if (count > 1 << 14 || !is_dense(weights)) return false;
-  return (weights.element == Element::kFloat32 ? are_ordinary_weights<float> : are_ordinary_weights<double>)(weights.data, count);
+  return (weights.element == Element::kFloat32 ? are_ordinary_weights<float>
+                                               : are_ordinary_weights<double>)(weights.data, count);
 }
 
 void Request::require_complete() const {

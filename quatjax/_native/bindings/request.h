@@ -18,15 +18,6 @@ struct Shape {
   int64_t size() const;
 };
 
-// It must outlive the request.
-struct Buffer {
-  void* data;
-  Element element;
-  int rank;
-  const int64_t* shape;
-  const int64_t* byte_strides;  // null for a dense array
-};
-
 class Request {
  public:
   explicit Request(std::string_view kernel);

@@ -27,9 +27,8 @@ std::string_view next_name(std::string_view& names) {
 }
 
 // `operands` and `results` name the buffers, and `options` has a word NAME=NUMBER for each.
-ffi::Error run(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRets rets,
-               std::string_view kernel, std::string_view operands, std::string_view options,
-               std::string_view results) try {
+ffi::Error run(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRets rets, std::string_view kernel,
+               std::string_view operands, std::string_view options, std::string_view results) try {
   Request request(kernel);
   while (!options.empty()) {
     const std::string_view word = next_name(options), name = word.substr(0, word.find('='));

@@ -37,10 +37,10 @@ void call(const char* name, void* function, Arguments... arguments) {
 }
 
 // Each use looks its function up only once. The arguments must have the types that cuda.h declares.
-#define QJ_CUDA(name, ...)                                   \
-  do {                                                       \
-    static void* const function_ = driver_function(#name);   \
-    call(#name, function_, __VA_ARGS__);                     \
+#define QJ_CUDA(name, ...)                                 \
+  do {                                                     \
+    static void* const function_ = driver_function(#name); \
+    call(#name, function_, __VA_ARGS__);                   \
   } while (false)
 
 // `images` holds the machine code for each kind of device on this host, one after the other.
@@ -85,7 +85,9 @@ struct InContextOf {
     QJ_CUDA(cuStreamGetCtx, stream, &context);
     QJ_CUDA(cuCtxPushCurrent_v2, context);
   }
-  ~InContextOf() try { QJ_CUDA(cuCtxPopCurrent_v2, &context); } catch (const std::exception&) { return; }
+  ~InContextOf() try { QJ_CUDA(cuCtxPopCurrent_v2, &context); } catch (const std::exception&) {
+    return;
+  }
   void* context;
 };
 

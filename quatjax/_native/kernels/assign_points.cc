@@ -97,7 +97,8 @@ class Search {
       const double residual = fit(sums, motion);
       return is_whole ? residual : INFINITY;
     }
-    for (int i = 0; i < blocks.count(); ++i) blocks.add_pair(i, order_[i], blocks.cost_and_factor(i, order_[i], motion).second, sums);
+    for (int i = 0; i < blocks.count(); ++i)
+      blocks.add_pair(i, order_[i], blocks.cost_and_factor(i, order_[i], motion).second, sums);
     fit(sums, motion);
     double cost = 0;
     for (int i = 0; i < blocks.count(); ++i) cost += blocks.cost_and_factor(i, order_[i], motion).first;
@@ -127,7 +128,8 @@ class Search {
     starts_.find(blocks, mirror_);
     double work = 0;
     for (const auto& kind : blocks.kinds) work += double(kind.count) * (kind.count + 100) * blocks.length;
-    const size_t most = std::clamp<double>(kWorkOfDescents / work, kFewestDescents, kMostDescents * (blocks.length > 1 ? 2 : 1));
+    const size_t most =
+        std::clamp<double>(kWorkOfDescents / work, kFewestDescents, kMostDescents * (blocks.length > 1 ? 2 : 1));
     for (size_t i = 0; i < std::min(most, starts_.from_blocks.size()); ++i) descend(starts_.from_blocks[i].motion);
     // For single points, no assignment can be better than each one's nearest neighbour.
     const bool has_bound = blocks.length == 1 && blocks.is_complete && !blocks.has_reach &&
@@ -226,8 +228,10 @@ const int64_t* labels_of(const Operand& labels, int64_t item, int64_t count, std
 template <class T>
 void assign_each(const Call& call) {
   const int64_t size = call.length('N'), length = call.options[kBlock];
-  if (length < 1 || size % length || size > 1 << 24) throw std::invalid_argument("assign_points: N does not suit the block");
-  if (bool(call.operands[kLabels[0]]) != bool(call.operands[kLabels[1]])) throw std::invalid_argument("assign_points: one side has no labels");
+  if (length < 1 || size % length || size > 1 << 24)
+    throw std::invalid_argument("assign_points: N does not suit the block");
+  if (bool(call.operands[kLabels[0]]) != bool(call.operands[kLabels[1]]))
+    throw std::invalid_argument("assign_points: one side has no labels");
   const int64_t grain = std::clamp<int64_t>(call.items / (16 * call.threads.count), 1, 64);
   call.threads.for_each(call.items, grain, [&](int64_t begin, int64_t end) {
     Search search(call.options[kFit], call.options[kMirror], call.options[kLocal]);
@@ -235,8 +239,10 @@ void assign_each(const Call& call) {
     for (int64_t item = begin; item < end; ++item) {
       stop_if_interrupted();
       auto of = [&](int operand) { return call.operands[operand].template item<T>(item); };
-      GivenBlocks<T> given = {of(kMobile), of(kTarget), of(kWeights), of(kReach), call.operands[kMask].item<uint8_t>(item), {}};
-      for (int side = 0; side < 2; ++side) given.labels[side] = labels_of(call.operands[kLabels[side]], item, size, copies[side]);
+      GivenBlocks<T> given = {
+          of(kMobile), of(kTarget), of(kWeights), of(kReach), call.operands[kMask].item<uint8_t>(item), {}};
+      for (int side = 0; side < 2; ++side)
+        given.labels[side] = labels_of(call.operands[kLabels[side]], item, size, copies[side]);
       T* const out = static_cast<T*>(call.results[kOrder]) + item * size;
       std::iota(out, out + size, 0);
       const Blocks& blocks = search.blocks;

@@ -39,8 +39,7 @@ QJ_INLINE bool solve_regular(const double (&matrix)[Size][Size], double noise, d
 // The same for any symmetric system, leaving out the directions with no more than `noise`. Jacobi
 // rotations find those directions; this is rare, and need not be fast.
 template <int Size>
-__attribute__((noinline)) void solve_singular(double (&matrix)[Size][Size], double noise,
-                                              double (&x)[Size]) {
+__attribute__((noinline)) void solve_singular(double (&matrix)[Size][Size], double noise, double (&x)[Size]) {
   double axes[Size][Size] = {};
   for (int i = 0; i < Size; ++i) axes[i][i] = 1;
   for (int sweep = 0; sweep < 12; ++sweep) {
@@ -108,8 +107,7 @@ QJ_INLINE void balancing_turn(const double (&s)[D][D], const double (&torque)[D]
     QJ_UNROLL for (int q = 0; q < kPlanes; ++q) {
       const int k = kFirst[q], l = kSecond[q];
       auto entry = [&](bool counts, int a, int b) { return counts ? (s[a][b] + s[b][a]) / 2 : 0; };
-      system[p][q] = (entry(i == k, l, j) + entry(j == l, i, k)) -
-                     (entry(i == l, k, j) + entry(j == k, i, l));
+      system[p][q] = (entry(i == k, l, j) + entry(j == l, i, k)) - (entry(i == l, k, j) + entry(j == k, i, l));
     }
   }
   if (!solve_regular(system, noise, x)) solve_singular(system, noise, x);

@@ -4,13 +4,12 @@
 #include <cstdint>
 #include <vector>
 
+#include "kernels/buffer.h"
 #include "kernels/long_sums.h"
 #include "kernels/threads.h"
 #include "signatures.h"
 
 namespace quatjax {
-
-enum class Element { kFloat32, kFloat64, kBool, kInt64, kInt32, kOther };
 
 constexpr int64_t bytes_of(Element element) {
   if (element == Element::kBool) return 1;
@@ -44,7 +43,9 @@ struct ItemLayout {
     return true;
   }
 
-  ItemLayout without_first_axis() const { return {element, rank - 1, {lengths[1], lengths[2]}, {strides[1], strides[2]}}; }
+  ItemLayout without_first_axis() const {
+    return {element, rank - 1, {lengths[1], lengths[2]}, {strides[1], strides[2]}};
+  }
 };
 
 // An array of items with any strides between them; a stride of 0 broadcasts.
@@ -79,8 +80,10 @@ class Operand {
   // The same without the items before `first`.
   Operand from(int64_t first) const {
     Operand rest = *this;
-    if (flat_) rest.data_ += first * stride_;
-    else rest.skipped_ += first;
+    if (flat_)
+      rest.data_ += first * stride_;
+    else
+      rest.skipped_ += first;
     return rest;
   }
 
@@ -123,7 +126,7 @@ struct Call {
   // Two bits for each operand: 0 if it is left out, 1 if it has its `axes`, 2 for its `other_axes`.
   uint64_t forms = 0;
   int64_t options[kMostOptions] = {};
-  void* results[kMostResults] = {};  // null where a result is not wanted
+  void* results[kMostResults] = {};    // null where a result is not wanted
   int64_t result_bytes[kMostResults];  // of one item
   int64_t lengths[26] = {};
   Threads threads;
@@ -144,9 +147,7 @@ struct Call {
   // The length of the item axis that the signature calls `letter`.
   int64_t length(char letter) const { return lengths[letter - 'A']; }
   int64_t first_point(int64_t item) const { return starts ? starts[item] : item * length('N'); }
-  int64_t points_in(int64_t item) const {
-    return starts ? starts[item + 1] - starts[item] : length('N');
-  }
+  int64_t points_in(int64_t item) const { return starts ? starts[item + 1] - starts[item] : length('N'); }
 };
 
 // Runs Kernel<T, D>::run for the call's precision and dimension.

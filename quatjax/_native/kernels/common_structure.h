@@ -31,8 +31,7 @@ class CommonStructure {
   using F = Lanes<double>;
 
  public:
-  CommonStructure(const T* frames, int64_t count, int64_t length, const T* weights,
-                  const uint8_t* mask) {
+  CommonStructure(const T* frames, int64_t count, int64_t length, const T* weights, const uint8_t* mask) {
     share_out_weight(weights, mask, length);
     const int64_t wanted = std::clamp<int64_t>(count / 16, 4, 16);
     const int64_t step = (count + wanted - 1) / wanted;
@@ -53,8 +52,7 @@ class CommonStructure {
 
   // For up to F::kCount frames. The difference of frame i goes to place(i).
   template <class Place>
-  void decompose(const T* const* frames, int count, const Place& place,
-                 Decomposed<double>* out) const {
+  void decompose(const T* const* frames, int count, const Place& place, Decomposed<double>* out) const {
     Fit fits[F::kCount];
     fit(frames, count, fits);
     for (int i = 0; i < count; ++i) out[i] = pack(fits[i], place(i));
@@ -102,9 +100,7 @@ class CommonStructure {
     });
   }
 
-  QJ_INLINE Double4 load(const T* frame, int64_t k) const {
-    return load_exactly<3>(frame + offsets_[k]);
-  }
+  QJ_INLINE Double4 load(const T* frame, int64_t k) const { return load_exactly<3>(frame + offsets_[k]); }
 
   QJ_INLINE Double4 centred(const Fit& fit, int64_t k) const {
     return (load(fit.frame, k) - fit.pivot - fit.mean_offset) * roots_[k];
@@ -190,9 +186,8 @@ class CommonStructure {
     // Only the order of this size matters. It keeps products within the range of float32.
     frame.size = std::sqrt(std::max(fit.square - fit.along * fit.along, 1e-12 * fit.square));
     const double inverse = std::isnormal(frame.size) ? 1 / frame.size : 0;
-    const Sums sums = sum_long<T>(size(), nullptr, [&](int64_t begin, int64_t end) {
-      return pack_run(fit, inverse, out, begin, end);
-    });
+    const Sums sums = sum_long<T>(size(), nullptr,
+                                  [&](int64_t begin, int64_t end) { return pack_run(fit, inverse, out, begin, end); });
     frame.square_difference = frame.size * frame.size * sum_first<3>(sums.square);
     frame.square = frame.square_difference + nan_unless_finite(fit.square);
     for (int i = 0; i < 3; ++i) {

@@ -86,7 +86,8 @@ void copy_item(const ItemLayout& layout, const char* item, int64_t begin, int64_
   const auto& [element, rank, lengths, strides] = layout;
   if (rank < 3) {
     const int64_t size = rank == 2 ? lengths[1] : 1;
-    return copy_points(element, {item + begin * strides[0], end - begin, size, strides[0], strides[1]}, out + begin * size);
+    return copy_points(element, {item + begin * strides[0], end - begin, size, strides[0], strides[1]},
+                       out + begin * size);
   }
   for (int64_t i = begin; i < end; ++i) {
     const Points points = {item + i * strides[0], lengths[1], lengths[2], strides[1], strides[2]};
@@ -152,7 +153,8 @@ void run_on_dense_copies(const Call& given) {
     if (!call.is_dense(place)) bytes += call.operands[place].layout.dense_in(call.element_for(place)).bytes();
   }
   if (!bytes) return call.signature->run(call);
-  int64_t step = std::max<int64_t>(1, std::max(kUsualBytes / bytes / kFewItems * kFewItems, std::min(kFewItems, kMostBytes / bytes)));
+  int64_t step = std::max<int64_t>(
+      1, std::max(kUsualBytes / bytes / kFewItems * kFewItems, std::min(kFewItems, kMostBytes / bytes)));
   if (call.signature->takes_whole_batch) step = call.items;
   // With too few parts to share out, the threads share the work on each.
   const bool in_turn = call.items <= step || bytes > kMostBytes;

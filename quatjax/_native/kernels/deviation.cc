@@ -18,7 +18,8 @@ QJ_INLINE double sum_of_squares(const T* a, const T* b, int64_t count) {
   Doubles sums[2] = {}, lane;
   int64_t k = 0;
   for (; k + 2 * kWidth <= count; k += 2 * kWidth) {
-    QJ_UNROLL for (size_t byte = 0; byte < 2 * kWidth * sizeof(T); byte += 64) prefetch(a + k, byte), prefetch(b + k, byte);
+    QJ_UNROLL for (size_t byte = 0; byte < 2 * kWidth * sizeof(T); byte += 64) prefetch(a + k, byte),
+        prefetch(b + k, byte);
     QJ_UNROLL for (int i = 0; i < 2; ++i) sums[i] += difference(k + i * kWidth) * difference(k + i * kWidth);
   }
   if (k + kWidth <= count) sums[0] += difference(k) * difference(k), k += kWidth;
@@ -53,12 +54,12 @@ struct Deviation {
     const Residuals sums = sum_points<T>(pair.length, threads, [&](int64_t begin, int64_t end) {
       if (!pair.weights && !pair.mask && (end - begin) * D >= kWidth) {
         const int64_t at = begin * D;
-        return Residuals{sum_of_squares<T, kWidth>(pair.mobile + at, pair.target + at, (end - begin) * D), double(end - begin)};
+        return Residuals{sum_of_squares<T, kWidth>(pair.mobile + at, pair.target + at, (end - begin) * D),
+                         double(end - begin)};
       }
       Double4 squares = {};
-      const double weight = pair.visit(begin, end, {}, [&](Double4 x, Double4 y, auto weigh) QJ_LAMBDA {
-        squares += weigh(y - x) * (y - x);
-      });
+      const double weight = pair.visit(
+          begin, end, {}, [&](Double4 x, Double4 y, auto weigh) QJ_LAMBDA { squares += weigh(y - x) * (y - x); });
       return Residuals{sum_first<D>(squares), weight};
     });
     return sums.squares / (sums.weight == 0 ? 1 : sums.weight);

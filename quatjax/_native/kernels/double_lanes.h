@@ -42,7 +42,8 @@ class DoubleLanes {
             QJ_UNROLL for (int j = 0; j < D; ++j) run[i][2 + j] += offset * target.points[k + j];
           }
         }
-        QJ_UNROLL for (int m = 0; m < D * (2 + D); ++m) totals[m / (2 + D)][m % (2 + D)] += run[m / (2 + D)][m % (2 + D)];
+        QJ_UNROLL for (int m = 0; m < D * (2 + D); ++m) totals[m / (2 + D)][m % (2 + D)] +=
+            run[m / (2 + D)][m % (2 + D)];
       }
       QJ_UNROLL for (int i = 0; i < D; ++i) {
         sums.x[i].part[part] = totals[i][0], sums.xx[i].part[part] = totals[i][1];

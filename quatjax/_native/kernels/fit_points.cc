@@ -15,21 +15,18 @@ namespace {
 constexpr int kCenter = kFitPoints.option("center"), kEitherHand = kFitPoints.option("either_hand"),
               kScale = kFitPoints.option("scale"), kMirror = kFitPoints.option("mirror");
 constexpr int kRmsd = kFitPoints.result("rmsd"), kMoved = kFitPoints.result("moved"),
-              kMeanSquare = kFitPoints.result("mean_square"),
-              kRotation = kFitPoints.result("rotation"),
-              kTranslation = kFitPoints.result("translation"),
-              kScaleFactor = kFitPoints.result("scale"), kScore = kFitPoints.result("score"),
-              kQuaternion = kFitPoints.result("quaternion"), kGap = kFitPoints.result("gap"),
-              kValid = kFitPoints.result("valid"), kWeight = kFitPoints.result("weight"),
-              kReflected = kFitPoints.result("reflected"),
+              kMeanSquare = kFitPoints.result("mean_square"), kRotation = kFitPoints.result("rotation"),
+              kTranslation = kFitPoints.result("translation"), kScaleFactor = kFitPoints.result("scale"),
+              kScore = kFitPoints.result("score"), kQuaternion = kFitPoints.result("quaternion"),
+              kGap = kFitPoints.result("gap"), kValid = kFitPoints.result("valid"),
+              kWeight = kFitPoints.result("weight"), kReflected = kFitPoints.result("reflected"),
               kMobileCentroid = kFitPoints.result("mobile_centroid"),
               kTargetCentroid = kFitPoints.result("target_centroid"),
-              kMobileSquares = kFitPoints.result("mobile_square"),
-              kTargetSquares = kFitPoints.result("target_square"),
+              kMobileSquares = kFitPoints.result("mobile_square"), kTargetSquares = kFitPoints.result("target_square"),
               kCovariance = kFitPoints.result("covariance");
 constexpr unsigned kDistances = 1 << kRmsd | 1 << kMeanSquare;
-constexpr unsigned kMoments = 1 << kWeight | 1 << kMobileCentroid | 1 << kTargetCentroid |
-                              1 << kMobileSquares | 1 << kTargetSquares | 1 << kCovariance;
+constexpr unsigned kMoments = 1 << kWeight | 1 << kMobileCentroid | 1 << kTargetCentroid | 1 << kMobileSquares |
+                              1 << kTargetSquares | 1 << kCovariance;
 
 using F = Lanes<double>;
 
@@ -41,8 +38,7 @@ class FitPoints {
     const bool split = splits_items(call.threads, call.items, length);
     std::optional<SharedTarget<T, D>> shared;
     // The converted copy is several times an item's size: worth it only for a long batch.
-    if (call.items >= 24 && !split && call.options[kCenter] &&
-        call.operands[kTarget].shared()) {
+    if (call.items >= 24 && !split && call.options[kCenter] && call.operands[kTarget].shared()) {
       if (!shared.emplace(call, length).usable()) shared.reset();
     }
     // With AVX-512 the sums in double are as fast.
@@ -68,8 +64,10 @@ class FitPoints {
         front.first_ = first, back.first_ = first + half;
         front.count_ = std::min(block, end - first);
         back.count_ = std::clamp<int64_t>(end - back.first_, 0, block);
-        if (in_runs) were_close = measure_in_runs(runs, front, back, were_close);
-        else do_both(front, back);
+        if (in_runs)
+          were_close = measure_in_runs(runs, front, back, were_close);
+        else
+          do_both(front, back);
       }
     });
   }
@@ -92,10 +90,9 @@ class FitPoints {
   static bool takes_runs(const Call& call) {
     const int64_t* options = call.options;
     const int64_t length = call.length('N');
-    return call.items > 1 && length >= FloatRuns::kShortest && length <= FloatRuns::kLongest &&
-           options[kCenter] && !options[kScale] && !options[kMirror] && !options[kEitherHand] &&
-           call.operands[kTarget].shared() && !call.operands[kWeights] && !call.operands[kMask] &&
-           !(wanted_in(call) & ~kDistances);
+    return call.items > 1 && length >= FloatRuns::kShortest && length <= FloatRuns::kLongest && options[kCenter] &&
+           !options[kScale] && !options[kMirror] && !options[kEitherHand] && call.operands[kTarget].shared() &&
+           !call.operands[kWeights] && !call.operands[kMask] && !(wanted_in(call) & ~kDistances);
   }
 
   static unsigned wanted_in(const Call& call) {
@@ -117,15 +114,16 @@ class FitPoints {
   static bool measure_in_runs(LazyFloatRuns& runs, FitPoints& front, FitPoints& back, bool were_close) {
     FitPoints* const fitters[2] = {&front, &back};
     auto is_close = [](const FitPoints& fitter) {
-      return !fitter.count_ || FloatRuns::would_doubt(fitter.residuals_, fitter.squares_x_, fitter.squares_y_, fitter.count_);
+      return !fitter.count_ ||
+             FloatRuns::would_doubt(fitter.residuals_, fitter.squares_x_, fitter.squares_y_, fitter.count_);
     };
     if (were_close) {
       do_both(front, back);
       if (is_close(front) && is_close(back)) return true;
     }
     FloatRuns::Measured measured[2];
-    runs.of(front.call_).measure(front.call_.operands[kMobile],
-                                 {front.first_, back.first_}, {front.count_, back.count_}, measured);
+    runs.of(front.call_)
+        .measure(front.call_.operands[kMobile], {front.first_, back.first_}, {front.count_, back.count_}, measured);
     bool all_doubtful = true;
     for (int side = 0; side < 2 && fitters[side]->count_; ++side) {
       FitPoints& fitter = *fitters[side];
@@ -169,9 +167,7 @@ class FitPoints {
   bool in_double_lanes() const { return kFloat64 && shared_ && shared_->suits_double_lanes(); }
   bool constant_target() const { return shared_ && shared_->constant(); }
 
-  Block block() {
-    return {first_, count_, true, origins_, sums_, shared_->in_lanes() ? &lanes_ : nullptr};
-  }
+  Block block() { return {first_, count_, true, origins_, sums_, shared_->in_lanes() ? &lanes_ : nullptr}; }
 
   __attribute__((noinline)) void sum_alone(int lane, bool from_pivots) {
     const PointPair<T, D> points = pair(lane);
@@ -260,9 +256,7 @@ class FitPoints {
     if (kFloat64 || D != 3) return kTie<F>;
     F explained = 0;
     QJ_UNROLL for (int i = 0; i < D; ++i) {
-      QJ_UNROLL for (int j = 0; j < D; ++j) {
-        explained = explained + covariance_[i][j] * covariance_[i][j];
-      }
+      QJ_UNROLL for (int j = 0; j < D; ++j) { explained = explained + covariance_[i][j] * covariance_[i][j]; }
     }
     const F unexplained = 1 - explained / max(squares_x_ * squares_y_, 1e-300);
     return kTie<Lanes<T>> * sqrt(max(unexplained, 0)) + 1e-11;
@@ -308,7 +302,7 @@ class FitPoints {
     // In 3D the determinant decides, unless it is so small that the two fits are nearly as good.
     F clear = 0, by_determinant = 0;
     if constexpr (D == 3) {
-      const F (&e)[3][3] = covariance_;
+      const F(&e)[3][3] = covariance_;
       F determinant = 0, norm = 0;
       QJ_UNROLL for (int i = 0; i < 3; ++i) {
         const int j = (i + 1) % 3, k = (i + 2) % 3;
@@ -375,14 +369,12 @@ class FitPoints {
           const int64_t next = std::min(first_ + count_ + lane, call_.items - 1);
           const T* upcoming = call_.operands[kMobile].item<T>(next);
           const CentredTarget* target = shared_ ? shared_->centred() : nullptr;
-          const Double4 centroid =
-              origins_[lane].x + Double4{mean_x_[0][lane], mean_x_[1][lane], mean_x_[2][lane]};
+          const Double4 centroid = origins_[lane].x + Double4{mean_x_[0][lane], mean_x_[1][lane], mean_x_[2][lane]};
           // Within 16 radii of 0, rounding the centroid costs under 8 eps of a radius.
           const double reach = 256 * squares_x_[lane] * inverse_weight_[lane];
-          squares[lane] =
-              target && sum_first<3>(centroid * centroid) <= reach
-                  ? target->residuals(points.mobile, centroid, matrix, upcoming)
-                  : residuals_by_four(points, origins_[lane], matrix, shift, upcoming, threads_);
+          squares[lane] = target && sum_first<3>(centroid * centroid) <= reach
+                              ? target->residuals(points.mobile, centroid, matrix, upcoming)
+                              : residuals_by_four(points, origins_[lane], matrix, shift, upcoming, threads_);
           continue;
         }
       }

@@ -72,8 +72,7 @@ class FloatRuns {
   };
 
   // It takes two blocks' items in turn, since memory serves two streams faster than one.
-  void measure(const Operand& mobile, const int64_t (&first)[2], const int (&count)[2],
-               Measured (&out)[2]) const {
+  void measure(const Operand& mobile, const int64_t (&first)[2], const int (&count)[2], Measured (&out)[2]) const {
     PointSums<3> sums[2][F::kCount];
     for (int lane = 0; lane < F::kCount; ++lane) {
       for (int side = 0; side < 2; ++side) {

@@ -63,7 +63,8 @@ inline void stop_if_interrupted(int64_t step) {
 template <class Vector>
 void resize_interruptibly(Vector& vector, int64_t size) {
   vector.reserve(size);
-  for (int64_t done = vector.size() + (1 << 16); done < size; done += 1 << 16) vector.resize(done), stop_if_interrupted();
+  for (int64_t done = vector.size() + (1 << 16); done < size; done += 1 << 16)
+    vector.resize(done), stop_if_interrupted();
   vector.resize(size);
 }
 

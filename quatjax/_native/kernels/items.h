@@ -31,16 +31,12 @@ struct Quads<float> {
   Vector<float, 8> rows[4];
 
   QJ_INLINE void load(const float* p, int stride) {
-    QJ_UNROLL for (int k = 0; k < 4; ++k) {
-      rows[k] = _mm256_loadu2_m128(p + (k + 4) * stride, p + k * stride);
-    }
+    QJ_UNROLL for (int k = 0; k < 4; ++k) { rows[k] = _mm256_loadu2_m128(p + (k + 4) * stride, p + k * stride); }
     transpose_halves();
   }
   QJ_INLINE void store(float* p, int stride) {
     transpose_halves();
-    QJ_UNROLL for (int k = 0; k < 4; ++k) {
-      _mm256_storeu2_m128(p + (k + 4) * stride, p + k * stride, rows[k]);
-    }
+    QJ_UNROLL for (int k = 0; k < 4; ++k) { _mm256_storeu2_m128(p + (k + 4) * stride, p + k * stride, rows[k]); }
   }
   QJ_INLINE void transpose_halves() {
     const __m256 a = _mm256_unpacklo_ps(rows[0], rows[1]), b = _mm256_unpackhi_ps(rows[0], rows[1]);

@@ -17,8 +17,7 @@ inline bool splits_items(const Threads& threads, int64_t items, int64_t length) 
 
 // Sums leaf(begin, end) pairwise, so that rounding grows with the logarithm of the length.
 template <class Leaf>
-auto sum_pairwise(int64_t begin, int64_t end, int64_t leaf_size, const Leaf& leaf)
-    -> decltype(leaf(begin, end)) {
+auto sum_pairwise(int64_t begin, int64_t end, int64_t leaf_size, const Leaf& leaf) -> decltype(leaf(begin, end)) {
   if (end - begin <= leaf_size) return leaf(begin, end);
   const int64_t half = (end - begin) / 2, middle = begin + (half < 4 ? half : half / 4 * 4);
   auto sum = sum_pairwise(begin, middle, leaf_size, leaf);

@@ -6,8 +6,7 @@
 namespace quatjax {
 namespace {
 
-constexpr int kQuaternion = kNearestRotation.result("quaternion"),
-              kRotation = kNearestRotation.result("rotation"),
+constexpr int kQuaternion = kNearestRotation.result("quaternion"), kRotation = kNearestRotation.result("rotation"),
               kScore = kNearestRotation.result("score"), kGap = kNearestRotation.result("gap");
 constexpr int kValues = kEigensystem.result("values"), kVector = kEigensystem.result("vector");
 constexpr int kMatrix = kNearestRotation.operand("matrix");
@@ -41,8 +40,7 @@ struct NearestRotation {
     for_each_block<T, D>(call, [&](const auto& covariance, int64_t first, int count) {
       Solution<Lanes<T>, D> best;
       solve(covariance, best, call.results[kGap]);
-      store_items<T, best.kQuaternionSize>(call.results[kQuaternion], first, count,
-                                           best.quaternion);
+      store_items<T, best.kQuaternionSize>(call.results[kQuaternion], first, count, best.quaternion);
       store_items<T, D * D>(call.results[kRotation], first, count, &best.rotation[0][0]);
       store_items<T, 1>(call.results[kScore], first, count, &best.score);
       store_items<T, 1>(call.results[kGap], first, count, &best.gap);
@@ -64,8 +62,6 @@ void run_eigensystem(const Call& call) {
 
 void nearest_rotation(const Call& call) { dispatch<NearestRotation>(call, call.length('D')); }
 
-void eigensystem(const Call& call) {
-  (call.float64 ? run_eigensystem<double> : run_eigensystem<float>)(call);
-}
+void eigensystem(const Call& call) { (call.float64 ? run_eigensystem<double> : run_eigensystem<float>)(call); }
 
 }  // namespace quatjax

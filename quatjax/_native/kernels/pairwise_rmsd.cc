@@ -65,19 +65,16 @@ class Table {
         // A device that holds only some of the rows cannot use the symmetry.
         symmetric_(call.options[kSymmetric] && rows_ == columns_),
         common_(call.operands[kColumns].item<T>(first_row), columns_, call.length('N'),
-                call.operands[kWeights].item<T>(first_row),
-                call.operands[kMask].item<uint8_t>(first_row)),
+                call.operands[kWeights].item<T>(first_row), call.operands[kMask].item<uint8_t>(first_row)),
         points_(common_.size()),
         blocks_((columns_ + F::kCount - 1) / F::kCount),
         packed_(new Part<T>[blocks_.size() * kVectors * 3 * points_ + 1]) {}
 
   void fill() {
-    call_.threads.for_each(columns_, F::kCount,
-                           [&](int64_t begin, int64_t end) { pack_columns(begin, end); });
+    call_.threads.for_each(columns_, F::kCount, [&](int64_t begin, int64_t end) { pack_columns(begin, end); });
     // A small table gets low tiles, so that every thread has its share.
     const int64_t height = rows_ < 8 * kTileRows * call_.threads.count ? F::kCount : kTileRows;
-    call_.threads.for_each(rows_, height,
-                           [&](int64_t begin, int64_t end) { fill_rows(begin, end - begin); });
+    call_.threads.for_each(rows_, height, [&](int64_t begin, int64_t end) { fill_rows(begin, end - begin); });
   }
 
  private:
@@ -136,8 +133,7 @@ class Table {
 
   void pack_rows(int64_t top, int64_t height, T* storage, Row* rows) const {
     auto place = [&](int64_t i) {
-      return Packed<T>{storage + i / kGroup * kGroup * 3 * points_ + i % kGroup, kGroup,
-                       kGroup * points_};
+      return Packed<T>{storage + i / kGroup * kGroup * 3 * points_ + i % kGroup, kGroup, kGroup * points_};
     };
     for (int64_t first = 0; first < height; first += F::kCount) {
       const int count = std::min<int64_t>(F::kCount, height - first);
@@ -203,14 +199,12 @@ class Table {
     }
   }
 
-  static QJ_INLINE Covariance covariance(const Row& a, const Decomposed<F>& b,
-                                         const Covariance& products) {
+  static QJ_INLINE Covariance covariance(const Row& a, const Decomposed<F>& b, const Covariance& products) {
     Covariance whole;
     const F sizes = b.size * a.size;
     QJ_UNROLL for (int m = 0; m < 9; ++m) {
       const int i = m / 3, j = m % 3;
-      whole.e[i][j] = b.along * a.whole_with_common[i][j] +
-                      (b.with_common[j][i] * a.along + sizes * products.e[i][j]);
+      whole.e[i][j] = b.along * a.whole_with_common[i][j] + (b.with_common[j][i] * a.along + sizes * products.e[i][j]);
     }
     return whole;
   }
@@ -235,8 +229,7 @@ class Table {
   }
 
   // Near-identical float64 frames lose half their digits in the eigenvalue.
-  void sum_residuals(const Row& row, int64_t left, const Covariance& whole, const F::Mask& close,
-                     F& squares) const {
+  void sum_residuals(const Row& row, int64_t left, const Covariance& whole, const F::Mask& close, F& squares) const {
     if (!close.any()) return;
     const Decomposed<F>& block = blocks_[left / F::kCount];
     Solution<F, 3> best;

@@ -118,16 +118,14 @@ struct PointPair {
       // Lane i of products[k] holds x[i] * y[i ^ k].
       const Double4 products[4] = {p0, p1, swap_halves(p2), swap_halves(p3)};
       QJ_UNROLL for (int j = 0; j < D; ++j) {
-        out.xy[j] = Double4{products[j][0], products[j ^ 1][1], products[j ^ 2][2],
-                            products[j ^ 3][3]};
+        out.xy[j] = Double4{products[j][0], products[j ^ 1][1], products[j ^ 2][2], products[j ^ 3][3]};
       }
       return out;
     });
   }
 
   // The squares of y - (matrix * x + shift), with x and y taken from their origins.
-  Residuals residuals(Origins from, const double (&matrix)[D][D], Double4 shift,
-                      const Threads* threads) const {
+  Residuals residuals(Origins from, const double (&matrix)[D][D], Double4 shift, const Threads* threads) const {
     Double4 diagonals[4] = {};
     for (int i = 0; i < D * D; ++i) diagonals[(i / D) ^ (i % D)][i / D] = matrix[i / D][i % D];
     // Moving the shift into the origin would round it away far from 0.

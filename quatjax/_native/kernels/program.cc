@@ -47,8 +47,12 @@ class Block {
   };
 
   Block(const Call& call, const Program& program, const Plan& plan, const Threads* threads)
-      : call_(call), program_(program), plan_(plan), threads_(threads),
-        slot_size_((vectors_for(plan.items) + 1) & -2), slots_(program.slots * slot_size_),
+      : call_(call),
+        program_(program),
+        plan_(plan),
+        threads_(threads),
+        slot_size_((vectors_for(plan.items) + 1) & -2),
+        slots_(program.slots * slot_size_),
         pass_(call, program, plan.cached_vectors) {}
 
  private:
@@ -98,8 +102,9 @@ class Block {
 
   void run_for_items(const Step& step) {
     V* rows[kMostVectors];
-    V** const outputs = std::transform(program_.places_of(step.inputs), program_.places_of(step.inputs) + step.inputs.count,
-                                       rows, [&](int place) { return slot(place); });
+    V** const outputs =
+        std::transform(program_.places_of(step.inputs), program_.places_of(step.inputs) + step.inputs.count, rows,
+                       [&](int place) { return slot(place); });
     for (uint32_t i = 0; i < step.outputs.count; ++i) outputs[i] = slot(program_.places_of(step.outputs)[i]);
     pass_.prefetcher().take_turn();
     switch (step.action) {
@@ -141,9 +146,8 @@ class Block {
       for (uint32_t i = 0; i < step.outputs.count; ++i) std::fill_n(rows[i], vectors_, V{});
       return;
     }
-    for_items_of(call_.operands[step.subject], step.outputs.count, rows, [&](const auto&... where) {
-      Memory<T>::load(pass_.numbers_of(step.subject), where...);
-    });
+    for_items_of(call_.operands[step.subject], step.outputs.count, rows,
+                 [&](const auto&... where) { Memory<T>::load(pass_.numbers_of(step.subject), where...); });
   }
 
   void store(const Step& step, V** rows) const {
@@ -191,9 +195,12 @@ class Block {
   }
 
   void pass_across(const Strip& strip, int64_t vector) {
-    pass_.run(strip, [&](int place) QJ_LAMBDA { return slot(place)[vector]; }, [&](const Step& step, const V* totals) QJ_LAMBDA {
-      for (uint32_t i = 0; i < step.outputs.count; ++i) slot(program_.places_of(step.outputs)[i])[vector] = totals[i];
-    });
+    pass_.run(
+        strip, [&](int place) QJ_LAMBDA { return slot(place)[vector]; },
+        [&](const Step& step, const V* totals) QJ_LAMBDA {
+          for (uint32_t i = 0; i < step.outputs.count; ++i)
+            slot(program_.places_of(step.outputs)[i])[vector] = totals[i];
+        });
   }
 
   // total(slot) is where a total goes.

@@ -45,8 +45,8 @@ struct Step {
 
 // The calls that a program is for.
 struct Conditions {
-  uint64_t forms, decided;  // as in `Call::forms`, and the bits of those that count
-  int dimension;            // 0 for any
+  uint64_t forms, decided;    // as in `Call::forms`, and the bits of those that count
+  int dimension;              // 0 for any
   int options[kMostOptions];  // -1 for any
 };
 

@@ -35,7 +35,9 @@ struct Cursor {
   int64_t between_lanes, between_vectors;
 
   QJ_INLINE Cursor(const void* first, int64_t apart, int64_t used, int64_t between_vectors)
-      : between_lanes(used >= kLanes<T> ? apart : used == 1 || !apart ? 0 : kUneven),
+      : between_lanes(used >= kLanes<T>     ? apart
+                      : used == 1 || !apart ? 0
+                                            : kUneven),
         between_vectors(between_vectors) {
     char* const start = static_cast<char*>(const_cast<void*>(first));
     QJ_UNROLL for (int i = 0; i < kLanes<T>; ++i) lanes[i] = start + std::min<int64_t>(i, used - 1) * apart;
@@ -62,8 +64,8 @@ class Memory {
 
  public:
   // Fills `count` vectors of a row for each number. A boolean becomes 0 or 1.
-  __attribute__((noinline)) static void load(const Numbers& numbers, const Cursor<T>& from,
-                                             int64_t count, V* const* rows) {
+  __attribute__((noinline)) static void load(const Numbers& numbers, const Cursor<T>& from, int64_t count,
+                                             V* const* rows) {
     if (numbers.element == Element::kBool) return load_as<uint8_t>(numbers, from, count, rows);
     if (bytes_of(numbers.element) != sizeof(T)) {
       return load_as<std::conditional_t<sizeof(T) == 4, double, float>>(numbers, from, count, rows);

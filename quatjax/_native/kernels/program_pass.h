@@ -204,7 +204,9 @@ class Pass {
     const int size = step.inputs.count;
     const int64_t apart = size * sizeof(T);
     const char* first = static_cast<char*>(call_.results[step.subject]) + call_.first_point(strip.item) * apart;
-    auto move = [&](const Cursor<T>& to, int64_t vectors, V* const* from) { Memory<T>::store(size, to, vectors, from); };
+    auto move = [&](const Cursor<T>& to, int64_t vectors, V* const* from) {
+      Memory<T>::store(size, to, vectors, from);
+    };
     if (!strip.is_across) return along(first, apart, tile, size, rows, move);
     move(Cursor<T>(first + tile.point * apart, call_.length('N') * apart, strip.items, apart), tile.vectors, rows);
   }

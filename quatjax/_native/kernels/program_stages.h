@@ -16,16 +16,17 @@ using Wide = Vector<T, kLanes<T>>;
 // `rows` are its inputs and then its outputs, of `count` vectors each; a stage may round that up to
 // an even number. A stage that reduces the points has `totals` in place of outputs.
 template <class T>
-using StageFunction = void (*)(const Wide<T>* parameters, Wide<T>* const* rows, int64_t count,
-                               Wide<T>* totals);
+using StageFunction = void (*)(const Wide<T>* parameters, Wide<T>* const* rows, int64_t count, Wide<T>* totals);
 
 extern const StageFunction<float> kStages_float[];
 extern const StageFunction<double> kStages_double[];
 
 template <class T>
 QJ_INLINE StageFunction<T> stage(int number) {
-  if constexpr (sizeof(T) == 4) return kStages_float[number];
-  else return kStages_double[number];
+  if constexpr (sizeof(T) == 4)
+    return kStages_float[number];
+  else
+    return kStages_double[number];
 }
 
 // Macros, since inlining tens of thousands of calls would take the compiler much longer.

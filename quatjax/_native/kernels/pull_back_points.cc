@@ -45,9 +45,7 @@ class PullBack {
       : call_(call), item_(item), pair_(call, item), moved_bar_(operand(kMovedBar)) {}
 
   const T* operand(int place) const { return call_.operands[place].item<T>(item_); }
-  double number(int place, int index = 0) const {
-    return call_.operands[place] ? operand(place)[index] : 0;
-  }
+  double number(int place, int index = 0) const { return call_.operands[place] ? operand(place)[index] : 0; }
   T* result(int place, int size) const {
     T* all = static_cast<T*>(call_.results[place]);
     return all ? all + call_.first_point(item_) * size : nullptr;

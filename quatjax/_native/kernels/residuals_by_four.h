@@ -25,8 +25,7 @@ QJ_INLINE double sum_by_four(int64_t length, const double* upcoming, const Threa
     return sum_first(sum);
   };
   // Squares do not cancel, so they can take longer runs than other sums.
-  return length <= 4 * kLeafSize<double> ? leaf(0, length)
-                                         : sum_long<double>(length, threads, leaf);
+  return length <= 4 * kLeafSize<double> ? leaf(0, length) : sum_long<double>(length, threads, leaf);
 }
 
 // The square lengths of y - matrix * (x - origin), for four points x.
@@ -51,9 +50,8 @@ class FourResiduals {
 };
 
 // `PointPair::residuals`, for at least four points.
-inline double residuals_by_four(const PointPair<double, 3>& pair, Origins from,
-                                const double (&matrix)[3][3], Double4 shift,
-                                const double* upcoming, const Threads* threads) {
+inline double residuals_by_four(const PointPair<double, 3>& pair, Origins from, const double (&matrix)[3][3],
+                                Double4 shift, const double* upcoming, const Threads* threads) {
   const FourResiduals residuals(matrix, from.x);
   return sum_by_four(pair.length, upcoming, threads, [=](int64_t k) QJ_LAMBDA {
     Double4 y[3];
@@ -77,8 +75,7 @@ class CentredTarget {
   }
 
   // In half the loads of `residuals_by_four`, but with the rounding of `centroid` in the result.
-  double residuals(const double* mobile, Double4 centroid, const double (&matrix)[3][3],
-                   const double* upcoming) const {
+  double residuals(const double* mobile, Double4 centroid, const double (&matrix)[3][3], const double* upcoming) const {
     const FourResiduals residuals(matrix, centroid);
     const double *x = coordinates_.data(), *y = x + length_, *z = y + length_;
     return sum_by_four(length_, upcoming, nullptr, [=](int64_t k) QJ_LAMBDA {

@@ -52,7 +52,8 @@ class Search {
       for (const T* step = plan; step < plan + 6 * call_.length('P'); step += 6) {
         keep_best(step[0]);
         if (step == plan && !is_worth_refitting()) break;
-        refit(step[1], {R(1 + (step[2] - 1) * stretch), R(step[3]), R(step[4]), R(step[5])}, step[0] > kFewestSurvivors ? sample() : points_.size());
+        refit(step[1], {R(1 + (step[2] - 1) * stretch), R(step[3]), R(step[4]), R(step[5])},
+              step[0] > kFewestSurvivors ? sample() : points_.size());
         if (holds_all(best_count_)) return;
       }
     }
@@ -152,7 +153,9 @@ class Search {
   }
 
   Triple drawn_triple(const T* seed, int round) const {
-    auto drawn = [&](int i) { return std::min<int64_t>(points_.size() - 1, shifted(seed[i], round, i) * points_.size()); };
+    auto drawn = [&](int i) {
+      return std::min<int64_t>(points_.size() - 1, shifted(seed[i], round, i) * points_.size());
+    };
     return {drawn(0), drawn(1), drawn(2)};
   }
 
@@ -202,9 +205,12 @@ class Search {
       F sums[kTerms];
       for (int lane = 0; lane < F::kCount; ++lane) {
         const T* seed = seeds + 6 * std::min(first + lane, count - 1);
-        if (call_.options[kTriples]) sum_points(agreeing_triple(seed, round), sums, lane);
-        else if (round % 2 && points_.size() <= kVeryShortChain) sum_points(drawn_triple(seed, round), sums, lane);
-        else sum_fragment(seed + 3, round, sums, lane);
+        if (call_.options[kTriples])
+          sum_points(agreeing_triple(seed, round), sums, lane);
+        else if (round % 2 && points_.size() <= kVeryShortChain)
+          sum_points(drawn_triple(seed, round), sums, lane);
+        else
+          sum_fragment(seed + 3, round, sums, lane);
       }
       const Transform<F> motion = fit_from_sums(sums, call_.options[kScale]);
       const auto measured = points_.measure(motion, F::kCount, sample(), nullptr);
@@ -247,7 +253,8 @@ class Search {
           if (count == points_.size() && score > best_score_) {
             best_score_ = score, best_count_ = measured.count[lane], best_lane = lane;
           }
-          settled &= (rule.smooth ? rank[lane] - before[lane] : std::abs(rank[lane] - before[lane])) <= kSettled * rank[lane];
+          settled &=
+              (rule.smooth ? rank[lane] - before[lane] : std::abs(rank[lane] - before[lane])) <= kSettled * rank[lane];
         }
         if (best_lane >= 0) points_.write_weights(best_lane, weights_);
         if (settled) break;
@@ -262,7 +269,7 @@ class Search {
   std::vector<Candidate> candidates_, kept_;
   std::vector<std::pair<R, int>> order_;
   std::array<int64_t, 2> tries_;  // for the second and the third points of all triples
-  T* weights_;  // of the best fit so far
+  T* weights_;                    // of the best fit so far
   R best_score_, best_count_;
   R most_at_first_, least_at_first_;  // of the rounds' best votes before any refit
 };

@@ -89,8 +89,8 @@ class SearchPoints {
   }
 
   // Of the first `count` points, in the first `lanes` lanes. With a rule it makes new weights.
-  __attribute__((noinline)) Measured measure(const Transform<F>& motion, int lanes, int64_t count,
-                                             const Rule<R>* rule, bool is_first = false) {
+  __attribute__((noinline)) Measured measure(const Transform<F>& motion, int lanes, int64_t count, const Rule<R>* rule,
+                                             bool is_first = false) {
     if (count > kShortPass) stop_if_interrupted();
     std::swap(weights_, earlier_);
     Measured out = {0, 0};
@@ -181,8 +181,10 @@ class SearchPoints {
   // With the weights that `measure` made. The other lanes get copies.
   __attribute__((noinline)) void sum(int lanes, int64_t count, F (&sums)[kTerms]) const {
     for (int part = 0; part < F::kParts; ++part) {
-      if (part * F::kWidth < lanes) sum_some<0, 9>(part, count, sums), sum_some<9, 8>(part, count, sums);
-      else QJ_UNROLL for (int i = 0; i < kTerms; ++i) sums[i].part[part] = sums[i].part[0];
+      if (part * F::kWidth < lanes)
+        sum_some<0, 9>(part, count, sums), sum_some<9, 8>(part, count, sums);
+      else
+        QJ_UNROLL for (int i = 0; i < kTerms; ++i) sums[i].part[part] = sums[i].part[0];
     }
   }
 
@@ -199,7 +201,8 @@ class SearchPoints {
     cells.reserve(size());
     for (const Point& p : points) {
       stop_if_interrupted(cells.size());
-      cells.push_back({{std::floor(p.y[0] + R(0.5)), std::floor(p.y[1] + R(0.5)), std::floor(p.y[2] + R(0.5))}, cells.size()});
+      cells.push_back(
+          {{std::floor(p.y[0] + R(0.5)), std::floor(p.y[1] + R(0.5)), std::floor(p.y[2] + R(0.5))}, cells.size()});
     }
     int64_t compared = 0, count = 0;
     std::sort(cells.begin(), cells.end(), [&](const auto& a, const auto& b) {

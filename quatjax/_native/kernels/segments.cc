@@ -91,9 +91,7 @@ class Segments {
     return bytes;
   }
 
-  char* new_copy(int64_t bytes) {
-    return copies_.emplace_back(new char[bytes * layout_.order.size()]).get();
-  }
+  char* new_copy(int64_t bytes) { return copies_.emplace_back(new char[bytes * layout_.order.size()]).get(); }
 
   // Calls body(place in order, place as given) for each point that is not padding.
   template <class Body>
@@ -143,8 +141,10 @@ class Segments {
     char* out = result_of_batch(place);
     const int64_t bytes = bytes_of(signature_.results[place]);
     auto pad = [&](int64_t begin, int64_t end) {
-      if (unmoved) std::memmove(out + begin * bytes, unmoved + begin * bytes, (end - begin) * bytes);
-      else std::memset(out + begin * bytes, 0, (end - begin) * bytes);
+      if (unmoved)
+        std::memmove(out + begin * bytes, unmoved + begin * bytes, (end - begin) * bytes);
+      else
+        std::memset(out + begin * bytes, 0, (end - begin) * bytes);
     };
     if (layout_.in_order) return pad(0, layout_.starts.front()), pad(layout_.starts.back(), length_);
     if (int64_t(layout_.order.size()) < length_) pad(0, length_);

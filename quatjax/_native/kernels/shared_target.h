@@ -18,8 +18,7 @@ template <class T, int D>
 class SharedTarget {
  public:
   SharedTarget(const Call& call, int64_t length)
-      : call_(call),
-        per_item_(!call.operands[kWeights].shared() || !call.operands[kMask].shared()) {
+      : call_(call), per_item_(!call.operands[kWeights].shared() || !call.operands[kMask].shared()) {
     PointPair<T, D> pair(call, 0);
     pair.mobile = pair.target;
     if (per_item_) pair.weights = nullptr, pair.mask = nullptr;
@@ -44,9 +43,7 @@ class SharedTarget {
     }
   }
 
-  bool usable() const {
-    return per_item_ ? kTakesItemWeights && std::isfinite(far_square_) : sums_.weight > 0;
-  }
+  bool usable() const { return per_item_ ? kTakesItemWeights && std::isfinite(far_square_) : sums_.weight > 0; }
   // Whether `origin` and `sums` hold for every item. They do unless weights or masks differ.
   bool constant() const { return !per_item_; }
   // Whether a block's first sums are best taken straight into its `lanes`.
@@ -73,10 +70,10 @@ class SharedTarget {
   void sum(const Block& a, const Block& b) const {
     const bool weighted = bool(call_.operands[kWeights]), masked = bool(call_.operands[kMask]);
     if constexpr (kTakesItemWeights) {
-      if (per_item_ && weighted && masked) return sum<kPerItem | kWeighted | kMasked>(a, b);
-      if (per_item_) return masked ? sum<kPerItem | kMasked>(a, b) : sum<kPerItem | kWeighted>(a, b);
+      if (per_item_ && weighted && masked) return sum < kPerItem | kWeighted | kMasked > (a, b);
+      if (per_item_) return masked ? sum < kPerItem | kMasked > (a, b) : sum < kPerItem | kWeighted > (a, b);
     }
-    if (weighted) return masked ? sum<kWeighted | kMasked>(a, b) : sum<kWeighted>(a, b);
+    if (weighted) return masked ? sum < kWeighted | kMasked > (a, b) : sum<kWeighted>(a, b);
     masked ? sum<kMasked>(a, b) : sum<0>(a, b);
   }
 
@@ -179,8 +176,8 @@ class SharedTarget {
     if (!block.count) return;
     Lanes<double> origins[D];
     for (int part = 0; part < Lanes<double>::kParts; ++part) {
-      sum_eight_items<Flags>(call_, target_, block.first + 8 * part, block.first + block.count - 1,
-                             part, *block.lanes, origins);
+      sum_eight_items<Flags>(call_, target_, block.first + 8 * part, block.first + block.count - 1, part, *block.lanes,
+                             origins);
     }
     scatter(origins, [&](int lane) -> auto& { return block.from[lane].x; });
     for (int lane = 0; Flags & kPerItem && lane < block.count; ++lane) block.from[lane].y = origin_;
@@ -248,9 +245,8 @@ class SharedTarget {
     const double *points = target_.points.data(), *weights = target_.weights.data();
     const int64_t* offsets = target_.offsets.data();
     const Double4* squares = target_.squares.data();
-    auto at = [&](const Item& item, int64_t k) QJ_LAMBDA {
-      return item.mobile + (Flags & kMasked && !kItemMask ? offsets[k] : k * D);
-    };
+    auto at = [&](const Item& item, int64_t k)
+                  QJ_LAMBDA { return item.mobile + (Flags & kMasked && !kItemMask ? offsets[k] : k * D); };
     // Cleared as a whole, the sums would go through memory.
     TwoSums two;
     QJ_UNROLL for (int e = 0; e < 2; ++e) {

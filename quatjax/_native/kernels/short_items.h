@@ -14,8 +14,7 @@ class ShortItems {
 
  public:
   // Returns false, and does nothing, unless the items are short and lie side by side.
-  static bool sum(const Call& call, int64_t first, bool center, Origins* origins,
-                  LaneSums<D>& sums) {
+  static bool sum(const Call& call, int64_t first, bool center, Origins* origins, LaneSums<D>& sums) {
     const int64_t length = call.length('N');
     if (!takes(call)) return false;
     const int64_t bytes = length * D * sizeof(float);
@@ -32,9 +31,7 @@ class ShortItems {
       sum_offsets(y, length, pivot_y, part, sums.y, sums.yy);
       F::Part products[D * D] = {};
       for (int64_t k = 0; k < length * D; k += D) {
-        QJ_UNROLL for (int m = 0; m < D * D; ++m) {
-          products[m] += y[k + m / D].part[part] * x[k + m % D].part[part];
-        }
+        QJ_UNROLL for (int m = 0; m < D * D; ++m) { products[m] += y[k + m / D].part[part] * x[k + m % D].part[part]; }
       }
       QJ_UNROLL for (int m = 0; m < D * D; ++m) sums.xy[m / D][m % D].part[part] = products[m];
     }
@@ -48,8 +45,8 @@ class ShortItems {
   }
 
   // The mobile sums alone, against one centred target. Spare lanes repeat the last item.
-  static void sum_against(const ConvertedTarget& target, const Operand& mobile, int64_t first,
-                          int count, F (&pivot)[D], LaneSums<D>& sums) {
+  static void sum_against(const ConvertedTarget& target, const Operand& mobile, int64_t first, int count, F (&pivot)[D],
+                          LaneSums<D>& sums) {
     const int size = target.length * D;
     const float* items = mobile.item<float>(first);
     float copies[F::kCount * kLongest * D];
@@ -98,8 +95,8 @@ class ShortItems {
   }
 
   // The points become their offsets from the pivot.
-  static QJ_INLINE void sum_offsets(F* points, int64_t length, const F (&pivot)[D], int part,
-                                    F (&sum)[D], F (&squares)[D]) {
+  static QJ_INLINE void sum_offsets(F* points, int64_t length, const F (&pivot)[D], int part, F (&sum)[D],
+                                    F (&squares)[D]) {
     F::Part total[D] = {}, total_squares[D] = {};
     for (int64_t k = 0; k < length * D; k += D) {
       QJ_UNROLL for (int i = 0; i < D; ++i) {
@@ -107,9 +104,7 @@ class ShortItems {
         total[i] += offset, total_squares[i] += offset * offset;
       }
     }
-    QJ_UNROLL for (int i = 0; i < D; ++i) {
-      sum[i].part[part] = total[i], squares[i].part[part] = total_squares[i];
-    }
+    QJ_UNROLL for (int i = 0; i < D; ++i) { sum[i].part[part] = total[i], squares[i].part[part] = total_squares[i]; }
   }
 };
 

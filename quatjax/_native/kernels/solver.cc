@@ -93,9 +93,7 @@ QJ_INLINE void strongest_row(const F (&m)[N][N], double favour, F (&out)[N]) {
 template <class F>
 QJ_INLINE F cubic_root(const F& h) {
   F x = (((-0.0080708 * h + 0.0350244) * h - 0.0918439) * h + 0.3328234) * h + 1.7320609;
-  FOR(step, (sizeof(typename F::Scalar) == 4 ? 1 : 2)) {
-    x = x - (x * (x * x - 3) - 2 * h) / (3 * (x * x - 1));
-  }
+  FOR(step, (sizeof(typename F::Scalar) == 4 ? 1 : 2)) { x = x - (x * (x * x - 3) - 2 * h) / (3 * (x * x - 1)); }
   return x;
 }
 
@@ -118,8 +116,7 @@ QJ_INLINE F top_singular_pair(const F (&e)[3][3], F (&u)[3], F (&v)[3]) {
     b[k][j] = b[j][k] = b[j][k] * inverse;
   }
   const F h = 0.5 * (b[0][0] * (b[1][1] * b[2][2] - b[1][2] * b[1][2]) +
-                     b[0][1] * (2 * b[1][2] * b[0][2] - b[0][1] * b[2][2]) -
-                     b[0][2] * b[0][2] * b[1][1]);
+                     b[0][1] * (2 * b[1][2] * b[0][2] - b[0][1] * b[2][2]) - b[0][2] * b[0][2] * b[1][1]);
   const F root = sign(h) * cubic_root(abs(h));
 
   F adjugate[3][3], apart[3];
@@ -145,8 +142,7 @@ QJ_INLINE F top_singular_pair(const F (&e)[3][3], F (&u)[3], F (&v)[3]) {
 enum class Want { kTopValue, kTopPair, kAll };
 
 template <Want kWant, class F>
-QJ_INLINE void profile_eigensystem(const F (&covariance)[3][3], Eigensystem<F>& out,
-                                   const F& tie = kTie<F>) {
+QJ_INLINE void profile_eigensystem(const F (&covariance)[3][3], Eigensystem<F>& out, const F& tie = kTie<F>) {
   F e[3][3], u[3], v[3];
   const F size = rescale(covariance, e);
   const F centre = top_singular_pair(e, u, v);
@@ -209,15 +205,13 @@ void solve_in(const F (&covariance)[2][2], Solution<F, 2>& out, bool, const F&) 
   out.rotation[1][0] = 2 * q[0] * q[1];
   out.rotation[0][1] = -out.rotation[1][0];
   out.score = top * size;
-  out.gap = F::where(size < kTiny<F>, nan_unless_finite(top),
-                     top / (top + sqrt(dot(mirrored, mirrored))));
+  out.gap = F::where(size < kTiny<F>, nan_unless_finite(top), top / (top + sqrt(dot(mirrored, mirrored))));
 }
 
 template <class F>
 void solve_in(const F (&covariance)[3][3], Solution<F, 3>& out, bool with_gap, const F& tie) {
   Eigensystem<F> eigen;
-  with_gap ? full_eigensystem(covariance, eigen, tie)
-           : profile_eigensystem<Want::kTopPair>(covariance, eigen, tie);
+  with_gap ? full_eigensystem(covariance, eigen, tie) : profile_eigensystem<Want::kTopPair>(covariance, eigen, tie);
   FOR(i, 4) out.quaternion[i] = eigen.vector[i];
   rotation_matrix(eigen.vector, out.rotation);
   out.score = eigen.values[0];
@@ -247,15 +241,14 @@ void solve_in(const F (&covariance)[4][4], Solution<F, 4>& out, bool, const F&) 
   F q[4];
   FOR(j, 4) q[j] = p[0] * m[0][j] + p[1] * m[1][j] + p[2] * m[2][j] + p[3] * m[3][j];
   out.score = normalise(q) * size;
-  out.gap = F::where(size < kTiny<F>, nan_unless_finite(q[0]),
-                     1 - eigen.values[1] / eigen.values[0]);
+  out.gap = F::where(size < kTiny<F>, nan_unless_finite(q[0]), 1 - eigen.values[1] / eigen.values[0]);
   FOR(i, 4) out.quaternion[i] = p[i], out.quaternion[4 + i] = q[i];
 
   // The rotation is x -> p x conj(q): the product of these two multiplication matrices.
-  const F left[4][4] = {{p[0], -p[1], -p[2], -p[3]}, {p[1], p[0], -p[3], p[2]},
-                        {p[2], p[3], p[0], -p[1]}, {p[3], -p[2], p[1], p[0]}};
-  const F right[4][4] = {{q[0], -q[1], -q[2], -q[3]}, {q[1], q[0], q[3], -q[2]},
-                         {q[2], -q[3], q[0], q[1]}, {q[3], q[2], -q[1], q[0]}};
+  const F left[4][4] = {
+      {p[0], -p[1], -p[2], -p[3]}, {p[1], p[0], -p[3], p[2]}, {p[2], p[3], p[0], -p[1]}, {p[3], -p[2], p[1], p[0]}};
+  const F right[4][4] = {
+      {q[0], -q[1], -q[2], -q[3]}, {q[1], q[0], q[3], -q[2]}, {q[2], -q[3], q[0], q[1]}, {q[3], q[2], -q[1], q[0]}};
   FOR(i, 4) FOR(j, 4) out.rotation[i][j] = dot(left[i], right[j]);
 }
 
@@ -271,8 +264,7 @@ F top_eigenvalue(const F (&e)[3][3]) {
     cofactors[i][j] = e[a][c] * e[b][d] - e[a][d] * e[b][c];
   }
   const F squares = dot(e[0], e[0]) + dot(e[1], e[1]) + dot(e[2], e[2]);
-  const F minors = dot(cofactors[0], cofactors[0]) + dot(cofactors[1], cofactors[1]) +
-                   dot(cofactors[2], cofactors[2]);
+  const F minors = dot(cofactors[0], cofactors[0]) + dot(cofactors[1], cofactors[1]) + dot(cofactors[2], cofactors[2]);
   const F det = dot(e[0], cofactors[0]);
 
   // The largest root of x^3 - squares x^2 + minors x - det^2 is the top singular value squared.
@@ -282,8 +274,7 @@ F top_eigenvalue(const F (&e)[3][3]) {
   const F skew = (third * (third * third - 0.5 * minors) + 0.5 * det * det) / (2 * spread * spread);
   const F tt = min(max(0.5 + skew * radius, 0), 1), t = sqrt(tt);
   // A Chebyshev fit of 2 cos(2 arccos(t) / 3), good to 1e-8, in its even and odd parts.
-  constexpr double kEven[] = {-0.001252090679, -0.020475016861, -0.063850824366, -0.22218898554,
-                              1.0000000075};
+  constexpr double kEven[] = {-0.001252090679, -0.020475016861, -0.063850824366, -0.22218898554, 1.0000000075};
   constexpr double kOdd[] = {0.0073082392635, 0.039200642045, 0.10655870172, 1.1546993228};
   F even = kEven[0], odd = kOdd[0];
   FOR(i, 4) even = even * tt + kEven[i + 1];
@@ -324,11 +315,11 @@ void solve(const F (&covariance)[D][D], Solution<F, D>& out, bool with_gap, cons
   out.gap = min(max(out.gap, 0), 1);
 }
 
-#define INSTANTIATE(F)                                                   \
-  template void symmetric_eigensystem(const F (&)[4][4], Eigensystem<F>&); \
-  template void solve(const F (&)[2][2], Solution<F, 2>&, bool, const F&); \
-  template void solve(const F (&)[3][3], Solution<F, 3>&, bool, const F&); \
-  template void solve(const F (&)[4][4], Solution<F, 4>&, bool, const F&);
+#define INSTANTIATE(F)                                                    \
+  template void symmetric_eigensystem(const F(&)[4][4], Eigensystem<F>&); \
+  template void solve(const F(&)[2][2], Solution<F, 2>&, bool, const F&); \
+  template void solve(const F(&)[3][3], Solution<F, 3>&, bool, const F&); \
+  template void solve(const F(&)[4][4], Solution<F, 4>&, bool, const F&);
 INSTANTIATE(Lanes<float>)
 INSTANTIATE(Lanes<double>)
 template Lanes<double> top_eigenvalue(const Lanes<double> (&)[3][3]);

@@ -46,8 +46,7 @@ struct Threads {
     std::exception_ptr failure;
   };
 
-  void share_out(int64_t size, int64_t grain,
-                 const std::function<void(int64_t, int64_t)>& body) const {
+  void share_out(int64_t size, int64_t grain, const std::function<void(int64_t, int64_t)>& body) const {
     const int64_t pieces = (size + grain - 1) / grain;
     if (pieces <= 1 || count <= 1) {
       for (int64_t i = 0; i < size; i += grain) {

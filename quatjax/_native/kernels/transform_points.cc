@@ -5,10 +5,9 @@
 namespace quatjax {
 namespace {
 
-constexpr int kPoints = kTransformPoints.operand("points"),
-              kRotation = kTransformPoints.operand("rotation"),
-              kTranslation = kTransformPoints.operand("translation"),
-              kScale = kTransformPoints.operand("scale"), kMoved = kTransformPoints.result("moved");
+constexpr int kPoints = kTransformPoints.operand("points"), kRotation = kTransformPoints.operand("rotation"),
+              kTranslation = kTransformPoints.operand("translation"), kScale = kTransformPoints.operand("scale"),
+              kMoved = kTransformPoints.result("moved");
 
 template <class T, int D>
 struct TransformPoints {
@@ -33,8 +32,7 @@ struct TransformPoints {
   static QJ_INLINE void move(const Call& call, int64_t item, int64_t begin, int64_t end, T* out) {
     const T* rotation = call.operands[kRotation].item<T>(item);
     const T* translation = call.operands[kTranslation].item<T>(item);
-    const Motion<T, D> motion([&](int i, int j) { return rotation[i * D + j]; },
-                              [&](int i) { return translation[i]; },
+    const Motion<T, D> motion([&](int i, int j) { return rotation[i * D + j]; }, [&](int i) { return translation[i]; },
                               *call.operands[kScale].item<T>(item));
     const T* points = call.operands[kPoints].item<T>(item) + begin * D;
     motion.apply(points, end - begin, out + begin * D, points + kPrefetchDistance / sizeof(T));

@@ -20,13 +20,12 @@ QJ_INLINE Double4 totals(Floats a, Floats b, Floats c, Floats d) {
 
 // With a and b taken from their origins.
 struct TripleSums {
-  Double4 b;       // and last, the squares of b
-  Double4 ab[3];   // ab[j][i] sums a[i] * b[j]; the last lane sums a[j]
+  Double4 b;      // and last, the squares of b
+  Double4 ab[3];  // ab[j][i] sums a[i] * b[j]; the last lane sums a[j]
 };
 
 // For at least Triples::kCount points.
-QJ_INLINE TripleSums sum_triples(const float* a, Double4 a_origin, const float* b, Double4 b_origin,
-                                 int64_t length) {
+QJ_INLINE TripleSums sum_triples(const float* a, Double4 a_origin, const float* b, Double4 b_origin, int64_t length) {
   constexpr int kCount = Triples::kCount, kRun = 32 * kCount;
   using Bits = decltype(Floats{} < Floats{});
   const Triples from_a = Triples::all(a_origin), from_b = Triples::all(b_origin);

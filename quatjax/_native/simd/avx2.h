@@ -43,9 +43,7 @@ QJ_INLINE Double4 splat(float x) { return _mm256_cvtps_pd(_mm_set1_ps(x)); }
 QJ_INLINE Double4 with_last_one(Double4 v) { return _mm256_blend_pd(v, splat(1.0), 8); }
 
 // Without a branch, because a mask is hard to predict.
-QJ_INLINE Bits4 mask_bits(uint8_t flag) {
-  return ~(Bits4)_mm256_cmpeq_epi8(_mm256_set1_epi8(flag), __m256i{});
-}
+QJ_INLINE Bits4 mask_bits(uint8_t flag) { return ~(Bits4)_mm256_cmpeq_epi8(_mm256_set1_epi8(flag), __m256i{}); }
 
 QJ_INLINE Double4 load4(const float* p) { return _mm256_cvtps_pd(_mm_loadu_ps(p)); }
 
@@ -53,9 +51,7 @@ QJ_INLINE Double4 load3(const float* p) {
   return _mm256_cvtps_pd(_mm_movelh_ps(_mm_castsi128_ps(_mm_loadu_si64(p)), _mm_set_ss(p[2])));
 }
 
-QJ_INLINE Double4 load_pairs(const double* low, const double* high) {
-  return _mm256_loadu2_m128d(high, low);
-}
+QJ_INLINE Double4 load_pairs(const double* low, const double* high) { return _mm256_loadu2_m128d(high, low); }
 
 QJ_INLINE bool any(Bits4 bits) { return _mm256_movemask_ps((__m256)bits); }
 QJ_INLINE bool any(Vector<int32_t, 8> bits) { return _mm256_movemask_ps((__m256)bits); }

@@ -5,8 +5,8 @@
 
 namespace quatjax {
 
-#define QJ_EACH_PART(Result, expression)                       \
-  Result out;                                                  \
+#define QJ_EACH_PART(Result, expression)                               \
+  Result out;                                                          \
   QJ_UNROLL for (int k = 0; k < kParts; ++k) out.part[k] = expression; \
   return out
 
@@ -52,15 +52,9 @@ struct Lanes {
     QJ_EACH_PART(Lanes, (Part)((Bits)a.part[k] & ~(Bits)(-Part{})));
   }
   // Both pass on a NaN in `a`.
-  friend QJ_INLINE Lanes max(In a, In b) {
-    QJ_EACH_PART(Lanes, a.part[k] < b.part[k] ? b.part[k] : a.part[k]);
-  }
-  friend QJ_INLINE Lanes min(In a, In b) {
-    QJ_EACH_PART(Lanes, b.part[k] < a.part[k] ? b.part[k] : a.part[k]);
-  }
-  static QJ_INLINE Lanes where(const Mask& m, In a, In b) {
-    QJ_EACH_PART(Lanes, m.part[k] ? a.part[k] : b.part[k]);
-  }
+  friend QJ_INLINE Lanes max(In a, In b) { QJ_EACH_PART(Lanes, a.part[k] < b.part[k] ? b.part[k] : a.part[k]); }
+  friend QJ_INLINE Lanes min(In a, In b) { QJ_EACH_PART(Lanes, b.part[k] < a.part[k] ? b.part[k] : a.part[k]); }
+  static QJ_INLINE Lanes where(const Mask& m, In a, In b) { QJ_EACH_PART(Lanes, m.part[k] ? a.part[k] : b.part[k]); }
 };
 
 }  // namespace quatjax

@@ -17,19 +17,15 @@ struct Bits4 {
   friend QJ_INLINE Bits4 operator~(Bits4 a) { return {~a.low, ~a.high}; }
 };
 
-#define QJ_BY_HALVES(Result, sign)                                            \
-  friend QJ_INLINE Result operator sign(Double4 a, Double4 b) {               \
-    return {a.low sign b.low, a.high sign b.high};                            \
-  }                                                                           \
-  friend QJ_INLINE Result operator sign(Double4 a, double b) {                \
-    return {a.low sign b, a.high sign b};                                     \
-  }                                                                           \
-  friend QJ_INLINE Result operator sign(double a, Double4 b) {                \
-    return {a sign b.low, a sign b.high};                                     \
+#define QJ_BY_HALVES(Result, sign)                                                                               \
+  friend QJ_INLINE Result operator sign(Double4 a, Double4 b) { return {a.low sign b.low, a.high sign b.high}; } \
+  friend QJ_INLINE Result operator sign(Double4 a, double b) { return {a.low sign b, a.high sign b}; }           \
+  friend QJ_INLINE Result operator sign(double a, Double4 b) { return {a sign b.low, a sign b.high}; }
+#define QJ_IN_PLACE(sign)                        \
+  template <class Other>                         \
+  QJ_INLINE Double4& operator sign##=(Other b) { \
+    return *this = *this sign b;                 \
   }
-#define QJ_IN_PLACE(sign)                                                     \
-  template <class Other>                                                      \
-  QJ_INLINE Double4& operator sign##=(Other b) { return *this = *this sign b; }
 
 struct Double4 {
   Double2 low, high;
@@ -41,9 +37,10 @@ struct Double4 {
   QJ_INLINE double operator[](int i) const { return i < 2 ? low[i & 1] : high[i & 1]; }
   QJ_INLINE double& operator[](int i) { return reinterpret_cast<double*>(this)[i]; }
   QJ_INLINE Double4 operator-() const { return {-low, -high}; }
-  QJ_BY_HALVES(Double4, +) QJ_BY_HALVES(Double4, -) QJ_BY_HALVES(Double4, *) QJ_BY_HALVES(Double4, /)
-  QJ_BY_HALVES(Bits4, <) QJ_BY_HALVES(Bits4, <=) QJ_BY_HALVES(Bits4, >) QJ_BY_HALVES(Bits4, !=)
-  QJ_IN_PLACE(+) QJ_IN_PLACE(-) QJ_IN_PLACE(*) QJ_IN_PLACE(/)
+  QJ_BY_HALVES(Double4, +)
+  QJ_BY_HALVES(Double4, -) QJ_BY_HALVES(Double4, *) QJ_BY_HALVES(Double4, /) QJ_BY_HALVES(Bits4, <)
+      QJ_BY_HALVES(Bits4, <=) QJ_BY_HALVES(Bits4, >) QJ_BY_HALVES(Bits4, !=) QJ_IN_PLACE(+) QJ_IN_PLACE(-)
+          QJ_IN_PLACE(*) QJ_IN_PLACE(/)
 };
 
 QJ_INLINE Double4 splat(double x) { return {x, x, x, x}; }

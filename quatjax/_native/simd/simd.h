@@ -81,9 +81,7 @@ QJ_INLINE double sum_first(Double4 v) {
   return (v[0] + v[1]) + (Count == 4 ? v[2] + v[3] : Count == 3 ? v[2] : 0.0);
 }
 
-QJ_INLINE Double4 load4(const double* p) {
-  return kVectorBytes == 16 ? load_pairs(p, p + 2) : load_vector<Double4>(p);
-}
+QJ_INLINE Double4 load4(const double* p) { return kVectorBytes == 16 ? load_pairs(p, p + 2) : load_vector<Double4>(p); }
 
 // Reads exactly `Count` numbers, for the end of a buffer.
 template <int Count, class T>

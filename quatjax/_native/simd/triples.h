@@ -16,8 +16,7 @@ struct Triples {
 #else
     const Floats a = load_quads(p, 12), b = load_quads(p + 4, 12), c = load_quads(p + 8, 12);
     const Floats xy = shuffled_quads<2, 3, 1, 2>(b, c), yz = shuffled_quads<1, 2, 0, 1>(a, b);
-    return {{shuffled_quads<0, 3, 0, 2>(a, xy), shuffled_quads<0, 2, 1, 3>(yz, xy),
-             shuffled_quads<1, 3, 0, 3>(yz, c)}};
+    return {{shuffled_quads<0, 3, 0, 2>(a, xy), shuffled_quads<0, 2, 1, 3>(yz, xy), shuffled_quads<1, 3, 0, 3>(yz, c)}};
 #endif
   }
 

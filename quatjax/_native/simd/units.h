@@ -89,8 +89,8 @@ class Units {
   // In each unit, the lower or upper halves of `a` and `b` in turns of `Run` numbers.
   template <int Half, int Run, int... I>
   static QJ_INLINE V interleaved(V a, V b, std::integer_sequence<int, I...>) {
-    return QJ_SHUFFLE(a, b, (I / Run % 2 * kLanes + I / kSize * kSize + Half * kSize / 2 +
-                             I % kSize / (2 * Run) + I % Run)...);
+    return QJ_SHUFFLE(
+        a, b, (I / Run % 2 * kLanes + I / kSize * kSize + Half * kSize / 2 + I % kSize / (2 * Run) + I % Run)...);
   }
 
   template <int Run>

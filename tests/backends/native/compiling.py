@@ -8,6 +8,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[3]
 SOURCES = ROOT / "quatjax" / "_native"
+TOOLBOX = ROOT / "quatjax" / "_molecules" / "_native"
 
 
 def _in_parallel(commands):
@@ -18,7 +19,9 @@ def _in_parallel(commands):
 def kernel_sources(folder):
     """The generated ones are written into the folder. Those that take longest come first."""
     parts = "float32", "float64", "signatures"
-    _in_parallel([sys.executable, "-m", "quatjax._backends.codegen", folder, x] for x in parts)
+    _in_parallel(
+        [sys.executable, "-m", "quatjax._backends.native.generate", folder, x] for x in parts
+    )
     bindings = [SOURCES / "bindings" / name for name in ("request.cc", "pool.cc")]
     generated = sorted(folder.glob("*.cc"), reverse=True)
     return [*generated, *SOURCES.glob("kernels/*.cc"), *bindings]
@@ -26,10 +29,12 @@ def kernel_sources(folder):
 
 def objects_of(command, sources, folder):
     """It compiles only what has changed since its object was written into the folder."""
-    headers = max(path.stat().st_mtime for path in (*SOURCES.rglob("*.h"), *folder.glob("*.h")))
+    headers = max(
+        path.stat().st_mtime for x in (SOURCES, TOOLBOX, folder) for path in x.rglob("*.h")
+    )
     objects = [folder / f"{source.stem}.o" for source in sources]
     _in_parallel(
-        [*command, f"-I{SOURCES}", f"-I{folder}", "-c", source, "-o", out]
+        [*command, f"-I{SOURCES}", f"-I{TOOLBOX}", f"-I{folder}", "-c", source, "-o", out]
         for source, out in zip(sources, objects)
         if not out.exists() or out.stat().st_mtime < max(headers, source.stat().st_mtime)
     )

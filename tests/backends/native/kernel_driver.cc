@@ -23,7 +23,9 @@ struct Array {
   std::vector<char> bytes;
   Lengths strides = {};
 
-  Buffer buffer() { return {bytes.data(), element, int(shape.size()), shape.data(), strides.empty() ? nullptr : strides.data()}; }
+  Buffer buffer() {
+    return {bytes.data(), element, int(shape.size()), shape.data(), strides.empty() ? nullptr : strides.data()};
+  }
   double from_end(int place = 1) const {
     const void* end = bytes.data() + bytes.size();
     return element == Element::kFloat32 ? static_cast<const float*>(end)[-place]
@@ -101,8 +103,8 @@ void check_frames(Arrays sets) {
   Arrays sums = run("scatter", sets, {}, {"scatter", "weight"});
   Arrays eigen = run("eigensystem", {{"matrix", sums["scatter"]}}, {}, {"values", "vector"});
   expect_near("top eigenvalue", eigen["values"].from_end(4), 1);
-  Arrays fit = run("fit_frames", sets, {}, {"rmsd", "rotation", "translation", "scale",
-                                            "quaternion", "score", "gap", "valid"});
+  Arrays fit =
+      run("fit_frames", sets, {}, {"rmsd", "rotation", "translation", "scale", "quaternion", "score", "gap", "valid"});
   expect_near("angle", fit["rmsd"].from_end(), 0);
   Arrays backward = sets;
   backward["quaternion"] = fit["quaternion"], backward["rmsd"] = fit["rmsd"];
@@ -114,8 +116,7 @@ void check_frames(Arrays sets) {
   sets["estimate"] = eigen["vector"];
   sums = run("frame_sums", sets, {}, {"weight", "square_angle", "gradient", "hessian"});
   expect_near("square angle", sums["square_angle"].from_end(), 0);
-  sums = run("median_sums", sets, {},
-             {"angle", "apex", "apex_weight", "pull", "hessian", "stiffness"});
+  sums = run("median_sums", sets, {}, {"angle", "apex", "apex_weight", "pull", "hessian", "stiffness"});
   expect_near("mean angle", sums["angle"].from_end(), 0);
 }
 
@@ -189,24 +190,25 @@ void check(int64_t items, int64_t n, int64_t d, int flags) {
                  {"weights", weighted ? repeated(std::vector<T>{2}, weighting) : Array{}},
                  {"mask", masked ? repeated(mask, weighting) : Array{}}};
 
-  Arrays fit = run("fit_points", sets, {"center", "scale"},
-                   {"rmsd", "rotation", "translation", "scale", "quaternion", "score", "gap",
-                    "valid", "reflected", "moved", "weight", "mobile_centroid", "target_centroid",
-                    "mobile_square", "target_square", "covariance"});
+  Arrays fit =
+      run("fit_points", sets, {"center", "scale"},
+          {"rmsd", "rotation", "translation", "scale", "quaternion", "score", "gap", "valid", "reflected", "moved",
+           "weight", "mobile_centroid", "target_centroid", "mobile_square", "target_square", "covariance"});
   expect_near("rmsd", run("fit_points", sets, {"center"}, {"rmsd"})["rmsd"].from_end(), 0);
-  expect_near("rmsd of either hand", run("fit_points", sets, {"center", "either_hand"}, {"rmsd"})["rmsd"].from_end(), 0);
+  expect_near("rmsd of either hand", run("fit_points", sets, {"center", "either_hand"}, {"rmsd"})["rmsd"].from_end(),
+              0);
   for (const Layout layout : {Layout::kSliced, Layout::kTransposed}) {
     Arrays strided = sets;
     for (auto& [name, array] : strided) array = stored_as(layout, array);
     expect_near("rmsd of strided points", run("fit_points", strided, {"center"}, {"rmsd"})["rmsd"].from_end(), 0);
   }
-  Arrays turned = run("nearest_rotation", {{"matrix", fit["rotation"]}}, {},
-                      {"quaternion", "rotation", "score", "gap"});
+  Arrays turned =
+      run("nearest_rotation", {{"matrix", fit["rotation"]}}, {}, {"quaternion", "rotation", "score", "gap"});
   expect_near("nearest rotation", turned["rotation"].from_end(), fit["rotation"].from_end());
 
   for (int symmetric = 0; d == 3 && shared && n < 10000 && symmetric < 2; ++symmetric) {
-    const Arrays frames = {{"rows", sets["mobile"]}, {"columns", sets["mobile"]},
-                           {"weights", sets["weights"]}, {"mask", sets["mask"]}};
+    const Arrays frames = {
+        {"rows", sets["mobile"]}, {"columns", sets["mobile"]}, {"weights", sets["weights"]}, {"mask", sets["mask"]}};
     const std::vector<std::string> options(symmetric, "symmetric");
     expect_near("pairwise", run("pairwise_rmsd", frames, options, {"rmsd"})["rmsd"].from_end(), 0);
   }
@@ -232,8 +234,10 @@ void check(int64_t items, int64_t n, int64_t d, int flags) {
   expect_near("any gradient times 0",
               0 * run("pull_back_points", backward, {"center"}, gradients)["mobile_bar"].from_end(), 0);
 
-  const Arrays motion = {{"points", sets["mobile"]}, {"rotation", fit["rotation"]},
-                         {"translation", fit["translation"]}, {"scale", fit["scale"]}};
+  const Arrays motion = {{"points", sets["mobile"]},
+                         {"rotation", fit["rotation"]},
+                         {"translation", fit["translation"]},
+                         {"scale", fit["scale"]}};
   for (const Array& moved : {fit["moved"], run("transform_points", motion, {}, {"moved"})["moved"]}) {
     sets["mobile"] = moved;
     expect_near("moved", run("deviation", sets, {}, {"rmsd"})["rmsd"].from_end(), 0);
@@ -258,7 +262,8 @@ void check_program(const Signature& signature, const Conditions& conditions, int
       shape.push_back(letter == 'N' ? n : letter == 'D' ? d : letter == 'K' ? 1 << (d - 1) : letter - '0');
     }
     const bool is_flag = operand.kind == Kind::kBool;
-    operands[std::string(operand.name)] = stored_as(layout, is_flag ? repeated(std::vector<uint8_t>{1, 1, 0}, shape) : repeated(numbers, shape));
+    operands[std::string(operand.name)] =
+        stored_as(layout, is_flag ? repeated(std::vector<uint8_t>{1, 1, 0}, shape) : repeated(numbers, shape));
     std::rotate(numbers.begin(), numbers.begin() + 5, numbers.end());
   }
   std::vector<std::string> options, wanted;
@@ -296,8 +301,7 @@ void check_programs() {
 
 int main() {
   check_programs();
-  const int64_t sizes[][2] = {{1, 1},  {3, 2},   {17, 3},   {67, 1},
-                              {67, 7}, {2, 27}, {65, 67}, {2, 4099}, {1, 65539}};
+  const int64_t sizes[][2] = {{1, 1}, {3, 2}, {17, 3}, {67, 1}, {67, 7}, {2, 27}, {65, 67}, {2, 4099}, {1, 65539}};
   for (auto [items, length] : sizes) {
     for (int64_t dimension : {2, 3, 4}) {
       for (int flags = 0; flags < 15; flags += length > 100 ? 7 : 1 + (flags > 7)) {

@@ -17,11 +17,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import quatjax as qj
 import quatjax.numpy as qn
-from quatjax._algorithms.kernels import KERNELS
-from quatjax._backends.native import calls, library
-from quatjax._backends.native.threads import thread_count
-from quatjax._core.arrays import aligned_empty
-from quatjax._core.signature import BOOLEANS
+from quatjax._analysis.kernels import KERNELS
+from quatjax._backends.native import library
+from quatjax._backends.native.backend import HOST
+from quatjax._kernels.signature import BOOLEANS
+from quatjax._math.arrays import aligned_empty
+from quatjax._system.threads import thread_count
 from tests.problems import MODES, problem
 from tests.reference import Reference, assert_contract, assert_rmsd, hard_pairs, rotations
 
@@ -276,7 +277,7 @@ def test_thread_count(monkeypatch):
 def test_the_interface_checks_names_and_shapes(operands, results, message):
     operands = {"mobile": np.ones((2, 5, 3)), "target": np.ones((5, 3))} | operands
     with pytest.raises(ValueError, match=message):
-        library.builds().fastest.run("fit_points", operands, {}, results, calls.HOST)
+        library.builds().fastest.run("fit_points", operands, {}, results, HOST)
 
 
 SIGNATURES = [kernel.signature for kernel in KERNELS if kernel.signature.cpp]
@@ -295,7 +296,7 @@ def test_python_and_cpp_agree_on_each_signature(signature, form):
     }
     wanted = dict.fromkeys(signature.results)
     options = {"block": 1} if signature.name == "assign_points" else {}
-    results = library.builds().fastest.run(signature.name, operands, options, wanted, calls.HOST)
+    results = library.builds().fastest.run(signature.name, operands, options, wanted, HOST)
     assert {k: x.shape[1:] for k, x in results.items()} == signature.result_shapes(operands)
 
 

@@ -12,7 +12,7 @@ from torch.export import Dim
 
 import quatjax as qj
 import quatjax.torch as qt
-from quatjax._core.problem import FIELDS
+from quatjax._math.operands import FIELDS
 from tests.problems import problem
 from tests.reference import assert_contract, hard_pairs
 from tests.tensors import quiet

@@ -91,7 +91,7 @@ def test_meta_tensors(rng, mode, options):
 @pytest.mark.parametrize("measure", ["chord", "geodesic", "median"])
 def test_the_steps_that_a_device_takes_without_looking_suffice(rng, monkeypatch, measure):
     monkeypatch.setattr("quatjax._backends.torch.backend._HAS_KERNELS", False)
-    monkeypatch.setattr("quatjax._backends.torch.tensor_steps.is_known", lambda _: False)
+    monkeypatch.setattr("quatjax._backends.torch.tensor_operations.is_known", lambda _: False)
     p, q = problem(rng, "qfa", 200, 30)
     fit = qt.align(torch.tensor(p), torch.tensor(q), "qfa", measure=measure)
     assert fit.valid.all()

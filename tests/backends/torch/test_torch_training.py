@@ -13,9 +13,9 @@ from torch.utils.checkpoint import checkpoint
 
 import quatjax.torch as qt
 from quatjax._backends.torch import operators
-from quatjax._core.problem import FIELDS
+from quatjax._math.operands import FIELDS
 from quatjax._modes.frames.mode3d import FIT_FRAMES
-from quatjax._modes.points.kernels import FIT_POINTS, FIT_SEGMENTS
+from quatjax._modes.points.mode import FIT_POINTS, FIT_SEGMENTS
 from quatjax._modes.solve import NEAREST_ROTATION
 from tests.problems import problem
 from tests.tensors import quiet, tensors

@@ -134,29 +134,48 @@ CUresult cuDeviceGet(CUdevice* device, int ordinal) {
 CUresult cuDeviceGetAttribute(int* value, CUdevice_attribute which, CUdevice ordinal) {
   const CUctx_st& device = devices().at(ordinal);
   switch (which) {
-    case CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_COUNT: return give(value, device.multiprocessors);
-    case CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR: return give(value, device.capability / 10);
-    case CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR: return give(value, device.capability % 10);
-    case CU_DEVICE_ATTRIBUTE_MAX_SHARED_MEMORY_PER_BLOCK_OPTIN: return give(value, device.shared_per_block());
-    case CU_DEVICE_ATTRIBUTE_MAX_SHARED_MEMORY_PER_MULTIPROCESSOR: return give(value, device.shared_per_multiprocessor);
-    case CU_DEVICE_ATTRIBUTE_RESERVED_SHARED_MEMORY_PER_BLOCK: return give(value, device.reserved_per_block());
-    case CU_DEVICE_ATTRIBUTE_MAX_SHARED_MEMORY_PER_BLOCK: return give(value, 48 << 10);
-    case CU_DEVICE_ATTRIBUTE_MAX_THREADS_PER_MULTIPROCESSOR: return give(value, 2048);
+    case CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_COUNT:
+      return give(value, device.multiprocessors);
+    case CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR:
+      return give(value, device.capability / 10);
+    case CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR:
+      return give(value, device.capability % 10);
+    case CU_DEVICE_ATTRIBUTE_MAX_SHARED_MEMORY_PER_BLOCK_OPTIN:
+      return give(value, device.shared_per_block());
+    case CU_DEVICE_ATTRIBUTE_MAX_SHARED_MEMORY_PER_MULTIPROCESSOR:
+      return give(value, device.shared_per_multiprocessor);
+    case CU_DEVICE_ATTRIBUTE_RESERVED_SHARED_MEMORY_PER_BLOCK:
+      return give(value, device.reserved_per_block());
+    case CU_DEVICE_ATTRIBUTE_MAX_SHARED_MEMORY_PER_BLOCK:
+      return give(value, 48 << 10);
+    case CU_DEVICE_ATTRIBUTE_MAX_THREADS_PER_MULTIPROCESSOR:
+      return give(value, 2048);
     case CU_DEVICE_ATTRIBUTE_MAX_THREADS_PER_BLOCK:
-    case CU_DEVICE_ATTRIBUTE_MAX_BLOCK_DIM_X: return give(value, 1024);
+    case CU_DEVICE_ATTRIBUTE_MAX_BLOCK_DIM_X:
+      return give(value, 1024);
     case CU_DEVICE_ATTRIBUTE_MAX_REGISTERS_PER_BLOCK:
-    case CU_DEVICE_ATTRIBUTE_MAX_REGISTERS_PER_MULTIPROCESSOR: return give(value, 65536);
+    case CU_DEVICE_ATTRIBUTE_MAX_REGISTERS_PER_MULTIPROCESSOR:
+      return give(value, 65536);
     case CU_DEVICE_ATTRIBUTE_COOPERATIVE_LAUNCH:
-    case CU_DEVICE_ATTRIBUTE_VIRTUAL_MEMORY_MANAGEMENT_SUPPORTED: return give(value, 1);
-    case CU_DEVICE_ATTRIBUTE_WARP_SIZE: return give(value, 32);
-    case CU_DEVICE_ATTRIBUTE_MAX_GRID_DIM_X: return give(value, 2147483647);
+    case CU_DEVICE_ATTRIBUTE_VIRTUAL_MEMORY_MANAGEMENT_SUPPORTED:
+      return give(value, 1);
+    case CU_DEVICE_ATTRIBUTE_WARP_SIZE:
+      return give(value, 32);
+    case CU_DEVICE_ATTRIBUTE_MAX_GRID_DIM_X:
+      return give(value, 2147483647);
     case CU_DEVICE_ATTRIBUTE_MAX_GRID_DIM_Y:
-    case CU_DEVICE_ATTRIBUTE_MAX_GRID_DIM_Z: return give(value, 65535);
-    case CU_DEVICE_ATTRIBUTE_CLOCK_RATE: return give(value, 1980000);
-    case CU_DEVICE_ATTRIBUTE_MEMORY_CLOCK_RATE: return give(value, 2619000);
-    case CU_DEVICE_ATTRIBUTE_GLOBAL_MEMORY_BUS_WIDTH: return give(value, 5120);
-    case CU_DEVICE_ATTRIBUTE_L2_CACHE_SIZE: return give(value, 50 << 20);
-    default: return give(value, 0);
+    case CU_DEVICE_ATTRIBUTE_MAX_GRID_DIM_Z:
+      return give(value, 65535);
+    case CU_DEVICE_ATTRIBUTE_CLOCK_RATE:
+      return give(value, 1980000);
+    case CU_DEVICE_ATTRIBUTE_MEMORY_CLOCK_RATE:
+      return give(value, 2619000);
+    case CU_DEVICE_ATTRIBUTE_GLOBAL_MEMORY_BUS_WIDTH:
+      return give(value, 5120);
+    case CU_DEVICE_ATTRIBUTE_L2_CACHE_SIZE:
+      return give(value, 50 << 20);
+    default:
+      return give(value, 0);
   }
 }
 
@@ -218,7 +237,8 @@ CUresult cuFuncSetAttribute(CUfunction function, CUfunction_attribute which, int
 }
 
 CUresult cuOccupancyMaxActiveBlocksPerMultiprocessor(int* blocks, CUfunction, int threads, size_t shared_bytes) {
-  return contexts.back() ? give(blocks, resident_blocks(contexts.back(), threads, shared_bytes)) : CUDA_ERROR_INVALID_CONTEXT;
+  return contexts.back() ? give(blocks, resident_blocks(contexts.back(), threads, shared_bytes))
+                         : CUDA_ERROR_INVALID_CONTEXT;
 }
 
 CUresult cuLaunchKernel(CUfunction function, unsigned blocks, unsigned, unsigned, unsigned threads, unsigned, unsigned,

@@ -40,14 +40,24 @@ SUCCEEDS(cuStreamDestroy_v2)
 
 CUresult cuMemHostAlloc(void** memory, size_t size, unsigned) { return cuMemAlloc((CUdeviceptr*)memory, size); }
 CUresult cuMemFreeHost(void* memory) { return cuMemFree((CUdeviceptr)memory); }
-CUresult cuMemcpyHtoDAsync(CUdeviceptr to, const void* from, size_t size, CUstream) { return memcpy((void*)to, from, size), CUDA_SUCCESS; }
-CUresult cuMemcpyDtoHAsync(void* to, CUdeviceptr from, size_t size, CUstream) { return memcpy(to, (void*)from, size), CUDA_SUCCESS; }
-CUresult cuMemcpyDtoDAsync(CUdeviceptr to, CUdeviceptr from, size_t size, CUstream) { return memcpy((void*)to, (void*)from, size), CUDA_SUCCESS; }
-CUresult cuMemsetD8Async(CUdeviceptr to, unsigned char value, size_t size, CUstream) { return memset((void*)to, value, size), CUDA_SUCCESS; }
+CUresult cuMemcpyHtoDAsync(CUdeviceptr to, const void* from, size_t size, CUstream) {
+  return memcpy((void*)to, from, size), CUDA_SUCCESS;
+}
+CUresult cuMemcpyDtoHAsync(void* to, CUdeviceptr from, size_t size, CUstream) {
+  return memcpy(to, (void*)from, size), CUDA_SUCCESS;
+}
+CUresult cuMemcpyDtoDAsync(CUdeviceptr to, CUdeviceptr from, size_t size, CUstream) {
+  return memcpy((void*)to, (void*)from, size), CUDA_SUCCESS;
+}
+CUresult cuMemsetD8Async(CUdeviceptr to, unsigned char value, size_t size, CUstream) {
+  return memset((void*)to, value, size), CUDA_SUCCESS;
+}
 
 // A range of addresses has its memory from the start, so mapping it does nothing.
 constexpr size_t kGranule = 1 << 21;
-CUresult cuMemGetAllocationGranularity(size_t* size, const CUmemAllocationProp*, CUmemAllocationGranularity_flags) { return give(size, kGranule); }
+CUresult cuMemGetAllocationGranularity(size_t* size, const CUmemAllocationProp*, CUmemAllocationGranularity_flags) {
+  return give(size, kGranule);
+}
 CUresult cuMemAddressReserve(CUdeviceptr* address, size_t size, size_t, CUdeviceptr, unsigned long long) {
   const CUresult status = cuMemAlloc(address, size + kGranule);
   return status ? status : give(address, (*address + kGranule - 1) / kGranule * kGranule);
@@ -66,4 +76,6 @@ SUCCEEDS(cuModuleUnload)
 SUCCEEDS(cuFuncSetCacheConfig)
 CUresult cuFuncGetAttribute(int* value, CUfunction_attribute, CUfunction) { return give(value, 0); }
 CUresult cuLaunchKernelEx(const CUlaunchConfig*, CUfunction, void**, void**) { return launch_foreign(); }
-CUresult cuModuleGetGlobal(CUdeviceptr* address, size_t* size, CUmodule, const char*) { return cuMemAlloc(address, *size = 1 << 16); }
+CUresult cuModuleGetGlobal(CUdeviceptr* address, size_t* size, CUmodule, const char*) {
+  return cuMemAlloc(address, *size = 1 << 16);
+}

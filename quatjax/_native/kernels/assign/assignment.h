@@ -25,8 +25,10 @@ class Assignment {
     prepare(size);
     for (int row = 0; row < size; ++row) {
       const int column = cheapest(row);
-      if (row_of_[column] < 0) take(column), row_of_[column] = row, column_of[row] = column;
-      else waiting_.push_back(row);
+      if (row_of_[column] < 0)
+        take(column), row_of_[column] = row, column_of[row] = column;
+      else
+        waiting_.push_back(row);
     }
     for (const int row : waiting_) {
       if (size > 256) stop_if_interrupted();

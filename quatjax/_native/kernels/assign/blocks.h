@@ -66,8 +66,10 @@ class Fits {
       for (int j = 0; j < 3; ++j) {
         const double value = sign * (sums.products[i][j] - entry.x[i] * sums.y[j]);
         // The spare lanes repeat the first, so that none takes the solver's longer ways.
-        if (count) covariance_[i][j][count] = value;
-        else covariance_[i][j] = value;
+        if (count)
+          covariance_[i][j][count] = value;
+        else
+          covariance_[i][j] = value;
       }
     }
     ++count;
@@ -163,16 +165,20 @@ class Blocks {
     for (int j = 0; j < kind.count; ++j) {
       for (int64_t k = 0; k < length; ++k) {
         const Point3 x = motion(mobile[int64_t(kind.first + j) * length + k]);
-        QJ_UNROLL for (int axis = 0; axis < 3; ++axis) reinterpret_cast<double*>(&moved_[(3 * k + axis) * width])[j] = x[axis];
+        QJ_UNROLL for (int axis = 0; axis < 3; ++axis) reinterpret_cast<double*>(&moved_[(3 * k + axis) * width])[j] =
+            x[axis];
       }
     }
     for (int i = 0; i < kind.count; ++i) {
       if (int64_t(kind.count) * length > 2048) stop_if_interrupted();
       const int64_t first = int64_t(kind.first + i) * length;
       Doubles* const row = costs + i * width;
-      if (!is_complete || has_reach) fill_row<true>(first, length, width, row);
-      else if (length > 1) fill_row<false>(first, length, width, row);
-      else fill_row<false>(first, 1, width, row);
+      if (!is_complete || has_reach)
+        fill_row<true>(first, length, width, row);
+      else if (length > 1)
+        fill_row<false>(first, length, width, row);
+      else
+        fill_row<false>(first, 1, width, row);
     }
   }
 
@@ -181,8 +187,10 @@ class Blocks {
     bool is_whole = true;
     for (int64_t k = 0, at = int64_t(i) * length; k < length; ++k, ++at) {
       const Point3& x = mobile[int64_t(j) * length + k];
-      if (weights[at] && is_there(x)) sums.add(x, target[at], factor * weights[at]);
-      else is_whole &= !weights[at];
+      if (weights[at] && is_there(x))
+        sums.add(x, target[at], factor * weights[at]);
+      else
+        is_whole &= !weights[at];
     }
     return is_whole;
   }
@@ -231,8 +239,10 @@ class Blocks {
         sum += weight * square;
       }
       if constexpr (MayLack) {
-        if (has_reach) sum = sum * closeness_of(sum, found) + (wanted - found) * far_square;
-        else sum = found < wanted ? kProhibitive * length - Doubles{} : sum;
+        if (has_reach)
+          sum = sum * closeness_of(sum, found) + (wanted - found) * far_square;
+        else
+          sum = found < wanted ? kProhibitive * length - Doubles{} : sum;
       }
       row[v] = sum < kProhibitive * length ? sum : kProhibitive * length - Doubles{};
     }
@@ -255,7 +265,8 @@ class Blocks {
         ++kinds.back().count;
       }
     }
-    return std::all_of(kinds.begin(), kinds.end(), [](const Kind& kind) { return kind.count <= Assignment::kMostColumns; });
+    return std::all_of(kinds.begin(), kinds.end(),
+                       [](const Kind& kind) { return kind.count <= Assignment::kMostColumns; });
   }
 
   struct Extent {
@@ -288,7 +299,8 @@ class Blocks {
       const int64_t begin = int64_t(kind.first) * length, end = begin + int64_t(kind.count) * length;
       for (int64_t k = 0; k < length; ++k) {
         double& usual = usual_weights_[(&kind - kinds.data()) * length + k];
-        for (int64_t at = begin + k; at < end; at += length) usual += weights[at], are_alike &= weights[at] == weights[begin + k];
+        for (int64_t at = begin + k; at < end; at += length)
+          usual += weights[at], are_alike &= weights[at] == weights[begin + k];
         usual /= kind.count;
         for (int64_t at = begin + k; at < end; at += length) mobile_weights_[at] = is_there(mobile[at]) ? usual : 0;
       }
@@ -301,7 +313,9 @@ class Blocks {
     // quickest for two clouds of one size.
     const bool is_free = find_usual_weights() && is_complete && !has_reach;
     Extent x = extent_of(mobile, mobile_weights_), y = extent_of(target, weights);
-    if (!std::isfinite(x.radius + y.radius + x.centre[0] + x.centre[1] + x.centre[2] + y.centre[0] + y.centre[1] + y.centre[2])) return false;
+    if (!std::isfinite(x.radius + y.radius + x.centre[0] + x.centre[1] + x.centre[2] + y.centre[0] + y.centre[1] +
+                       y.centre[2]))
+      return false;
     if (!is_free) {
       const double apart = is_fitted ? 0 : std::sqrt(square_distance(x.centre, y.centre));
       x.radius = y.radius = std::max({x.radius, y.radius, apart});

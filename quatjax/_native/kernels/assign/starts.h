@@ -29,7 +29,8 @@ class Starts {
   }
 
  private:
-  static constexpr size_t kSurvivors = 64, kFinalists = 16, kFirstSample = 16, kSample = 512, kMostPartners = 256, kMostPairs = 2000;
+  static constexpr size_t kSurvivors = 64, kFinalists = 16, kFirstSample = 16, kSample = 512, kMostPartners = 256,
+                          kMostPairs = 2000;
   static constexpr size_t kAnchorKinds = 3, kAnchorsOfAKind = 3;
 
   struct Centre {
@@ -61,7 +62,8 @@ class Starts {
             total += weights[k];
             QJ_UNROLL for (int i = 0; i < 3; ++i) sum[i] += weights[k] * std::clamp(points[k][i], -1e6, 1e6);
           }
-          if (total) centres.push_back({{float(sum[0] / total), float(sum[1] / total), float(sum[2] / total)}, 0, block, &kind});
+          if (total)
+            centres.push_back({{float(sum[0] / total), float(sum[1] / total), float(sum[2] / total)}, 0, block, &kind});
         };
         add(columns_, &blocks_->mobile[block * length], blocks_->usual_weights(kind));
         add(rows_, &blocks_->target[block * length], &blocks_->weights[block * length]);
@@ -70,13 +72,15 @@ class Starts {
     first_column_.push_back(columns_.size());
     for (const auto& [centres, mean] : {std::pair{&columns_, &mobile_mean_}, {&rows_, &target_mean_}}) {
       *mean = {};
-      for (const Centre& c : *centres) QJ_UNROLL for (int i = 0; i < 3; ++i) (*mean)[i] += c.at[i] / double(centres->size());
+      for (const Centre& c : *centres)
+        QJ_UNROLL for (int i = 0; i < 3; ++i)(*mean)[i] += c.at[i] / double(centres->size());
       for (Centre& c : *centres) {
         QJ_UNROLL for (int i = 0; i < 3; ++i) c.at[i] -= (*mean)[i], c.half_square += c.at[i] * c.at[i] / 2;
       }
     }
     // The outermost tell most about a turn.
-    std::stable_sort(rows_.begin(), rows_.end(), [](const Centre& a, const Centre& b) { return a.half_square > b.half_square; });
+    std::stable_sort(rows_.begin(), rows_.end(),
+                     [](const Centre& a, const Centre& b) { return a.half_square > b.half_square; });
   }
 
   template <class Merit>
@@ -120,7 +124,9 @@ class Starts {
       if (pairs_.size() > 2 * most) keep_least();
       for (size_t j = 0; j < for_b.size() && for_a[i].first + for_b[j].first < too_much; ++j) {
         const float *p = for_a[i].second->at, *q = for_b[j].second->at;
-        const float off = std::sqrt((p[0] - q[0]) * (p[0] - q[0]) + (p[1] - q[1]) * (p[1] - q[1]) + (p[2] - q[2]) * (p[2] - q[2])) - apart;
+        const float off =
+            std::sqrt((p[0] - q[0]) * (p[0] - q[0]) + (p[1] - q[1]) * (p[1] - q[1]) + (p[2] - q[2]) * (p[2] - q[2])) -
+            apart;
         const float error = for_a[i].first + for_b[j].first + off * off / 2;
         uint32_t bits;
         std::memcpy(&bits, &error, sizeof bits);
@@ -136,7 +142,8 @@ class Starts {
       for (int lane = 0; lane < F::kCount; ++lane) {
         const uint64_t pair = pairs_[std::min(first + lane, count - 1)];
         const float *p = for_a[pair >> 16 & 0xffff].second->at, *q = for_b[pair & 0xffff].second->at;
-        QJ_UNROLL for (int i = 0; i < 9; ++i) covariance[i / 3][i % 3][lane] = p[i / 3] * a.at[i % 3] + q[i / 3] * b.at[i % 3];
+        QJ_UNROLL for (int i = 0; i < 9; ++i) covariance[i / 3][i % 3][lane] =
+            p[i / 3] * a.at[i % 3] + q[i / 3] * b.at[i % 3];
       }
       best_turn(covariance, sign, matrix);
       store(matrix, refit_to_nearest(matrix, sign, kFirstSample), starts, first, count);
@@ -193,7 +200,8 @@ class Starts {
       }
     }
     for (int lane = 0; lane < F::kCount; ++lane) {
-      const float* at = first == end ? row.at : first[least[lane / F::kWidth][lane % F::kWidth] & (Assignment::kMostColumns - 1)].at;
+      const float* at =
+          first == end ? row.at : first[least[lane / F::kWidth][lane % F::kWidth] & (Assignment::kMostColumns - 1)].at;
       QJ_UNROLL for (int i = 0; i < 3; ++i) nearest[i][lane] = at[i];
     }
   }
@@ -209,7 +217,8 @@ class Starts {
       QJ_UNROLL for (int i = 0; i < 3; ++i) back[i] = matrix[0][i] * y[0] + matrix[1][i] * y[1] + matrix[2][i] * y[2];
       find_nearest(rows_[row], back, nearest);
       QJ_UNROLL for (int i = 0; i < 3; ++i) squares = squares + nearest[i] * nearest[i] + y[i] * y[i];
-      QJ_UNROLL for (int i = 0; i < 9; ++i) covariance[i / 3][i % 3] = covariance[i / 3][i % 3] + nearest[i / 3] * y[i % 3];
+      QJ_UNROLL for (int i = 0; i < 9; ++i) covariance[i / 3][i % 3] =
+          covariance[i / 3][i % 3] + nearest[i / 3] * y[i % 3];
     }
     return squares - 2 * best_turn(covariance, sign, matrix);
   }
@@ -219,17 +228,21 @@ class Starts {
   void fit_anchor_blocks(double sign) {
     std::vector<std::pair<double, const Blocks::Kind*>> by_size;
     for (const Blocks::Kind& kind : blocks_->kinds) {
-      by_size.push_back({-std::accumulate(blocks_->usual_weights(kind), blocks_->usual_weights(kind) + blocks_->length, 0.0), &kind});
+      by_size.push_back(
+          {-std::accumulate(blocks_->usual_weights(kind), blocks_->usual_weights(kind) + blocks_->length, 0.0), &kind});
     }
     std::sort(by_size.begin(), by_size.end());
     by_size.resize(std::min(by_size.size(), kAnchorKinds));
     for (const auto& entry : by_size) {
       std::vector<int> targets, mobiles;
-      for (const Centre& c : rows_) if (c.kind == entry.second) targets.push_back(c.block);
-      for (const Centre& c : columns_) if (c.kind == entry.second) mobiles.push_back(c.block);
+      for (const Centre& c : rows_)
+        if (c.kind == entry.second) targets.push_back(c.block);
+      for (const Centre& c : columns_)
+        if (c.kind == entry.second) mobiles.push_back(c.block);
       std::vector<int>& anchors = mobiles.size() < targets.size() ? mobiles : targets;
       // With a reach, only some of the blocks may be well placed.
-      const size_t count = std::min(anchors.size(), blocks_->has_reach ? std::max(kAnchorsOfAKind, 600 / (1 + anchors.size())) : kAnchorsOfAKind);
+      const size_t count = std::min(
+          anchors.size(), blocks_->has_reach ? std::max(kAnchorsOfAKind, 600 / (1 + anchors.size())) : kAnchorsOfAKind);
       for (size_t i = 0; i < count; ++i) anchors[i] = anchors[i * anchors.size() / count];
       anchors.resize(count);
       for (const int i : targets) {
@@ -252,7 +265,8 @@ class Starts {
     const size_t step = 1 + rows_.size() / 64;
     for (size_t row = 0; row < rows_.size(); row += step) {
       double least = 1e12;
-      for (auto [c, end] = alike(rows_[row]); c < end; ++c) least = std::min(least, square_distance(moved[c - columns_.data()], rows_[row].point()));
+      for (auto [c, end] = alike(rows_[row]); c < end; ++c)
+        least = std::min(least, square_distance(moved[c - columns_.data()], rows_[row].point()));
       start.rank += blocks_->has_reach ? least / (1 + least / blocks_->far_square) : least;
     }
     return start;
@@ -269,7 +283,8 @@ class Starts {
       const Start& start = starts[order[i].second];
       auto is_the_same = [&](const Start& other) {
         double trace = 0;
-        QJ_UNROLL for (int k = 0; k < 9; ++k) trace += start.motion.matrix[k / 3][k % 3] * other.motion.matrix[k / 3][k % 3];
+        QJ_UNROLL for (int k = 0; k < 9; ++k) trace +=
+            start.motion.matrix[k / 3][k % 3] * other.motion.matrix[k / 3][k % 3];
         return trace > 3 - 1e-3;
       };
       if (!only_distinct || std::none_of(kept.rbegin(), kept.rend(), is_the_same)) kept.push_back(start);

@@ -18,8 +18,8 @@ QJ_INLINE void transpose_items(const float* const (&items)[8], int64_t count, __
   auto four = [&](int64_t at, __mmask8 used) QJ_LAMBDA {
     Quads<float> quads;
     QJ_UNROLL for (int k = 0; k < 4; ++k) {
-      quads.rows[k] = _mm256_set_m128(_mm_maskz_loadu_ps(used, items[k + 4] + at),
-                                      _mm_maskz_loadu_ps(used, items[k] + at));
+      quads.rows[k] =
+          _mm256_set_m128(_mm_maskz_loadu_ps(used, items[k + 4] + at), _mm_maskz_loadu_ps(used, items[k] + at));
     }
     quads.transpose_halves();
     QJ_UNROLL for (int k = 0; k < 4; ++k) out[at + k] = quads.rows[k];
@@ -31,9 +31,8 @@ QJ_INLINE void transpose_items(const float* const (&items)[8], int64_t count, __
 
 // Fills one part of `out` with the items from `first` on. Spare lanes repeat item `last`.
 template <int Flags, int D>
-__attribute__((noinline)) void sum_eight_items(const Call& call, const ConvertedTarget& target,
-                                               int64_t first, int64_t last, int part,
-                                               LaneSums<D>& out, Lanes<double> (&origins)[D]) {
+__attribute__((noinline)) void sum_eight_items(const Call& call, const ConvertedTarget& target, int64_t first,
+                                               int64_t last, int part, LaneSums<D>& out, Lanes<double> (&origins)[D]) {
   using Double8 = Vector<double, 8>;
   constexpr bool kItemWeights = Flags & kPerItem && Flags & kWeighted;
   constexpr bool kItemMask = Flags & kPerItem && Flags & kMasked;
@@ -64,9 +63,7 @@ __attribute__((noinline)) void sum_eight_items(const Call& call, const Converted
     for (int64_t k = 0; missing && k < length; ++k) {
       __mmask8 found = missing & kept_at(k);
       if (kItemWeights) found &= _mm256_cmp_ps_mask(weights[k], __m256{}, _CMP_NEQ_UQ);
-      QJ_UNROLL for (int i = 0; i < D; ++i) {
-        origin[i] = _mm512_mask_cvtps_pd(origin[i], found, numbers[k * D + i]);
-      }
+      QJ_UNROLL for (int i = 0; i < D; ++i) { origin[i] = _mm512_mask_cvtps_pd(origin[i], found, numbers[k * D + i]); }
       missing &= ~found;
     }
   } else {

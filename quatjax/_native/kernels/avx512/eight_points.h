@@ -30,16 +30,14 @@ class EightPoints {
 
   // Leaves the target's sums and the weight alone, except with kPerItem.
   template <int Flags>
-  __attribute__((noinline)) void sum(const PointPair<float, D> pair, Double4 origin,
-                                     PointSums<D>& out) const {
+  __attribute__((noinline)) void sum(const PointPair<float, D> pair, Double4 origin, PointSums<D>& out) const {
     Double8 x[4] = {}, xx[4] = {}, xy[D][4] = {}, y[4] = {}, yy = {}, weight = {};
     __m256 least = {};
     const Group* target = target_.data();
     auto add = [&](int64_t k, int count) QJ_LAMBDA {
       __mmask8 kept = (1 << count) - 1;
       if constexpr (Flags & kMasked) {
-        const __m128i flags =
-            count == 8 ? _mm_loadu_si64(pair.mask + k) : _mm_maskz_loadu_epi8(kept, pair.mask + k);
+        const __m128i flags = count == 8 ? _mm_loadu_si64(pair.mask + k) : _mm_maskz_loadu_epi8(kept, pair.mask + k);
         kept = _mm_test_epi8_mask(flags, flags);
       }
       Double8 w = _mm512_maskz_mov_pd(kept, _mm512_set1_pd(1));
@@ -104,8 +102,7 @@ class EightPoints {
   static QJ_INLINE Double4 totals(const Double8 (&v)[4]) {
     const Double8 a = _mm512_unpacklo_pd(v[0], v[1]) + _mm512_unpackhi_pd(v[0], v[1]);
     const Double8 b = _mm512_unpacklo_pd(v[2], v[3]) + _mm512_unpackhi_pd(v[2], v[3]);
-    const Double8 both = QJ_SHUFFLE(a, b, 0, 1, 8, 9, 4, 5, 12, 13) +
-                         QJ_SHUFFLE(a, b, 2, 3, 10, 11, 6, 7, 14, 15);
+    const Double8 both = QJ_SHUFFLE(a, b, 0, 1, 8, 9, 4, 5, 12, 13) + QJ_SHUFFLE(a, b, 2, 3, 10, 11, 6, 7, 14, 15);
     return _mm512_castpd512_pd256(both) + _mm512_extractf64x4_pd(both, 1);
   }
 

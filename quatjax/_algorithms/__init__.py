@@ -1,1 +1,0 @@
-"""What is built on fits. Each function is given its backend, and never imports one."""

@@ -1,0 +1,1 @@
+"""What is built from fits: scores, clusters, symmetry, unknown orders and ensembles."""

@@ -1,1 +1,0 @@
-"""Traces the mathematics into graphs, and prints them as C++. `cuda` prints them for a GPU."""

@@ -1,0 +1,59 @@
+"""All that the molecular toolbox may use of the engine, besides its public functions.
+
+Most of it is the search over molecular graphs, and the further options of `assign`.
+"""
+
+import numpy as np
+
+from quatjax._analysis import streaming
+from quatjax._analysis.assign import limits
+from quatjax._analysis.assign.kernel import assign
+from quatjax._analysis.chunks import Source
+from quatjax._analysis.search.scores import distance_scale
+from quatjax._analysis.symmetry import fitted, graphs, molecules, on_host
+from quatjax._analysis.symmetry.molecules import Mismatch
+from quatjax._analysis.symmetry.pairings import (
+    Exchange,
+    Independent,
+    Node,
+    TooManyPairings,
+    described,
+)
+from quatjax._backends import choose
+from quatjax._backends.native.backend import NATIVE
+from quatjax._math.arrays import Array
+from quatjax._math.operands import Operands
+
+__all__ = [
+    "Array",
+    "Exchange",
+    "Independent",
+    "Mismatch",
+    "Node",
+    "TooManyPairings",
+    "assign_within_reach",
+    "described",
+    "distance_scale",
+    "fitted",
+    "graphs",
+    "limits",
+    "mean_and_rmsf",
+    "molecules",
+    "on_host",
+]
+
+
+def assign_within_reach(
+    mobile: Array, target: Array, labels: Array, weights: Array, reach: Array, block: int, fit: bool
+) -> np.ndarray:
+    """Works as `assign`, with weights. Blocks that lie further apart than `reach` count little."""
+    given = Operands.of(mobile, target, weights, labels=labels, target_labels=labels, reach=reach)
+    return NATIVE.run(assign, given, block=block, fit=fit)
+
+
+def mean_and_rmsf(
+    source: Source, reference: Array | None, weights: Array, mask: Array
+) -> tuple[np.ndarray, np.ndarray]:
+    """Works as `stream_rmsf`, and also returns the mean positions from the same pass."""
+    stream = streaming.Stream(choose.backend_for(), source, None, weights, mask)
+    return streaming.mean_and_rmsf(stream, reference)

@@ -1,0 +1,1 @@
+"""Prints the graph of a kernel as C++. The build compiles that."""

@@ -1,0 +1,109 @@
+"""The implicit rule: we differentiate the condition that a best rotation meets, never its solver.
+
+At the best rotation a torque τ(q, data) is 0. When the data change, q turns by the small angles ω
+that restore the balance: H ω = dτ, where H is the Hessian of the cost. The paper has no derivatives.
+
+_native/kernels/balance.h is the same rule in terms of the rotation.
+"""
+
+from collections.abc import Callable
+
+from quatjax._math import linalg, quaternions
+from quatjax._math.arrays import (
+    Array,
+    eps,
+    maximum,
+    reciprocal,
+    sqrt,
+    stop_gradient,
+    tiny,
+    where,
+    zeros_like,
+)
+from quatjax._math.linalg import Matrix, Vector
+
+# Curvature below this many eps of the data's scale is rounding noise, not information.
+_SINGULAR = 32
+
+# This takes a value and an equal expression, and gives the value the derivatives of the expression.
+Attach = Callable[[Array, Array], Array]
+
+
+def turning_directions(q: Vector) -> Matrix:
+    """Returns the tangents i q, j q and k q, along which q moves when it turns about each axis."""
+    return [[-q[1], q[0]]] if len(q) == 2 else linalg.transposed(quaternions.right_matrix(q))[1:]
+
+
+def turning_hessian(matrix: Matrix, value: Array, axes: Matrix) -> Matrix:
+    """Computes H = ε I - A M Aᵀ for the top eigenvalue ε of M, where A holds the turning `axes`.
+
+    For a 3D profile matrix this is 2 (tr(S) I - S), with S = R E. Its eigenvalues are sums of
+    singular values, so equal singular values do no harm.
+    """
+    images = (linalg.scaled(linalg.matvec(matrix, axis), -1) for axis in axes)
+    return linalg.shifted([linalg.matvec(axes, image) for image in images], value)
+
+
+def pseudo_inverse(matrix: Matrix) -> Matrix:
+    """Inverts a positive semidefinite matrix of order 1 on its range.
+
+    It eliminates with diagonal pivots, and takes a pivot at the level of rounding for 0.
+    """
+    matrix, like = linalg.gathered(matrix), matrix[0][0]
+    directions = linalg.identity(len(matrix), like)
+    chosen: Matrix = []
+    basis: Matrix = []
+    for left in reversed(range(len(matrix))):
+        keys = linalg.diagonal(matrix)
+        pivot, (column, direction) = linalg.rows_at_largest(keys, matrix, directions)
+        inverse = where(pivot <= _SINGULAR * eps(like), 0, reciprocal(pivot))
+        ratios = linalg.scaled(column, inverse)
+        if left:
+            matrix = linalg.minus_outer(matrix, ratios, column)
+            directions = linalg.minus_outer(directions, ratios, direction)
+        for axis in basis:
+            ratios = linalg.subtract(ratios, linalg.scaled(axis, linalg.dot(axis, ratios)))
+        basis.append(linalg.divided(ratios, sqrt(maximum(linalg.dot(ratios, ratios), tiny(like)))))
+        chosen.append(linalg.scaled(direction, sqrt(inverse)))
+    # Projecting onto the range makes the result independent of the pivots' order.
+    projector = linalg.gram(linalg.transposed(linalg.gathered(basis)))
+    return linalg.gram(linalg.matmul(projector, linalg.transposed(linalg.gathered(chosen))))
+
+
+def newton_steps(
+    known: Vector,
+    hessian: Matrix,
+    torque_at: Callable[[Vector], Vector],
+    attach: Attach,
+    orders: int,
+) -> Vector:
+    """Gives a known solution its derivatives, by the steps q <- q + Aᵀ H⁺ τ(q).
+
+    The torque is 0 there. So each step leaves the value where it is, and makes one more order of
+    derivatives exact.
+    """
+    inverse = pseudo_inverse(hessian)
+    directions, q = linalg.transposed(linalg.gathered(turning_directions(known))), known
+    for _ in range(orders):
+        torque = linalg.join(torque_at(q))
+        change = linalg.split(attach(zeros_like(torque), torque))
+        turned = linalg.add(q, linalg.matvec(directions, linalg.matvec(inverse, change)))
+        q = linalg.split(attach(linalg.join(q), linalg.join(linalg.normalized(turned))))
+    return q
+
+
+def eigenpair_by_newton_steps(
+    matrix: Matrix, value: Array, vector: Vector, attach: Attach, orders: int
+) -> tuple[Array, Vector]:
+    """Gives a known top eigenpair its derivatives. The torque is A (M q - (q·M·q) q)."""
+    whole = linalg.join_matrix(matrix)
+    matrix, known = linalg.split_matrix(whole), linalg.split(stop_gradient(linalg.join(vector)))
+    axes = linalg.gathered(turning_directions(known))
+    hessian = turning_hessian(linalg.split_matrix(stop_gradient(whole)), stop_gradient(value), axes)
+
+    def torque_at(q: Vector) -> Vector:
+        image = linalg.matvec(matrix, q)
+        return linalg.matvec(axes, linalg.subtract(image, linalg.scaled(q, linalg.dot(q, image))))
+
+    q = newton_steps(known, hessian, torque_at, attach, orders)
+    return attach(value, linalg.dot(q, linalg.matvec(matrix, q))), q

@@ -1,0 +1,1 @@
+"""The molecular toolbox: files, structures and the command line. It is a client of the engine."""

@@ -1,0 +1,233 @@
+"""Scores files of models against a reference, for `quatjax.io.compare` and the command."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from math import nan
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from quatjax._molecules.files.atom_order import Origin
+from quatjax._molecules.files.chosen_atoms import ChosenAtoms
+from quatjax._molecules.files.errors import is_full_disk
+from quatjax._molecules.files.formats import files_in, open_frames, open_topology
+from quatjax._molecules.files.opening import as_one_run, notice_several_models
+from quatjax._molecules.files.readers import Reader
+from quatjax._molecules.files.reference_atoms import Selection, frame_of, positions_in
+from quatjax._molecules.files.staging import Scratch
+from quatjax._molecules.files.trajectory import Files, Wording
+from quatjax._molecules.structure.compare import ReferenceStructure, Scorer, Scores, scored_atoms
+from quatjax._molecules.structure.matching.polymers import Polymers
+from quatjax._molecules.structure.notices import Refusal, notify
+from quatjax._system.progress import progress
+
+if TYPE_CHECKING:
+    from quatjax._molecules.structure.ligand_rmsd import BoundLigand
+
+_ATOMS_AT_ONCE, _FILES_AT_ONCE = 1 << 16, 128
+_UNSCORED = Scores(0, nan, nan, nan, nan, "", nan, np.full((4, 4), nan), ())
+LIGAND_COLUMN = "ligand_rmsd_angstrom"
+
+
+class Question(NamedTuple):
+    """The arguments of `quatjax.io.compare`."""
+
+    ref: Path
+    ref_frame: int | None
+    top: Path | None
+    select: str | None
+    match: str | None
+    ligand: str | None
+    pocket: float
+    whole: bool
+
+
+@dataclasses.dataclass(slots=True)
+class _Row:
+    path: Path
+    model: int = -1
+    scores: Scores | None = None
+    failure: str | None = None
+
+
+_Batch = list[tuple[Reader, list[_Row]]]
+
+
+def _has_same_atoms(models: Reader, others: Reader) -> bool:
+    if not (models.has_topology() or others.has_topology()):
+        return models.atom_count == others.atom_count
+    return models.labels is not None and models.labels == others.labels
+
+
+def _fail(batch: _Batch, error: Refusal) -> None:
+    for part, rows in batch:
+        for row in (row for row in rows if row.scores is None):
+            is_named = str(part.path) in str(error)
+            row.failure = str(error) if is_named else f"cannot compare {part.path}: {error}"
+
+
+class _Comparison:
+    def __init__(self, question: Question, scratch: Scratch, wording: Wording) -> None:
+        self._question, self._scratch, self._wording = question, scratch, wording
+        self._topology = open_topology(question.top, scratch) if question.top else None
+        files = self._open_reference()
+        polymers, select = Polymers(files.need_topology("a comparison")), question.select
+        chosen = None if select is None else files.select(wording.option("select"), select)
+        if not len(atoms := scored_atoms(polymers, chosen)):
+            raise Refusal(f"{question.ref} has no chain of a protein or a nucleic acid")
+        reader, frame = ChosenAtoms(files, atoms, atoms, question.whole), question.ref_frame or 0
+        target = frame_of(reader, Selection(atoms, atoms), frame).fitted
+        positions = positions_in(files, question.whole, frame)
+        self._reference = ReferenceStructure(polymers, positions, atoms, target)
+        self._ligand = None if question.ligand is None else self._bound(files, question.ligand)
+        self._models_at_once = max(1, _ATOMS_AT_ONCE // len(target))
+        self.rows: list[_Row] = []
+
+    def _open_reference(self) -> Files:
+        question = self._question
+        reader = open_frames(question.ref, self._scratch, self._topology)
+        if reader.topology is None and self._topology is None:
+            raise Refusal(
+                f"{question.ref} does not name its atoms; give {self._wording.option('ref')} a "
+                f"structure file, or give {self._wording.top}"
+            )
+        if reader.topology is not None and question.ref_frame is None:
+            notice_several_models(reader, self._wording.ref_frame)
+        origin = (
+            Origin(question.ref, reader.parts()[0]) if reader.topology else self._origin(reader)
+        )
+        return as_one_run([reader], reader.topology or self._topology, origin, self._wording)
+
+    def _origin(self, reader: Reader) -> Origin:
+        top = self._question.top
+        return Origin(reader.path if reader.has_topology() or top is None else top, None)
+
+    def _bound(self, files: Files, ligand: str) -> "BoundLigand":
+        # Its imports would be a noticeable part of a small job.
+        from quatjax._molecules.structure.ligand_rmsd import BoundLigand
+
+        question, polymers = self._question, self._reference.polymers
+        option = self._wording.option("ligand")
+        chosen = files.select(option, ligand, whole=question.whole)
+        in_chains = np.flatnonzero(np.isin(polymers.topology.residue, polymers.residues))
+        atoms = np.union1d(in_chains, chosen)
+        reader = ChosenAtoms(files, atoms, in_chains, question.whole)
+        xyz = frame_of(reader, Selection(atoms, atoms), question.ref_frame or 0).fitted
+        return BoundLigand(
+            polymers,
+            lambda some: xyz[np.searchsorted(atoms, some)],
+            chosen,
+            question.pocket,
+            f"{option} {ligand!r}",
+        )
+
+    def _batches(self, paths: list[Path]) -> Iterator[_Batch]:
+        """Models that follow each other with the same atoms are scored together."""
+        batch: _Batch = []
+        for path in progress(paths, len(paths), "files"):
+            try:
+                parts = open_frames(path, self._scratch, self._topology).parts()
+            except (Refusal, OSError, ImportError) as error:
+                if is_full_disk(error):
+                    raise
+                cause = f"{path}: {error.strerror}" if isinstance(error, OSError) else str(error)
+                self.rows.append(_Row(path, failure=cause))
+                continue
+            for part in parts:
+                is_full = len(batch) >= min(_FILES_AT_ONCE, self._models_at_once)
+                if batch and (is_full or not _has_same_atoms(part, batch[0][0])):
+                    yield batch
+                    # Its files' unpacked copies go with it.
+                    batch.clear()
+                rows = [_Row(path, part.first_frame + frame) for frame in range(len(part))]
+                self.rows += rows
+                batch.append((part, rows))
+        if batch:
+            yield batch
+
+    def _files(self, parts: list[Reader], known: Reader) -> Files:
+        if (topology := known.topology or self._topology) is None:
+            raise Refusal(f"it does not name its atoms; give {self._wording.top}")
+        return Files(parts, topology, self._origin(known).path, self._wording, is_one_run=False)
+
+    def _score(self, scorer: Scorer, known: Reader, batch: _Batch) -> None:
+        files = self._files([part for part, _ in batch], known)
+        reader = ChosenAtoms(files, scorer.atoms, scorer.fitted, self._question.whole)
+        chunks = reader.chunks(range(len(files)), min(reader.chunk_size, self._models_at_once))
+        chunks = progress(chunks, len(files), "models", len)
+        rows = (row for _, rows in batch for row in rows)
+        for row, scores in zip(rows, (x for chunk in chunks for x in scorer.scores(chunk))):
+            row.scores = scores
+
+    def _score_apart_if_need_be(self, scorer: Scorer, known: Reader, batch: _Batch) -> None:
+        try:
+            self._score(scorer, known, batch)
+        except Refusal as error:
+            if len(batch) == 1:
+                return _fail(batch, error)
+            for one in batch:
+                self._score_apart_if_need_be(scorer, known, [one])
+
+    def _scorer(self, first: Reader) -> Scorer:
+        files, question = self._files([first], first), self._question
+        topology, positions = (
+            files.need_topology("a comparison"),
+            positions_in(files, question.whole),
+        )
+        return Scorer(self._reference, self._ligand, topology, positions, question.match)
+
+    def run(self, paths: list[Path]) -> None:
+        scorer, known = None, None
+        for batch in self._batches(paths):
+            first = batch[0][0]
+            try:
+                if scorer is None or known is None or not _has_same_atoms(first, known):
+                    scorer, known = self._scorer(first), first
+                self._score_apart_if_need_be(scorer, known, batch)
+            except Refusal as error:
+                _fail(batch, error)
+
+
+def _notice_pairings(rows: list[_Row]) -> None:
+    """Each note is given once, however many models it is true of."""
+    models: dict[str, list[Path]] = {}
+    for row in rows:
+        for note in dict.fromkeys(row.scores.notes) if row.scores else ():
+            models.setdefault(note, []).append(row.path)
+    for note, (first, *others) in models.items():
+        notify(f"in {first}{f' and {len(others):,} more' * bool(others)}, {note}")
+
+
+def _table(rows: list[_Row], with_ligand: bool) -> np.recarray:
+    found = Scores._make(zip(*(row.scores or _UNSCORED for row in rows)))
+    columns = {
+        "file": np.array([str(row.path) for row in rows]),
+        "model": np.array([row.model for row in rows]),
+        "residues": np.array(found.residues),
+        "rmsd_angstrom": np.array(found.rmsd, float),
+        **{
+            name: np.array(getattr(found, name), float) for name in ("tm_score", "gdt_ts", "gdt_ha")
+        },
+        "chains": np.array(found.chains),
+        **({LIGAND_COLUMN: np.array(found.ligand_rmsd, float)} if with_ligand else {}),
+        "matrix": np.array(found.matrix, float),
+    }
+    fields = [(name, column.dtype, column.shape[1:]) for name, column in columns.items()]
+    return np.rec.fromarrays(list(columns.values()), np.dtype(fields))
+
+
+def compare(
+    models: Sequence[Path], question: Question, wording: Wording
+) -> tuple[np.recarray, list[str]]:
+    """A record for each model, and why those failed that have no scores."""
+    scratch = Scratch()
+    try:
+        comparison = _Comparison(question, scratch, wording)
+        comparison.run(files_in(models))
+    finally:
+        scratch.close()
+    rows = comparison.rows
+    _notice_pairings(rows)
+    failures = dict.fromkeys(row.failure for row in rows if row.failure)
+    return _table(rows, question.ligand is not None), list(failures)

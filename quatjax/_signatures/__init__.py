@@ -1,0 +1,1 @@
+"""Each public function once, for NumPy, JAX and PyTorch: its signature, docstring and checks."""

@@ -1,0 +1,517 @@
+"""The fits of `quatjax`, `quatjax.numpy` and `quatjax.torch`: each checks its input, and runs a job."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Generic, Literal, TypeVar, Unpack, cast, overload
+
+import numpy as np
+
+from quatjax._alignment import Alignment, Field
+from quatjax._analysis.assign import limits
+from quatjax._analysis.assign.kernel import assign as assignment
+from quatjax._backends.routes import ONE_KERNEL, TO_JAX, TO_NUMPY, JobTraits, Route
+from quatjax._checks import plans, problems, rounding, shapes, trajectories, weighting
+from quatjax._checks.labels import with_labels
+from quatjax._checks.options import choice, count, flag, for_rmsd
+from quatjax._math.arrays import Array, ArrayLike
+from quatjax._math.operands import Results
+from quatjax._modes import fits, solve
+from quatjax._modes.mode import Measure, ModeOptions
+
+PointsAndFrames = tuple[ArrayLike, ArrayLike]
+# With `str` here, a type checker also accepts a mode that it only knows to be a string. With None,
+# it holds the options of every call to its mode.
+Typing = TypeVar("Typing")
+
+
+class Fits(Generic[Field, Typing]):
+    """`Field` is the array type of one library, and the route leads to that library."""
+
+    def __init__(self, route: Route, alignment: Callable[[Results], Alignment[Field]]) -> None:
+        self._route, self._alignment = route, alignment
+
+    def _directly(
+        self,
+        job: str,
+        mobile: Array,
+        target: Array,
+        weights: object,
+        mask: object,
+        mode: object,
+        given: Mapping[str, object],
+        fit: object = True,
+        squared: object = False,
+    ) -> Results | None:
+        """A call with plain arrays and options skips the checks that its kernel makes anyway."""
+        if type(mode) is not str or not (type(fit) is type(squared) is bool):
+            return None
+        if given:
+            plan = plans.plan(job, mode, fit, squared, given)
+        else:
+            plan = plans.default_plan(job, mode, fit, squared)
+        if plan is None:
+            return None
+        operands: Results = {"mobile": mobile, "target": target}
+        if job == "mean":
+            del operands["mobile"]
+        elif plan.numbers:
+            if not (type(mobile) is type(target) is tuple and len(mobile) == len(target) == 2):
+                return None
+            operands["mobile"], operands["mobile_frames"] = mobile
+            operands["target"], operands["target_frames"] = target
+        if weights is not None:
+            operands["weights"] = weights
+        if mask is not None:
+            operands["mask"] = mask
+        return self._route.directly(plan, operands)
+
+    @overload
+    def align(
+        self,
+        mobile: ArrayLike,
+        target: ArrayLike,
+        mode: Literal["2d", "3d", "4d"] = "3d",
+        *,
+        weights: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        center: bool = True,
+        scale: bool = False,
+        reflection: bool = False,
+        segment_ids: ArrayLike | None = None,
+        num_segments: int | None = None,
+    ) -> Alignment[Field]: ...
+    @overload
+    def align(
+        self,
+        mobile: ArrayLike,
+        target: ArrayLike,
+        mode: Literal["qfa"],
+        *,
+        weights: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        measure: Measure = "matrix",
+        restarts: int = 0,
+    ) -> Alignment[Field]: ...
+    @overload
+    def align(
+        self,
+        mobile: ArrayLike,
+        target: ArrayLike,
+        mode: Literal["qfa4d"],
+        *,
+        weights: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        measure: Literal["matrix", "chord"] = "matrix",
+    ) -> Alignment[Field]: ...
+    @overload
+    def align(
+        self,
+        mobile: PointsAndFrames,
+        target: PointsAndFrames,
+        mode: Literal["combined"],
+        *,
+        weights: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        t: ArrayLike = 0.5,
+        sigma: ArrayLike = 1.0,
+        blend: Literal["eigen", "slerp"] = "eigen",
+        scale: bool = False,
+    ) -> Alignment[Field]: ...
+    @overload
+    def align(
+        self: "Fits[Field, str]",
+        mobile: ArrayLike,
+        target: ArrayLike,
+        mode: str = "3d",
+        *,
+        weights: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        **options: Unpack[ModeOptions],
+    ) -> Alignment[Field]: ...
+    def align(
+        self,
+        mobile: ArrayLike | PointsAndFrames,
+        target: ArrayLike | PointsAndFrames,
+        mode: str = "3d",
+        *,
+        weights: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        **options: object,
+    ) -> Alignment[Field]:
+        """Finds the motion that best carries `mobile` onto `target`, for every item of a batch.
+
+        Leading axes broadcast as in NumPy, and a shared target is not copied.
+
+        Args:
+            mobile: Points `(..., N, D)` for "2d", "3d" and "4d". Quaternions `(..., N, 4)`, scalar
+                first, matrices `(..., N, 3, 3)` or a SciPy `Rotation` for "qfa". Quaternion pairs
+                `(..., N, 2, 4)` or matrices `(..., N, 4, 4)` for "qfa4d". A tuple `(points, frames)`
+                for "combined".
+            target: The same kind of data, with the same N.
+            mode: The kind of data; "qfa" is quaternion frame alignment. It is never guessed.
+            weights: `(..., N)`, not negative. A weight of 2 equals a repeated point.
+            mask: `(..., N)` booleans, or 0 and 1. Masked-out entries may hold anything, NaN included.
+            center: For points: fit a translation. Otherwise rotate about the origin.
+            scale: For points: fit a uniform scale factor. For "combined" it is the one that best fits
+                the points under the combined rotation.
+            reflection: For points: allow a mirror image where it fits better.
+            segment_ids: For points: `(N,)` integers in any order, which split the points into
+                `num_segments` items of any sizes. An id outside that range marks padding.
+            num_segments: By default the largest id plus one. It is needed where the ids are traced.
+            measure: For frames: "matrix" or "chord", and for "qfa" also "geodesic" or "median".
+            restarts: For "geodesic" and "median": the number of further starts, for widely spread data.
+            t: For "combined": 0 fits the points alone and 1 the frames alone. It broadcasts.
+            sigma: For "combined": a further weight on the frames. It broadcasts.
+            blend: For "combined": "eigen" solves the blended problem; "slerp" blends the two solutions.
+
+        >>> mobile = np.array([[0.0, 0, 0], [1, 0, 0], [0, 2, 0]])
+        >>> target = np.array([[5.0, 0, 0], [5, 1, 0], [3, 0, 0]])
+        >>> fit = qj.align(mobile, target)
+        >>> print(fit.quaternion.round(3), fit.translation.round(3) + 0)
+        [0.707 0.    0.    0.707] [5. 0. 0.]
+        """
+        route = self._route
+        if fields := self._directly("align", mobile, target, weights, mask, mode, options):
+            return self._alignment(fields)
+        like = route.first_tensor(mobile, target, weights, mask, *options.values())
+        operands, chosen = problems.alignment_problem(
+            mobile, target, mode, weights, mask, options, like=like
+        )
+        traits = JobTraits.of(operands, chosen.mode, rounding.check_motion)
+        return self._alignment(route.run(fits.align, traits, operands, options=chosen))
+
+    @overload
+    def rmsd(
+        self,
+        mobile: ArrayLike,
+        target: ArrayLike,
+        mode: Literal["2d", "3d", "4d"] = "3d",
+        *,
+        fit: bool = True,
+        squared: bool = False,
+        weights: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        center: bool = True,
+        scale: bool = False,
+        reflection: bool = False,
+        segment_ids: ArrayLike | None = None,
+        num_segments: int | None = None,
+    ) -> Field: ...
+    @overload
+    def rmsd(
+        self,
+        mobile: ArrayLike,
+        target: ArrayLike,
+        mode: Literal["qfa"],
+        *,
+        fit: bool = True,
+        squared: bool = False,
+        weights: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        measure: Measure = "matrix",
+        restarts: int = 0,
+    ) -> Field: ...
+    @overload
+    def rmsd(
+        self,
+        mobile: ArrayLike,
+        target: ArrayLike,
+        mode: Literal["qfa4d"],
+        *,
+        fit: bool = True,
+        squared: bool = False,
+        weights: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        measure: Literal["matrix", "chord"] = "matrix",
+    ) -> Field: ...
+    @overload
+    def rmsd(
+        self,
+        mobile: PointsAndFrames,
+        target: PointsAndFrames,
+        mode: Literal["combined"],
+        *,
+        fit: bool = True,
+        squared: bool = False,
+        weights: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        t: ArrayLike = 0.5,
+        sigma: ArrayLike = 1.0,
+        blend: Literal["eigen", "slerp"] = "eigen",
+        scale: bool = False,
+    ) -> Field: ...
+    @overload
+    def rmsd(
+        self: "Fits[Field, str]",
+        mobile: ArrayLike,
+        target: ArrayLike,
+        mode: str = "3d",
+        *,
+        fit: bool = True,
+        squared: bool = False,
+        weights: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        **options: Unpack[ModeOptions],
+    ) -> Field: ...
+    def rmsd(
+        self,
+        mobile: ArrayLike | PointsAndFrames,
+        target: ArrayLike | PointsAndFrames,
+        mode: str = "3d",
+        *,
+        fit: bool = True,
+        squared: bool = False,
+        weights: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        **options: object,
+    ) -> Field:
+        """Gives the RMSD that is left after the best fit, with the batch shape.
+
+        It takes the arguments of `align`, and is faster than that where you need no motion.
+        With `fit=False` it measures the data where they stand, and the mode's options have no effect.
+        `squared=True` gives the mean square, which unlike its root is smooth at a perfect fit.
+
+        >>> frames = np.stack([np.eye(3), np.eye(3) + [0, 3, 4]])
+        >>> print(qj.rmsd(frames, frames[0]).round(3), qj.rmsd(frames, frames[0], fit=False))
+        [0. 0.] [0. 5.]
+        """
+        if found := self._directly(
+            "rmsd", mobile, target, weights, mask, mode, options, fit, squared
+        ):
+            return found["mean_square" if squared else "rmsd"]
+        like = self._route.first_tensor(mobile, target, weights, mask, *options.values())
+        operands, chosen = problems.alignment_problem(
+            mobile, target, mode, weights, mask, options, like=like, range_later=True
+        )
+        chosen, traits = for_rmsd(chosen, fit, squared), JobTraits.of(operands, chosen.mode)
+        result = self._route.run(fits.rmsd, traits, operands, options=chosen)
+        weighting.require_usable_weights(operands.weights, operands.mask, result)
+        return result
+
+    @overload
+    def superpose(
+        self,
+        mobile: ArrayLike,
+        target: ArrayLike,
+        mode: Literal["2d", "3d", "4d"] = "3d",
+        *,
+        weights: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        center: bool = True,
+        scale: bool = False,
+        reflection: bool = False,
+        segment_ids: ArrayLike | None = None,
+        num_segments: int | None = None,
+    ) -> Field: ...
+    @overload
+    def superpose(
+        self,
+        mobile: ArrayLike,
+        target: ArrayLike,
+        mode: Literal["qfa"],
+        *,
+        weights: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        measure: Measure = "matrix",
+        restarts: int = 0,
+    ) -> Field: ...
+    @overload
+    def superpose(
+        self,
+        mobile: ArrayLike,
+        target: ArrayLike,
+        mode: Literal["qfa4d"],
+        *,
+        weights: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        measure: Literal["matrix", "chord"] = "matrix",
+    ) -> Field: ...
+    @overload
+    def superpose(
+        self,
+        mobile: PointsAndFrames,
+        target: PointsAndFrames,
+        mode: Literal["combined"],
+        *,
+        weights: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        t: ArrayLike = 0.5,
+        sigma: ArrayLike = 1.0,
+        blend: Literal["eigen", "slerp"] = "eigen",
+        scale: bool = False,
+    ) -> tuple[Field, Field]: ...
+    @overload
+    def superpose(
+        self: "Fits[Field, str]",
+        mobile: ArrayLike,
+        target: ArrayLike,
+        mode: Literal["2d", "3d", "4d", "qfa", "qfa4d"],
+        *,
+        weights: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        **options: Unpack[ModeOptions],
+    ) -> Field: ...
+    @overload
+    def superpose(
+        self: "Fits[Field, str]",
+        mobile: ArrayLike,
+        target: ArrayLike,
+        mode: str = "3d",
+        *,
+        weights: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        **options: Unpack[ModeOptions],
+    ) -> Array: ...
+    def superpose(
+        self,
+        mobile: ArrayLike | PointsAndFrames,
+        target: ArrayLike | PointsAndFrames,
+        mode: str = "3d",
+        *,
+        weights: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        **options: object,
+    ) -> Field | tuple[Field, ...]:
+        """Moves `mobile` onto `target`, and returns it in the form that it came in.
+
+        It takes the arguments of `align`. Masked-out entries take no part in the fit, and move with
+        the rest.
+
+        >>> print(qj.superpose(np.eye(3) + 7, np.eye(3), mask=[True, True, True]).round(3) + 0)
+        [[1. 0. 0.]
+         [0. 1. 0.]
+         [0. 0. 1.]]
+        """
+        route = self._route
+        if found := self._directly("superpose", mobile, target, weights, mask, mode, options):
+            return found["moved"]
+        like = route.first_tensor(mobile, target, weights, mask, *options.values())
+        operands, chosen = problems.alignment_problem(
+            mobile, target, mode, weights, mask, options, like=like, only_moves=True
+        )
+        traits = JobTraits.of(operands, chosen.mode, rounding.check_moved)
+        moved = route.run(fits.superpose, traits, operands, options=chosen)
+        if isinstance(moved, tuple):
+            return tuple(map(route.as_given, moved, cast(tuple, mobile)))
+        return route.as_given(moved, mobile)
+
+    def mean_rotation(
+        self,
+        frames: ArrayLike,
+        mode: Literal["qfa", "qfa4d"] = "qfa",
+        *,
+        measure: Measure = "matrix",
+        weights: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        restarts: int = 0,
+    ) -> Alignment[Field]:
+        """Averages each set of N frames: `rotation` is the mean, and `rmsd` the spread in radians.
+
+        `frames` and the other arguments are as in `align`, with the identity as every mobile frame.
+
+        >>> frames = qj.quaternion.from_rotvec([[0, 0, 0.2], [0, 0, 0.4], [0, 0, 2.0]])
+        >>> median = qj.mean_rotation(frames, measure="median")
+        >>> print(qj.quaternion.to_rotvec(median.quaternion).round(3))
+        [0.  0.  0.4]
+        """
+        given = {"measure": measure} | ({"restarts": restarts} if restarts else {})
+        if fields := self._directly("mean", None, frames, weights, mask, mode, given):
+            return self._alignment(fields)
+        like = self._route.first_tensor(frames, weights, mask)
+        operands, chosen = problems.mean_problem(frames, mode, weights, mask, given, like)
+        return self._alignment(self._route.run(fits.align, ONE_KERNEL, operands, options=chosen))
+
+    def nearest_rotation(self, matrix: ArrayLike) -> Field:
+        """Finds the proper rotation that is closest to each `(..., D, D)` matrix.
+
+        D is 2, 3 or 4, and the distance is the Frobenius norm.
+
+        >>> print(qj.nearest_rotation([[0.0, -2.0], [3.0, 0.0]]).round(3) + 0)
+        [[ 0. -1.]
+         [ 1.  0.]]
+        """
+        checked = shapes.square_matrices("matrix", matrix, self._route.first_tensor(matrix))
+        return self._route.run(solve.nearest, ONE_KERNEL, checked, result="rotation")
+
+    def pairwise_rmsd(
+        self,
+        a: ArrayLike,
+        b: ArrayLike | None = None,
+        *,
+        fit: bool = True,
+        weights: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+    ) -> Field:
+        """Fits every frame of `a` to every frame of `b`, and gives the table of their RMSDs.
+
+        Both have the shape `(frames, N, 3)`, and the table is `(len(a), len(b))`. `weights` and `mask`
+        are `(N,)`. Without `b`, `a` is compared with itself in half the time, and the diagonal is 0.
+        With `fit=False` the frames are measured where they stand.
+
+        >>> print(qj.pairwise_rmsd([[[0.0, 0, 0], [1, 0, 0]], [[0, 0, 0], [0, 3, 0]]]).round(3))
+        [[0. 1.]
+         [1. 0.]]
+        """
+        like = self._route.first_tensor(a, b, weights, mask)
+        sets = trajectories.pairwise(a, b, weights, mask, like)
+        job = fits.pairwise_rmsd if flag("fit", fit) else fits.pairwise_deviation
+        return self._route.run(job, JobTraits.of(sets), sets)
+
+    def assign(
+        self,
+        mobile: ArrayLike,
+        target: ArrayLike,
+        labels: ArrayLike | Sequence[str] | None = None,
+        *,
+        target_labels: ArrayLike | Sequence[str] | None = None,
+        block: int = 1,
+        mask: ArrayLike | None = None,
+        fit: bool = True,
+        reflection: bool = False,
+        search: Literal["global", "local"] = "global",
+    ) -> Field:
+        """The order `(..., N)` of `mobile` with the least RMSD from `target` that a search finds.
+
+        Target point i goes with `mobile[order[i]]`. Gather the points in that order, and then fit or
+        differentiate as usual. With at most 5,040 possible orders, or with `fit=False`, the result is
+        exact. It is deterministic, and a bad item keeps its order. The search runs on the host, also
+        under `jit`, `vmap` and torch.compile, and takes at most 4,096 points or blocks.
+
+        Args:
+            mobile: `(..., N, 3)`. Batches broadcast, so `assign(a[:, None], b[None])` pairs all sets.
+            target: `(..., N, 3)`.
+            labels: `(..., N)` integers, or `(N,)` strings such as elements. Only points with equal
+                labels are paired.
+            target_labels: The target's, if they differ from `labels`.
+            block: The points come in blocks of so many, which change places whole, as identical
+                chains or waters do. Blocks are alike where their labels are.
+            mask: `(..., N)`, for the target's points that count. A block that is wholly masked, such
+                as a padded point, keeps its place and takes no part on either side.
+            fit: With `False`, the points are paired where they lie.
+            reflection: Whether the fit may mirror.
+            search: "local" descends from the present orientation. "global" starts from many
+                rotations, and is never worse than "local" or than the given order.
+
+        >>> target = np.random.default_rng(0).normal(size=(30, 3))
+        >>> mobile = target[::-1] * [-1, -1, 1]
+        >>> order = qj.assign(mobile, target)
+        >>> print(order[:3], qj.rmsd(mobile[order], target).round(3))
+        [29 28 27] 0.0
+        """
+        route = self._route
+        like = route.first_tensor(mobile, target, mask, labels, target_labels)
+        sets, block = problems.points(mobile, target, None, mask, like), count("block", block, 1)
+        limits.require_feasible(sets.mobile.shape[-2], block)
+        sets = with_labels(sets, labels, target_labels, block, like)
+        choices: dict = {
+            "block": block,
+            "fit": flag("fit", fit),
+            "mirror": flag("reflection", reflection),
+        }
+        if reflection and not fit:
+            raise TypeError("reflection=True is part of a fit, which fit=False leaves out")
+        choices["local"] = choice("search", search, ("global", "local")) == "local"
+        if route is TO_NUMPY:
+            # Even without the native kernels, this search has no use for JAX.
+            return route.run_steps(assignment, sets, **choices)
+        index_type = np.int32 if route is TO_JAX else np.int64
+        return route.run(assignment, JobTraits.of(sets), sets, **choices, index_type=index_type)
