@@ -10,7 +10,7 @@ from quatjax._backends.jax import handover
 from quatjax._backends.jax import registration as xla_backend
 from quatjax._backends.native import library
 
-pytest.register_assert_rewrite("tests.reference")
+pytest.register_assert_rewrite("tests.reference", "tests.table.harness")
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_numpy_rank_promotion", "warn")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -26,6 +26,12 @@ os.environ.setdefault("XLA_FLAGS", QUICK)
 
 def pytest_addoption(parser):
     parser.addoption("--exhaustive", action="store_true", help="also run the costliest cases")
+    parser.addoption(
+        "--cases",
+        choices=["sample", "all"],
+        help="of the table of tests; by default a sample, and all with --exhaustive",
+    )
+    parser.addoption("--table-seed", type=int, default=0, help="draws another sample of the table")
 
 
 def _is_exhaustive(item):
@@ -49,7 +55,7 @@ def _forget_backend():
     jax.clear_caches()
 
 
-def _switch(name):
+def switch(name):
     """Runs the tests that follow on one route.
 
     "direct" is C++ from NumPy, "native" is C++ through XLA, and "jax" is pure JAX.
@@ -67,12 +73,12 @@ def _switch(name):
 @pytest.fixture(scope="module", params=["native", "jax"])
 def backend(request):
     """For traced values, which never take the direct route."""
-    yield from _switch(request.param)
+    yield from switch(request.param)
 
 
 @pytest.fixture(scope="module", params=["direct", "native", "jax"])
 def route(request):
-    yield from _switch(request.param)
+    yield from switch(request.param)
 
 
 @pytest.fixture(params=["native", "tensors"])

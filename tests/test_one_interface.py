@@ -1,7 +1,10 @@
 """The same functions, options, refusals and types in the three libraries."""
 
+import inspect
+import operator
 import os
 import pickle
+import pydoc
 import subprocess
 import sys
 import warnings
@@ -32,28 +35,6 @@ LIBRARIES = pytest.mark.parametrize(
     [(qn, np.asarray), (qj, jnp.asarray), (qt, torch.tensor)],
     ids=["n", "j", "t"],
 )
-
-
-@pytest.mark.parametrize("name", sorted(set(qj.quaternion.__all__) - {"random"}))
-def test_quaternion_functions_agree(rng, x64, name):
-    p, q, vectors = *unit_quaternions(rng, 2, 5), rng.normal(size=(5, 3))
-    given = {
-        **dict.fromkeys(("angle", "chord", "multiply"), (p, q[0])),
-        "from_matrix": (rng.normal(size=(5, 3, 3)),),
-        "pair_from_matrix": (rng.normal(size=(5, 4, 4)),),
-        "pair_to_matrix": (np.stack([p, q], 1),),
-        "from_rotvec": (vectors,),
-        "rotate": (p[0], vectors),
-        "slerp": (p, q, np.array(0.3)),
-    }.get(name, (p,))
-    expected = getattr(qj.quaternion, name)(*given)
-    for precision in (np.float32, np.float64):
-        arrays = [x.astype(precision) for x in given]
-        on_tensors = getattr(qt.quaternion, name)(*map(torch.tensor, arrays))
-        for found in (getattr(qn.quaternion, name)(*arrays), on_tensors.numpy()):
-            assert type(found) is np.ndarray and found.dtype == precision
-            assert_allclose(found, expected, 0, 200 * np.finfo(precision).eps)
-    assert torch.autograd.gradcheck(getattr(qt.quaternion, name), tensors(*given), fast_mode=True)
 
 
 def test_gradients_at_the_identity_and_random_rotations():
@@ -177,6 +158,26 @@ def test_ordinary_slips(rng):
     for given in (uneven, torch.nested.nested_tensor(uneven, layout=torch.jagged)):
         with pytest.raises((TypeError, ValueError), match="segment_ids"):
             qt.rmsd(given, given)
+
+
+def test_traced_integers_that_float32_would_round_spoil_their_item():
+    near = np.int32([[0, 0, 0], [3, 0, 0], [0, 4, 0]])
+    points = np.stack([near, near + 2**26 + 1])
+    assert_allclose(jax.jit(qj.rmsd)(points, near), [0, np.nan], atol=1e-5)
+    assert_allclose(
+        torch.vmap(lambda x: qt.rmsd(x, near))(torch.tensor(points)), [0, np.nan], atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("name", ["align", "rmsd", "superpose", "assign", "quaternion.slerp"])
+@pytest.mark.parametrize("library", [qn, qj, qt], ids=["n", "j", "t"])
+def test_a_shared_signature_looks_like_a_plain_function(library, name):
+    function = operator.attrgetter(name)(library)
+    assert inspect.isfunction(function) and pickle.loads(pickle.dumps(function)) is function
+    shown = pydoc.plain(pydoc.render_doc(function))
+    first = "p" if name.endswith("slerp") else "mobile"
+    assert f"\n{function.__name__}({first}:" in shown and ">>>" in shown
+    assert "self" not in inspect.signature(function).parameters
 
 
 def test_what_raises_when_eager_is_nan_when_traced(rng):

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from quatjax._kernels.backend import Backend, Loop
+from quatjax._kernels.backend import Backend, Loop, reorders
 from quatjax._math import linalg
 from quatjax._math.arrays import (
     Array,
@@ -66,9 +66,10 @@ def _settle(backend: Backend, sets: Operands, multiple: Array | float, kept: Arr
     return backend.until_settled(refit, sets, _Round(kept, zero, zero, zero[..., 0] > 0), _ROUNDS)
 
 
+@reorders
 def align_core(backend: Backend, given: Operands, cutoff: Array) -> tuple[Results, Array]:
     sets = stop_gradient(fits.prepared(backend, given))
-    # Moving parts drag a fit of everything, so first close in on the half that fits best.
+    # Moving parts drag a fit of everything, so we first close in on the half that fits best.
     half = _settle(backend.values_only, sets, 1, _counts(sets) != 0).kept
     core = _settle(backend.values_only, sets, cast(cutoff, given.dtype), half)
     fields = backend.run(fits.align, given.replace(mask=core.kept), options=fits.RIGID)

@@ -1,4 +1,4 @@
-"""What a fit is applied to, and the array that `superpose` may write into."""
+"""Checks what a fit is applied to, and the array that `superpose` may write into."""
 
 import numpy as np
 
@@ -41,7 +41,7 @@ def _sets(name: str, value: ArrayLike, rotation: Array, forms: tuple[Shape, ...]
 
 
 def frames_to_turn(frames: ArrayLike, rotation: Array) -> Array:
-    forms = {2: ((2, 2),), 3: ((4,), (3, 3)), 4: ((2, 4), (4, 4))}[rotation.shape[-1]]
+    forms = {2: ((2, 2),), 3: ((4,), (3, 3)), 4: ((2, 4), (4, 4))}[int(rotation.shape[-1])]
     frames = values.as_quaternions(frames) if rotation.shape[-1] == 3 else frames
     return _sets("frames", frames, rotation, forms)
 

@@ -5,6 +5,7 @@ axes broadcast, and is differentiable if the backend is.
 """
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar
 
@@ -264,12 +265,10 @@ class Backend(abc.ABC):
         runs = range(0, max(1, len(items)), step)
         return self.xp.concatenate([function(items[start : start + step]) for start in runs])
 
-    def with_whole_items(
-        self, function: Callable[..., Array], sets: Operands, *others: Array
-    ) -> Array:
-        """Computes function(sets, *others), which reorders the points, and has a number for each.
+    def reordering(self, function: Callable[..., Result], sets: Operands, *others: Array) -> Result:
+        """Computes function(sets, *others), which gathers or sorts points, or loops over items.
 
-        JAX cannot do that by itself where the points of an item are spread over devices.
+        JAX cannot infer explicit shardings for such work. Each result must start with the batch.
         """
         return function(sets, *others)
 
@@ -278,6 +277,16 @@ class Backend(abc.ABC):
     ) -> Array:
         """Runs a search in NumPy. Under `vmap` it gets arrays with further leading axes."""
         return search(*arrays)
+
+
+def reorders(job: Callable[..., Result]) -> Callable[..., Result]:
+    """Marks a job that takes its sets first, and must run through `Backend.reordering`."""
+
+    @functools.wraps(job)
+    def run(backend: Backend, sets: Operands, *others: Array, **choices: object) -> Result:
+        return backend.reordering(functools.partial(job, backend, **choices), sets, *others)
+
+    return run
 
 
 class Differentiating(Backend):

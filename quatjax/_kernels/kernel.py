@@ -64,6 +64,8 @@ class Kernel(Generic[Runner]):
     is_fused: bool = False
     # A primal that loops over the batch cannot be traced into the graph of one item.
     loops: bool = False
+    # A primal that calls back to the host cannot run on each device's part of a batch.
+    calls_host: bool = False
     # A kernel for a ragged batch names the kernel that takes each segment as an item.
     even: "Kernel[Runner] | None" = None
 

@@ -9,6 +9,7 @@ from quatjax._math.arrays import (
     Array,
     Tree,
     as_numbers,
+    dtype_of,
     full,
     library_of,
     map_arrays,
@@ -148,6 +149,7 @@ class Segmented(Grouping):
         """Lists, for each round of sums, where its terms go and how many places there are."""
         xp, length = self._xp, self._slots.shape[-1]
         rank = xp.argsort(xp.argsort(self._slots, stable=True), stable=True)
+        rank = library_of(rank).astype(rank, dtype_of(self._slots))
         # In sorted order both the slot and the rank only grow, so no two segments share a run.
         runs = [(self._slots + rank // run, self._count + 1 + length // run) for run in _RUNS]
         runs.append((self._slots, self._count + 1))

@@ -2,7 +2,7 @@
 
 import math
 
-from quatjax._kernels.backend import Backend
+from quatjax._kernels.backend import Backend, reorders
 from quatjax._kernels.kernel import Kernel, Request
 from quatjax._math.arrays import Array, cast, stop_gradient, with_rank
 from quatjax._math.operands import FIELDS, Operands, Results
@@ -85,6 +85,7 @@ def pairwise_rmsd(backend: Backend, sets: Operands) -> Array:
     return backend.call(pairwise.PAIRWISE, request)["rmsd"]
 
 
+@reorders
 def pairwise_deviation(backend: Backend, sets: Operands) -> Array:
     """Computes the same table without a fit. The kernel broadcasts the frames, and copies none."""
     columns = sets.mobile if sets.target is None else sets.target

@@ -6,7 +6,6 @@ import re
 from unittest import mock
 
 import jax
-import numpy as np
 import torch
 
 import quatjax as qj
@@ -14,19 +13,15 @@ import quatjax.torch as qt
 from quatjax._backends.jax.on_cuda import TARGET, is_default
 from quatjax._backends.torch import on_cuda
 from tests.gpu import stand_in
+from tests.table.libraries import as_array, as_tensor
+from tests.table.samples import is_real
 
-# These results have no derivative, or none in both libraries.
-CONSTANT = ("gap", "valid", "reflected")
 # These operations of XLA and of PyTorch run nothing on a device.
 _FREE_IN_XLA = {"parameter", "tuple", "get-tuple-element", "bitcast", "constant"}
 _FREE_IN_TORCH = set(
     """new_empty empty empty_strided squeeze unsqueeze select view reshape as_strided expand alias
     detach detach_ slice item _local_scalar_dense to _reshape_alias""".split()
 )
-
-
-def is_real(x):
-    return x.dtype.kind == "f" or x.dtype.name == "bfloat16"
 
 
 def operations_of(compiled):
@@ -103,21 +98,11 @@ class Torch:
         assert on_cuda.can_read([torch.empty(0, device=self.device)])
 
     def put(self, tree):
-        def tensor(x):
-            if x.dtype.name == "bfloat16":
-                return tensor(np.float32(x)).bfloat16()
-            return torch.tensor(x, device=self.device)
-
-        return jax.tree.map(tensor, tree)
+        return jax.tree.map(lambda x: as_tensor(x, self.device), tree)
 
     @staticmethod
     def get(tree):
-        def array(x):
-            if x.dtype is torch.bfloat16:
-                return array(x.float()).astype("bfloat16")
-            return x.numpy(force=True)
-
-        return jax.tree.map(array, tree)
+        return jax.tree.map(as_array, tree)
 
     def call(self, function, *arrays):
         return self.get(function(qt, *self.put(arrays)))

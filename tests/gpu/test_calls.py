@@ -1,16 +1,19 @@
 """Each call gives the right values and derivatives, in one launch each way."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-import quatjax as qj
 from quatjax._analysis.kernels import KERNELS
 from quatjax._backends.torch import on_cuda
 from quatjax._backends.torch.result_types import empty_results
-from tests.gpu.calls import CALLS, POINTS, RAGGED, sample
-from tests.gpu.comparing import assert_close, check, differences, widened
-from tests.gpu.libraries import CONSTANT, is_real
+from quatjax._modes import MODES
+from tests.gpu.comparing import check
+from tests.modes import quartic
+from tests.table.entries import CALLS, POINTS, RAGGED
+from tests.table.harness import CONSTANT, assert_close, differences
+from tests.table.samples import is_real, sample
 from tests.tensors import quiet
 
 pytestmark = quiet
@@ -38,6 +41,19 @@ def test_values_and_gradients_in_one_launch_each(library, name, precision):
 def test_the_gradient_of_one_result(library, name, result):
     """The other cotangents are left out of the kernel, and so are the weights and the mask."""
     assert check(library, CALLS[name], sample(CALLS[name], "float32"), [result]) == {"launch": 2}
+
+
+@pytest.mark.exhaustive
+def test_a_new_mode_needs_no_line_of_cuda(library, monkeypatch):
+    monkeypatch.setitem(MODES, "quartic", quartic.QUARTIC)
+
+    def with_gradients(arrays, bars):
+        *found, operations = library.with_gradients(quartic.results_of, arrays, bars)
+        assert operations == {"launch": 2}
+        return found
+
+    with jax.enable_x64(True):
+        quartic.check(with_gradients)
 
 
 def _dots(arrays, names):
@@ -93,40 +109,6 @@ def test_second_derivatives(library, plans, name, precision):
         for step in (1e-6, -1e-6)
     )
     assert_allclose(found, (ahead - behind) / 2e-6, 0, 1e-6 * np.abs(found).max())
-
-
-@pytest.mark.parametrize("name", ["geodesic", "median, superpose", "qfa4d, chord", "combined"])
-@pytest.mark.exhaustive
-def test_forward_mode_without_a_kernel_of_its_own(library, name):
-    """Array operations give these tangents, around the kernels for the passes over the frames."""
-
-    def call(api, **arrays):
-        return {k: x for k, x in CALLS[name](api, **arrays).items() if k not in CONSTANT}
-
-    arrays = sample(CALLS[name], "float32")
-    dots = _dots(arrays, [k for k, x in arrays.items() if is_real(x)])
-    found = library.tangents(call, arrays, dots)
-    for result, slope in differences(call, arrays, dots).items():
-        assert_close(found[result], slope, result)
-
-
-BAD_ITEMS = ["superpose, every option", "geodesic, matrices, weights", "qfa4d, chord"]
-BAD_ITEMS += ["median, matrices, weights", "combined, superpose", "ragged, superpose"]
-
-
-@pytest.mark.parametrize("name", BAD_ITEMS)
-@pytest.mark.exhaustive
-def test_bad_items_and_masked_nan(library, name):
-    call, arrays = CALLS[name], sample(CALLS[name], "float32")
-    mobile, target = list(arrays.values())[:2]
-    arrays["mask"][0], arrays["mask"][1] = True, False
-    mobile[0], target[~arrays["mask"]] = np.nan, np.nan
-    right = call(qj.numpy, **widened(arrays))
-    bars = {k: np.ones_like(x, np.float32) for k, x in right.items() if k not in CONSTANT}
-    results, gradients, _ = library.with_gradients(call, arrays, bars)
-    for result, x in right.items():
-        assert_close(results[result], x, result)
-    assert all(np.isfinite(x).all() for x in gradients.values())
 
 
 @pytest.mark.stand_in

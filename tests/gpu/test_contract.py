@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import quatjax as qj
-from tests.gpu.calls import fields
 from tests.modes.test_segments import check_contract
 from tests.reference import Reference, assert_contract, assert_within, hard_pairs, rotations
+from tests.table.entries import fields
 
 exhaustive = pytest.mark.exhaustive
 EPS = np.finfo(np.float32).eps

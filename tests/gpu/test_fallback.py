@@ -12,11 +12,13 @@ from cuda import pathfinder
 
 from quatjax._backends.cuda import compiler, driver, launches, source
 from quatjax._backends.jax import on_cuda
-from tests.gpu.calls import CALLS, sample
-from tests.gpu.comparing import assert_close, check, differences
+from tests.gpu.comparing import check
 from tests.gpu.test_contract import align
 from tests.gpu.test_torch import with_gradient
 from tests.reference import assert_contract, hard_pairs
+from tests.table.entries import CALLS
+from tests.table.harness import assert_close, differences
+from tests.table.samples import sample
 from tests.tensors import quiet
 
 pytestmark = quiet

@@ -8,11 +8,12 @@ from numpy.testing import assert_allclose
 
 import quatjax as qj
 from quatjax._backends.jax.on_cuda import TARGET
-from tests.gpu.calls import CALLS, sample
 from tests.gpu.comparing import check
 from tests.gpu.libraries import Jax
 from tests.problems import problem
 from tests.reference import Reference, assert_contract, hard_pairs
+from tests.table.entries import CALLS, Entry, W, X, Y
+from tests.table.samples import sample
 
 exhaustive = pytest.mark.exhaustive
 
@@ -51,7 +52,7 @@ def test_the_gap_has_its_derivative_in_array_operations():
     def call(api, x, y, w):
         return {"spectral gap": api.align(x, y, weights=w).gap}
 
-    check(Jax(), call, sample(call, "float32"))
+    check(Jax(), call, sample(Entry("align", X, Y, weights=W), "float32"))
 
 
 @exhaustive

@@ -8,10 +8,12 @@ from numpy.testing import assert_array_equal
 import quatjax as qj
 import quatjax.torch as qt
 from quatjax._backends.cuda import plan
-from tests.gpu.calls import CALLS, one, sample
-from tests.gpu.comparing import assert_close, check
+from tests.gpu.comparing import check
 from tests.gpu.libraries import operations_in_torch
 from tests.problems import problem
+from tests.table.entries import CALLS, named
+from tests.table.harness import assert_close
+from tests.table.samples import sample
 from tests.tensors import quiet
 
 pytestmark = quiet
@@ -65,7 +67,7 @@ def test_operands_broadcast_over_several_axes_without_a_copy(library, plans, rng
     arrays = {"x": x.reshape(2, 1, 3, 37, 3), "y": y[:4, None], "w": np.abs(x[0, :, 0]) + 1}
 
     def call(api, x, y, w):
-        return one(api.superpose(x, y, weights=w))
+        return named(api.superpose(x, y, weights=w))
 
     assert check(library, call, arrays).keys() <= {"launch", *SUMS}
     assert plans[0].variant.batch_rank == 3

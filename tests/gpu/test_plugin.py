@@ -15,11 +15,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import quatjax as qj
 from tests.gpu import stand_in
-from tests.gpu.calls import CALLS, RAGGED, sample
 from tests.gpu.comparing import check
 from tests.gpu.libraries import Jax, operations_of
 from tests.problems import problem
 from tests.reference import Reference, assert_rmsd
+from tests.table.entries import CALLS, RAGGED
+from tests.table.samples import sample
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "gpu", reason="it needs JAX's CUDA plugin")
 exhaustive = pytest.mark.exhaustive

@@ -11,8 +11,9 @@ from quatjax._backends.torch.result_types import empty_results
 from quatjax._gpu_report import jobs, report
 from quatjax._molecules.cli.main import main
 from tests.gpu import stand_in
-from tests.gpu.calls import CALLS, sample
 from tests.gpu.comparing import check
+from tests.table.entries import CALLS
+from tests.table.samples import sample
 from tests.tensors import quiet
 
 pytestmark = [pytest.mark.stand_in, quiet]
@@ -127,7 +128,8 @@ def test_the_device_with_the_least_shared_memory():
 SANITIZED = """if True:
     import sys
     from quatjax._backends.cuda import source
-    from tests.gpu.calls import CALLS, sample
+    from tests.table.entries import CALLS
+    from tests.table.samples import sample
     from tests.gpu.libraries import Torch
     if planted := sys.argv[1]:
         header = source.header()

@@ -15,9 +15,10 @@ import quatjax.torch as qt
 from quatjax._backends.torch import handover, on_cuda
 from quatjax._libraries.torch import compat, library
 from tests.gpu import stand_in
-from tests.gpu.calls import CALLS, sample
 from tests.gpu.libraries import operations_in_torch
 from tests.problems import problem
+from tests.table.entries import CALLS
+from tests.table.samples import sample
 from tests.tensors import quiet
 
 pytestmark = quiet

@@ -49,7 +49,7 @@ def test_the_tables_of_mdtraj_are_still_there():
     try:
         tables = compat.name_tables()
     except AttributeError as error:
-        pytest.fail(f"{error} in this version of mdtraj; mend _structure/compat.py")
+        pytest.fail(f"{error} in this version of mdtraj; mend _molecules/structure/compat.py")
     assert "HOH" in tables.water and tables.residues["HSD"] == "HIS"
 
 

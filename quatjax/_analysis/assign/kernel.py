@@ -37,7 +37,7 @@ _SIGNATURE = Signature(
     optional=("labels", "target_labels", "reach"),
     effort=100,
 )
-ASSIGN: Kernel[Backend] = Kernel(_SIGNATURE, _on_host, loops=True)
+ASSIGN: Kernel[Backend] = Kernel(_SIGNATURE, _on_host, loops=True, calls_host=True)
 
 
 def assign(

@@ -1,17 +1,17 @@
 """The jobs of `quatjax.scores`. Each score is measured anew, with the fit that is returned."""
 
-import functools
 import math
 from typing import NamedTuple
 
 from quatjax._analysis.search.kernel import search
 from quatjax._analysis.search.plans import Goal
-from quatjax._kernels.backend import Backend, Loop
+from quatjax._kernels.backend import Backend, Loop, reorders
 from quatjax._math.arrays import (
     Array,
     as_numbers,
     cast,
     dtype_of,
+    finite_or_zero,
     is_finite,
     is_traced,
     maximum,
@@ -73,28 +73,39 @@ def _fit(backend: Backend, sets: Operands, weights: Array, scale: bool = False) 
 
 
 def _squares(backend: Backend, sets: Operands, fit: Results) -> Array:
-    """Infinite for a masked point, whose gradient is then 0 whatever it holds."""
+    """A masked point gets an infinite distance, so that its gradient is 0 whatever it holds."""
     mobile, target, mask = sets.mobile, sets.target, sets.mask
     if mask is not None:
         mobile, target = (where(mask[..., None], x, 0) for x in (mobile, target))
     offsets = move_points(backend, mobile, fit) - target
-    x, y, z = (offsets[..., axis] for axis in range(3))
-    squares = x * x + y * y + z * z
+
+    def square_length(vectors: Array) -> Array:
+        x, y, z = (vectors[..., axis] for axis in range(3))
+        return x * x + y * y + z * z
+
+    squares = square_length(offsets)
+    if backend.differentiates:
+        squares = backend.with_derivatives_of(
+            stop_gradient(squares), square_length(finite_or_zero(offsets))
+        )
     return squares if mask is None else where(mask, squares, math.inf)
 
 
 def _with_rmsd_of_all(fit: Results, squares: Array, sets: Operands) -> Results:
-    """The weights of the search mean nothing to the caller."""
+    """Measures the RMSD over all points, since the search's weights mean nothing to the caller."""
     total = stop_gradient(where(is_finite(squares), squares, 0)).sum(-1)
     return fit | {"rmsd": where(fit["valid"], sqrt(total / _count(sets)), math.nan)}
 
 
 def _share(total: Array, length: Array, fit: Results) -> Array:
-    return where(fit["valid"], total / length, math.nan)
+    return where(fit["valid"], total / where(fit["valid"], length, 1), math.nan)
 
 
 def distance_scale(length: Array) -> Array:
-    """Zhang and Skolnick's d0, in ångström, at which unrelated chains of any length score alike."""
+    """Computes Zhang and Skolnick's d0 in ångström.
+
+    At that scale, unrelated chains of any length score alike.
+    """
     return maximum(1.24 * maximum(length - 15, 1) ** (1 / 3) - 1.8, 0.5)
 
 
@@ -120,26 +131,20 @@ def gdt(backend: Backend, given: Operands, length: Array, cutoffs: Array) -> tup
     return _share(within, length[..., None], fit), _with_rmsd_of_all(fit, squares, sets)
 
 
-def _in_random_order(
-    backend: Backend, scale: bool, sets: Operands, cutoff: Array, order: Array
-) -> Array:
-    mask = None if sets.mask is None else sets.mask[..., order]
-    shuffled = Operands.of(sets.mobile[..., order, :], sets.target[..., order, :], mask=mask)
-    return search(backend, shuffled, cutoff, Goal(triples=True, scale=scale))[..., order.argsort()]
-
-
+@reorders
 def consensus(
     backend: Backend, given: Operands, cutoff: Array, order: Array, scale: bool
 ) -> tuple[Array, Results]:
     """The search sees the pairs in the random `order`."""
     sets, values = _spoilt_by(_prepared(given), [cutoff]), backend.values_only
     held, cutoff = stop_gradient(sets), _like_a_count(cutoff, sets)
-    weights = backend.with_whole_items(
-        functools.partial(_in_random_order, backend, scale), held, cutoff, order
-    )
+    mask = None if held.mask is None else held.mask[..., order]
+    shuffled = Operands.of(held.mobile[..., order, :], held.target[..., order, :], mask=mask)
+    weights = search(backend, shuffled, cutoff, Goal(triples=True, scale=scale))
+    weights = weights[..., order.argsort()]
 
     def agreeing(sets: Operands, weights: Array) -> Array:
-        """Where no pair is within the cutoff, the nearest one."""
+        """Selects the pairs within the cutoff, or the nearest pair where there is none."""
         squares = _squares(values, sets, _fit(values, sets, weights, scale))
         limit = maximum(-backend.xp.max(-squares, -1)[..., None], cutoff.reshape(()) ** 2)
         return (squares <= limit) & is_finite(squares)
@@ -150,7 +155,7 @@ def consensus(
 
     # Each refit lowers the sum of min(distance, cutoff)², so the pairs settle.
     kept = agreeing(held, weights)
-    first = _Agreeing(kept, kept.any(-1) & False)
+    first = _Agreeing(kept, kept[..., 0] & False)
     kept = backend.until_settled(refit, held, first, _UNTIL_THE_SAME).kept
     fit = fits.align(backend, sets.replace(mask=kept), fits.RIGID._replace(scale=scale))
     is_finite_pair = is_finite(held.mobile + held.target).all(-1)

@@ -5,7 +5,7 @@ import math
 
 from quatjax._analysis.symmetry import in_place, on_host
 from quatjax._analysis.symmetry.pairings import Node
-from quatjax._kernels.backend import Backend
+from quatjax._kernels.backend import Backend, reorders
 from quatjax._math.arrays import Array, full, is_nan, stop_gradient, where, with_rank
 from quatjax._math.operands import Operands
 from quatjax._modes import fits
@@ -16,6 +16,7 @@ def _rmsd(backend: Backend, sets: Operands, fit: bool, squared: bool = False) ->
     return fits.rmsd(backend, sets, options)
 
 
+@reorders
 def match(backend: Backend, sets: Operands, pairings: Node, fit: bool) -> Array:
     backend = backend.values_only
     sets = fits.prepared(backend, stop_gradient(sets))
@@ -38,16 +39,18 @@ def match(backend: Backend, sets: Operands, pairings: Node, fit: bool) -> Array:
     return in_place.best_orders(pairings, *flat).reshape(shape).astype("int32")
 
 
+@reorders
 def rmsd(
     backend: Backend, sets: Operands, pairings: Node, fit: bool, squared: bool = False
 ) -> Array:
-    order = match(backend, sets, pairings, fit)[..., None]
+    order = match(backend, sets, pairings=pairings, fit=fit)[..., None]
     ordered = backend.xp.take_along_axis(with_rank(sets.mobile, order.ndim), order, -2)
     return _rmsd(backend, sets.replace(mobile=ordered), fit, squared)
 
 
+@reorders
 def table(backend: Backend, sets: Operands, pairings: Node, fit: bool) -> Array:
     def rows(mobile: Array) -> Array:
-        return rmsd(backend, sets.replace(mobile=mobile[:, None]), pairings, fit)
+        return rmsd(backend, sets.replace(mobile=mobile[:, None]), pairings=pairings, fit=fit)
 
     return backend.map(rows, sets.mobile, math.prod(sets.target.shape))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import PartitionSpec
 
 from quatjax._backends.jax import (
     custom_jvps,
@@ -20,7 +21,6 @@ from quatjax._backends.jax import (
     weights,
 )
 from quatjax._backends.jax.primitive import JaxRules
-from quatjax._backends.jax.sharding import batch_partitioned
 from quatjax._backends.native import library
 from quatjax._backends.native.backend import NATIVE
 from quatjax._kernels.backend import Arguments, Backend, Differentiating, Job, Result
@@ -102,13 +102,15 @@ class JaxValues(Backend):
         # Each item is computed again on the way back, rather than stored.
         return lax.map(jax.checkpoint(lambda item: function(item[None])[0]), items)
 
-    def with_whole_items(
-        self, function: Callable[..., Array], sets: Operands, *others: Array
-    ) -> Array:
-        like = (sets.mobile + sets.target)[..., 0]
-        like = like if sets.mask is None else jnp.where(sets.mask, like, 0)
-        given: list[Array] = [sets, *others]
-        return batch_partitioned(lambda *x: [function(*x)], given, [like], 0, False, False)[0]
+    def reordering(self, function: Callable[..., Result], sets: Operands, *others: Array) -> Result:
+        """XLA finds the shardings inside, and the results are sharded as the mobile batch is."""
+        meshes = (jax.typeof(x).sharding.mesh for x in sets.values())
+        if (mesh := next((mesh for mesh in meshes if mesh.explicit_axes), None)) is None:
+            return function(sets, *others)
+        missing = FIT_POINTS.batch_rank(sets.sets()) + 2 - sets.mobile.ndim
+        spec = PartitionSpec(*[None] * missing, *tuple(jax.typeof(sets.mobile).sharding.spec)[:-2])
+        with jax.sharding.use_abstract_mesh(mesh):
+            return jax.sharding.auto_axes(function, out_sharding=spec)(sets, *others)
 
     def indices_from_host(
         self, search: Callable[..., np.ndarray], shape: Shape, *arrays: Array

@@ -214,7 +214,7 @@ def _lower(
         results = results or _in_pure_jax(rules, call, given)
         return [results[name].astype(x.dtype) for name, x in zip(call.results, zeros)]
 
-    is_opaque = compiled is not None or call.kernel.loops
+    is_opaque = compiled is not None or (call.kernel.loops and not call.kernel.calls_host)
     rank = _batch_rank(call, dict(zip(call.operands, arrays)))
     with on_one_shard(devices is None):
         return batch_partitioned(run, arrays, zeros, rank, is_opaque, platform == "cpu")

@@ -16,7 +16,7 @@ from quatjax._libraries.jax.compat import custom_partitioning
 
 
 def result_types(function: Callable[..., Sequence[Array]]) -> Callable[..., list]:
-    """An abstract evaluation rule that leaves shardings and manual axes for JAX to infer."""
+    """Makes an abstract evaluation rule that leaves shardings and manual axes for JAX to infer."""
 
     def rule(*types: object, **parameters: object) -> list:
         return jax.make_jaxpr(functools.partial(function, **parameters))(*types).out_avals
@@ -25,7 +25,7 @@ def result_types(function: Callable[..., Sequence[Array]]) -> Callable[..., list
 
 
 def typed_zeros(arrays: Sequence[Array], batch: tuple[int, ...]) -> Array:
-    """Zeros of shape `batch`, sharded and varying as a function of all `arrays` would be."""
+    """Makes zeros of shape `batch`, sharded and varying as a function of all `arrays` would be."""
     zeros = jnp.zeros(batch, bool)
     for array in arrays:
         zeros |= jnp.zeros_like(array, bool).any(range(len(batch), array.ndim))
@@ -50,7 +50,7 @@ def on_one_shard(is_so: bool = True) -> Iterator[None]:
 
 
 def device_request() -> object:
-    """A parameter for primitives that call `batch_partitioned` only once they are lowered.
+    """Returns a parameter for primitives that call `batch_partitioned` only once they are lowered.
 
     It is None where there is nothing to partition, and they are then lowered `on_one_shard`.
     """
@@ -59,8 +59,10 @@ def device_request() -> object:
 
 @functools.cache
 def _program_that_partitions() -> object:
-    """JAX tells a lowering its devices only if it has found `custom_partitioning` in the program,
-    or in a program that is a parameter. This is such a program, and it never runs.
+    """Makes a program that holds `custom_partitioning`, and never runs.
+
+    JAX tells a lowering its devices only if it has found `custom_partitioning` in the program, or
+    in a program that is a parameter.
     """
     if jax.device_count() == 1 and _cpu_count() <= 1:
         return None
@@ -95,12 +97,18 @@ def _shardwise(
     rank: int,
 ) -> Callable[..., Sequence[Array]]:
     batch = like[0].shape[:rank]
+    has_float64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
-    # As a call, since custom_partitioning refuses a function that holds tables of constants.
+    # This is a call of its own, since custom_partitioning refuses tables of constants.
     @jax.jit
-    def on_each_shard(*arrays: Array) -> list[Array]:
+    def as_a_call(*arrays: Array) -> list[Array]:
         with on_one_shard():
             return list(function(*arrays))
+
+    def on_each_shard(*arrays: Array) -> list[Array]:
+        # XLA may trace this on a thread of its own, which lacks the caller's `jax.enable_x64`.
+        with jax.enable_x64(has_float64):
+            return as_a_call(*arrays)
 
     def follows_batch(array: Array) -> np.ndarray:
         return np.equal(array.shape[:rank], batch)
@@ -136,5 +144,5 @@ def _shardwise(
 
 
 def has_sharded_items(operands: Sequence[Array], rank: int) -> bool:
-    """Whether the points of an item are split along an explicit axis."""
+    """Tells whether the points of an item are split along an explicit axis."""
     return any(axis is not None for x in operands for axis in jax.typeof(x).sharding.spec[rank:])

@@ -14,7 +14,7 @@ from quatjax._kernels.weights import relative
 from quatjax._libraries.torch.library import LIBRARY, as_tensor, is_known
 from quatjax._math import linalg
 from quatjax._math.arrays import Array, Tree, cast, map_arrays
-from quatjax._math.linalg import Vector
+from quatjax._math.linalg import Matrix, Vector
 from quatjax._math.operands import Segments
 from quatjax._math.precision import working_dtype
 from quatjax._math.sums import Grouping
@@ -72,6 +72,15 @@ class TensorDerivatives(TensorValues, Differentiating):
 
     def with_derivatives_of(self, value: Tree, expression: Tree) -> Tree:
         return map_arrays(_attached, value, expression)
+
+    def implicit_eigenpair(
+        self, matrix: Matrix, value: Array, vector: Vector
+    ) -> tuple[Array, Vector]:
+        # A bad item comes with the vector 0. Autograd would turn its normalisation into NaN, even
+        # under a cotangent of 0, so the item gets a unit vector.
+        whole = linalg.join(vector)
+        whole = whole.masked_fill((whole == 0).all(-1, keepdim=True), 0.5)
+        return super().implicit_eigenpair(matrix, value, linalg.split(whole))
 
 
 TENSOR_VALUES, TENSOR_DERIVATIVES = TensorValues(), TensorDerivatives()

@@ -22,7 +22,7 @@ def are_matrices(frames: Array, dimension: int) -> bool:
 
 
 def is_frame(frames: Array, dimension: int) -> Array:
-    """Tells which are frames. A zero quaternion, a mirror matrix and anything not finite is none."""
+    """Tells which are frames. A zero quaternion, a mirror matrix or a NaN makes none."""
     if are_matrices(frames, dimension):
         rows = [linalg.direction(row) for row in linalg.split_matrix(frames)]
         sizes = [linalg.determinant(rows)]
@@ -81,11 +81,16 @@ TURN_FRAMES = {dimension: _turning(dimension) for dimension in FORMS}
 MOVE_POSES = {dimension: _moving(dimension) for dimension in FORMS}
 
 
+def _dimension(fit: Results) -> int:
+    """torch.jit.trace gives a length as a tensor, which is no key of a dict."""
+    return int(fit["rotation"].shape[-1])
+
+
 def turn_frames(backend: Backend, frames: Array, fit: Results) -> Array:
     request = Request(Operands(frames=frames) | {name: fit[name] for name in TURN}, {}, ("moved",))
-    return backend.call(TURN_FRAMES[fit["rotation"].shape[-1]], request)["moved"]
+    return backend.call(TURN_FRAMES[_dimension(fit)], request)["moved"]
 
 
 def move_poses(backend: Backend, poses: Array, fit: Results) -> Array:
     request = Request(Operands(poses=poses) | {name: fit[name] for name in MOTION}, {}, ("moved",))
-    return backend.call(MOVE_POSES[fit["rotation"].shape[-1]], request)["moved"]
+    return backend.call(MOVE_POSES[_dimension(fit)], request)["moved"]

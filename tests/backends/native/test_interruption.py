@@ -44,7 +44,10 @@ def test_a_call_ends_before_its_work_does(monkeypatch, rng, alarm, threads):
         places = []
 
         def ring(_, frame, places=places):
-            if frame.f_code.co_name in ("run", "call") and "native" in frame.f_code.co_filename:
+            if (
+                frame.f_code.co_name in ("directly", "call")
+                and "native" in frame.f_code.co_filename
+            ):
                 places.append(frame.f_lasti)
             if len(places) == 3:
                 places.append(None)

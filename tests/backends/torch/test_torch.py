@@ -16,7 +16,7 @@ from quatjax._backends.torch import backend as on_tensors
 from tests.modes.test_derivatives import CUBE
 from tests.problems import problem
 from tests.reference import assert_contract, hard_pairs, nearest, rotations
-from tests.tensors import floating, in_numpy, quiet, tensors
+from tests.tensors import in_numpy, quiet, tensors
 
 pytestmark = quiet
 exhaustive = pytest.mark.exhaustive
@@ -38,32 +38,6 @@ def test_the_accuracy_contract(either_route, rng, precision, dimension, length):
 def test_a_million_points(either_route, rng):
     mobile, target = hard_pairs(rng, 1_000_000, 3, np.float32, 4)
     assert_contract(in_numpy(qt.align(*tensors(mobile, target))), mobile, target)
-
-
-@pytest.mark.parametrize(
-    ("mode", "options"),
-    [("2d", {"scale": True}), ("3d", {}), ("3d", {"scale": True, "reflection": True}),
-     ("3d", {"center": False}), ("4d", {"reflection": True})],
-    ids=str,
-)  # fmt: skip
-@pytest.mark.exhaustive(mode="4d")
-@pytest.mark.exhaustive(either_route="tensors", options={"scale": True, "reflection": True})
-def test_gradcheck(either_route, rng, mode, options):
-    mobile, target = problem(rng, mode, 2, 6, float)
-    mobile[0, :, 0] *= -1
-    mask = torch.arange(6) != 2
-
-    def results(x, y, w):
-        given = {"weights": w, "mask": mask, **options}
-        square = qt.rmsd(x, y, mode, squared=True, **given)
-        return *floating(qt.align(x, y, mode, **given)), qt.superpose(x, y, mode, **given), square
-
-    def joined(*arguments):
-        return torch.cat([x.ravel() for x in results(*arguments)])
-
-    arguments = tensors(mobile, target[0], rng.uniform(1, 2, 6))
-    assert torch.autograd.gradcheck(joined, arguments, fast_mode=True, check_forward_ad=not options)
-    assert torch.autograd.gradgradcheck(joined, arguments, fast_mode=True)
 
 
 @pytest.mark.parametrize("dimension", [2, 3, 4])

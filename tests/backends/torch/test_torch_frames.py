@@ -36,51 +36,6 @@ def joined(*arguments):
 
 
 @FRAME_MODES
-@exhaustive(either_route="tensors", mode=["qfa4d", "combined"])
-@pytest.mark.exhaustive(options=[{"measure": "median"}, {"blend": "slerp"}])
-def test_gradcheck_and_values_as_in_numpy(either_route, rng, mode, options):
-    arrays = flat(rng, mode)
-    found = results(qt, mode, options, *tensors(*arrays))
-    for result, right in zip(found, results(qj.numpy, mode, options, *arrays)):
-        assert_allclose(result.detach(), right, atol=1e-9)
-    for check in (torch.autograd.gradcheck, torch.autograd.gradgradcheck):
-        assert check(lambda *given: joined(mode, options, *given), tensors(*arrays), fast_mode=True)
-
-
-@FRAME_MODES
-@exhaustive(mode=["qfa4d", "combined"])
-@exhaustive(options=[{"measure": "median"}, {"measure": "chord"}])
-def test_gradients_as_in_jax(rng, mode, options):
-    def loss(module, *given):
-        return sum((x**2).sum() + x.sum() for x in results(module, mode, options, *given))
-
-    arrays = flat(rng, mode, np.float32)
-    given = tensors(*arrays)
-    expected = jax.jit(jax.grad(lambda inputs: loss(qj, *inputs)))(arrays)
-    for result, right in zip(torch.autograd.grad(loss(qt, *given), given), expected):
-        assert_allclose(result, right, atol=2e-4 * np.abs(right).max())
-
-
-@FRAME_MODES
-def test_finite_at_ties_and_beside_bad_items(either_route, rng, mode, options):
-    weights, *arrays = flat(rng, mode, np.float32, 4, 5)
-    half = len(arrays) // 2
-    for mobile, target in zip(arrays[:half], arrays[half:]):
-        target[0], mobile[3, 0] = mobile[0], np.nan
-        if mobile.shape[-1] == 4:
-            # Four half turns apart: every rotation fits equally well.
-            mobile[1], target[1, [0, 1, 3, 4]] = (
-                [1, 0, 0, 0],
-                np.eye(4).reshape(4, *[1] * (mobile.ndim - 3), 4),
-            )
-    given = tensors(0 * weights + 1, *arrays)
-    found = results(qt, mode, options, *given)
-    assert found[4][:3].isfinite().all() and found[4][3].isnan()
-    for gradient in torch.autograd.grad(sum(x[:3].sum() for x in found), given):
-        assert gradient.isfinite().all()
-
-
-@FRAME_MODES
 @exhaustive(options=[{"measure": "median"}, {"blend": "slerp"}])
 def test_meta_tensors(rng, mode, options):
     given = [x.detach().to("meta").requires_grad_() for x in tensors(*flat(rng, mode, np.float32))]

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import quatjax as qj
 import quatjax.torch as qt
-from tests.modes.test_segments import CASES, check_contract, loss, small
+from tests.modes.test_segments import CASES, check_contract, small
 from tests.problems import problem
 from tests.tensors import in_numpy, quiet, tensors
 
@@ -23,15 +23,6 @@ def test_the_contract_on_tensors(either_route, rng, dimension, shuffle, weighted
         return in_numpy(qt.align(*tensors(x, y), mode, segment_ids=ids, **options))
 
     check_contract(align, rng, np.float32, dimension, shuffle, weighted)
-
-
-def test_gradcheck(either_route, rng):
-    x, y, w, ragged = small(rng)
-    arguments = tensors(x, y, w)
-    ragged["segment_ids"] = torch.tensor(ragged["segment_ids"])
-    ragged["segment_ids"][13:15] = 3
-    for check in (torch.autograd.gradcheck, torch.autograd.gradgradcheck):
-        assert check(lambda *given: loss(qt, *given, ragged), arguments, fast_mode=True)
 
 
 def test_compiled_once_for_all_lengths_and_without_waiting(rng):

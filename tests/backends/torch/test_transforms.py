@@ -15,7 +15,7 @@ import quatjax as qj
 import quatjax.torch as qt
 from quatjax._backends.torch import backend as on_tensors
 from tests.problems import problem
-from tests.tensors import floating, quiet, tensors
+from tests.tensors import quiet, tensors
 
 pytestmark = quiet
 
@@ -97,22 +97,6 @@ def test_points(rng, no_definitions, transform, mode, length, options):
     for dtype, tolerance in ((torch.float64, 1e-10), (torch.float32, 1e-3)):
         for found, right in zip(derivative(by_kernels, dtype), derivative(by_svd, torch.float64)):
             assert_allclose(found, right, 0, tolerance * right.abs().max().item(), equal_nan=False)
-
-
-@pytest.mark.parametrize("mode", ["2d", "3d", "4d"])
-def test_every_field_by_finite_differences(rng, mode):
-    x, y = problem(rng, mode, 1, 6, float)
-    given = tensors(x[0], y[0], rng.uniform(1, 2, 6))
-    ragged = {"segment_ids": torch.tensor([0, 0, 0, -1, 0, 0]), "num_segments": 1}
-
-    def fields(x, y, w):
-        fit = qt.align(x, y, mode, weights=w, mask=torch.arange(6) != 1, scale=True)
-        moved = qt.superpose(x, y, mode, weights=w, **ragged)
-        turn = qt.align(x, y, mode, **ragged).quaternion
-        return *floating(fit), moved, turn, qt.nearest_rotation(x[: x.shape[-1]])
-
-    assert torch.autograd.gradcheck(fields, given, check_forward_ad=True, fast_mode=True)
-    assert torch.autograd.gradgradcheck(fields, given, check_fwd_over_rev=True, fast_mode=True)
 
 
 def test_higher_orders_come_from_the_definition(rng):

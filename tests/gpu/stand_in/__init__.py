@@ -143,7 +143,7 @@ def _give_kernels_twins():
 
 
 def _take_cpu_tensors():
-    from quatjax._backends.torch import handover, on_cuda, tensor_steps
+    from quatjax._backends.torch import handover, on_cuda, tensor_operations
     from quatjax._libraries.torch import compat, library
 
     on_cuda.is_on_device = lambda tensor: tensor.is_cpu
@@ -151,7 +151,7 @@ def _take_cpu_tensors():
     compat.current_stream = lambda ordinal: 0
     handover._HOSTS = ("meta",)
     # Nothing may look at the values of a tensor on a GPU.
-    library.is_known = tensor_steps.is_known = lambda tensor: False
+    library.is_known = tensor_operations.is_known = lambda tensor: False
 
 
 def _take_jax_arrays_on_the_cpu():

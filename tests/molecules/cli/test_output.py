@@ -95,7 +95,7 @@ def test_a_folder_in_natural_order_with_its_file_names(run, refused):
 @pytest.mark.exhaustive(name="xtc")
 def test_a_full_disk(name):
     code = (
-        "import resource, sys; from quatjax._cli.main import main;"
+        "import resource, sys; from quatjax._molecules.cli.main import main;"
         "resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000)); sys.exit(main(sys.argv[1:]))"
     )
     before = set(Path().iterdir())
@@ -107,7 +107,7 @@ def test_a_full_disk(name):
 
 def test_a_plain_job_on_models_loads_no_slow_library():
     code = (
-        "import sys; from quatjax._cli.main import main;"
+        "import sys; from quatjax._molecules.cli.main import main;"
         "main('rmsd run.pdb run.cif --select backbone -o out.csv'.split()); print(*sys.modules)"
     )
     modules = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())

@@ -1,4 +1,4 @@
-"""Feeds arbitrary bytes to the parsers that we own. `tests/molecules/files/fuzz.sh` runs it under libFuzzer."""
+"""Feeds arbitrary bytes to the parsers that we own. fuzz.sh runs it under libFuzzer."""
 
 import os
 import struct
