@@ -29,6 +29,7 @@ NAMES = (
     "matrices",
     "scaling",
     "eigenvalues",
+    "twins",
 )
 
 

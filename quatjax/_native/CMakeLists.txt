@@ -51,11 +51,13 @@ foreach(folder _analysis _kernels _libraries _math _modes)
   file(GLOB_RECURSE found CONFIGURE_DEPENDS "${PACKAGE}/${folder}/*.py")
   list(APPEND MATHEMATICS ${found})
 endforeach()
+# The benchmark of the twins names a module that writes other kernels.
+set(GENERATOR quatjax._backends.native.generate CACHE STRING "The module that writes the C++")
 function(generate part)
   list(TRANSFORM ARGN PREPEND "${GENERATED}/")
   add_custom_command(
     OUTPUT ${ARGN} DEPENDS ${MATHEMATICS} WORKING_DIRECTORY "${PACKAGE}/.."
-    COMMAND "${Python_EXECUTABLE}" -B -m quatjax._backends.native.generate "${GENERATED}" ${part} VERBATIM)
+    COMMAND "${Python_EXECUTABLE}" -B -m ${GENERATOR} "${GENERATED}" ${part} VERBATIM)
   add_custom_target(${part} DEPENDS ${ARGN})
 endfunction()
 generate(signatures signatures.h)
