@@ -39,7 +39,7 @@ class _ChunkShape(tuple[int, ...]):
 
 
 class _also_a_shape:
-    """For the method `chunks`, under whose name Dask looks for the shape of a chunk."""
+    """Wraps the method `chunks`, under whose name Dask looks for the shape of a chunk."""
 
     def __init__(self, method: _Chunks) -> None:
         self._method = method

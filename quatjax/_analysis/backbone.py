@@ -1,4 +1,4 @@
-"""Residue frames from backbone atoms."""
+"""Builds residue frames from backbone atoms."""
 
 import math
 

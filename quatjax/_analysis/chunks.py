@@ -13,12 +13,12 @@ CHUNK_BYTES = 1 << 24
 
 
 def gives_own_chunks(source: object) -> bool:
-    """An opened trajectory does. In h5py and Dask, `chunks` only holds their shape."""
+    """An opened trajectory gives its own chunks. In h5py and Dask, `chunks` only holds a shape."""
     return callable(getattr(source, "chunks", None))
 
 
 def chunks(source: Array, size: int | None) -> Iterator[tuple[np.ndarray, int]]:
-    """Checked runs of frames in their working precision, each with the length of a full one."""
+    """Yields checked runs of frames in their working precision, each with a full run's length."""
     if size is not None:
         size = options.count("chunk_size", size, 1)
     source = source.chunks if gives_own_chunks(source) else source

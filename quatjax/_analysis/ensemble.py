@@ -1,4 +1,4 @@
-"""The mean structure and the fluctuations of a whole trajectory, differentiably."""
+"""Computes the mean structure and the fluctuations of a whole trajectory, differentiably."""
 
 import math
 from collections.abc import Callable
@@ -27,7 +27,7 @@ MOST_ROUNDS = 1000
 
 
 def has_settled(change: Array, last_change: Array, size: Array) -> Array:
-    """From how far the mean moved in this round and the last, and its distance from the origin."""
+    """Judges by how far the mean moved in this round and the last, and by its distance from 0."""
     # Frames far from the origin jitter by more than the mean's own rounding.
     stalled = (change >= last_change) & (change <= eps(size) ** 0.5 * size)
     return ~(change > 16 * eps(size) * size) | stalled
@@ -49,9 +49,9 @@ def _superposed(backend: Backend, sets: Operands) -> Array:
 
 
 def mean_structure(backend: Backend, sets: Operands) -> tuple[Array, Array]:
-    """Of the mobile frames, and whether it settled."""
+    """Returns the mean structure of the mobile frames, and whether the iteration settled."""
     frames = in_precision(sets.mobile, working_dtype(sets.mobile))
-    # A sum, because a slice of a sharded axis makes the devices exchange all their frames.
+    # We take a sum, because a slice of a sharded axis makes the devices exchange all their frames.
     first = where_items(backend.xp.arange(frames.shape[0]) == 0, frames, 0).sum(0)
 
     def step(mean: Array) -> Array:
@@ -82,7 +82,7 @@ def mean_structure(backend: Backend, sets: Operands) -> tuple[Array, Array]:
 
 
 def rmsf(backend: Backend, sets: Operands) -> Array:
-    """Of the mobile frames, after fitting them to the target."""
+    """Measures the fluctuations of the mobile frames, after fitting them to the target."""
     fitted = _superposed(backend, sets)
     deviations = fitted - cast(finite_or_zero(sets.target), dtype_of(fitted))[None]
 

@@ -1,4 +1,4 @@
-"""Every kernel: for the build to generate, and for PyTorch to define its operators."""
+"""Lists every kernel, for the build to generate and for PyTorch to define its operators."""
 
 from quatjax._analysis.assign.kernel import ASSIGN
 from quatjax._analysis.search.kernel import SEARCH

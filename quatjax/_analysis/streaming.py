@@ -22,14 +22,17 @@ Summary = TypeVar("Summary")
 
 
 class Stream:
-    """The frames of a source, and how they are fitted. The backend is one for NumPy arrays."""
+    """Holds the frames of a source, and how they are fitted.
+
+    The backend is one for NumPy arrays.
+    """
 
     def __init__(
         self, backend: Backend, source: Source, size: int | None, weights: Array, mask: Array
     ) -> None:
         self.backend, self.source, self.size = backend, source, size
         self.weights, self.mask = weights, mask
-        # Whether float32 frames are to be fitted in float64 to a target that comes so.
+        # If this is set, float32 frames are fitted in float64 to a target that comes in float64.
         self.keeps_float64 = rounding.jax_keeps_float64()
 
     def first_frame(self) -> np.ndarray:
@@ -68,7 +71,10 @@ class Stream:
             yield self.fit(job, frames, narrowed if in_float32 else target)[:count]
 
     def checked_against(self, name: str, structure: Array) -> np.ndarray:
-        """A copy of the structure. The weights and the mask are checked and copied with it."""
+        """Returns a copy of the structure.
+
+        The weights and the mask are checked and copied with it.
+        """
         checked, self.weights, self.mask = trajectories.reference(
             name, structure, self.weights, self.mask
         )
@@ -84,7 +90,7 @@ def rmsd(stream: Stream, target: np.ndarray) -> np.ndarray:
 
 
 class _Moments(NamedTuple):
-    """Of each coordinate's deviation from the reference."""
+    """Holds the moments of each coordinate's deviation from the reference."""
 
     frames: int
     mean: np.ndarray
@@ -94,7 +100,7 @@ class _Moments(NamedTuple):
 
 @np.errstate(all="ignore")
 def _merged(parts: Iterable[_Moments]) -> _Moments:
-    """In float64, by Chan's rule."""
+    """Merges the parts in float64, by Chan's rule."""
     total, mean, dtype = 0, np.zeros(()), FLOAT32
     squares: np.ndarray | float = 0.0
     for part in (part for part in parts if part.frames):
@@ -132,7 +138,7 @@ def _moments_of_part(reference: np.ndarray, with_squares: bool, stream: Stream) 
 def _moments(
     stream: Stream, reference: np.ndarray, with_variance: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the variance of each coordinate after fitting."""
+    """Computes the mean and the variance of each coordinate after fitting."""
     found = stream.summary(functools.partial(_moments_of_part, reference, with_variance), _merged)
     if not found.frames:
         raise ValueError("source has no frames; expected at least one")

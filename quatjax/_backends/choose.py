@@ -38,9 +38,10 @@ def are_numpys(given: object) -> bool:
 
 
 def backend_for(given: object = None, on_default_device: bool = False) -> Backend:
-    """The backend whose results are of the same kind as the `given` arrays; by default NumPy's.
+    """Returns the backend whose results are of the same kind as the `given` arrays.
 
-    With `on_default_device`, NumPy arrays go to a GPU if the program has imported JAX and has one.
+    By default that is NumPy's. With `on_default_device`, NumPy arrays go to a GPU if the program
+    has imported JAX and has one.
     """
     others = [array for array in arrays.leaves(given) if not isinstance(array, np.ndarray)]
     if others:

@@ -21,7 +21,7 @@ _FAN_IN = 16
 
 
 class _Settings(NamedTuple):
-    """All that a worker needs of the client's stream."""
+    """Holds all that a worker needs of the client's stream."""
 
     size: int | None
     weights: Array
@@ -51,7 +51,7 @@ def _superposed(
 
 
 def _cut_for_reading(frames: dask.array.Array) -> dask.array.Array:
-    """A plain `from_array(run)` in the run's own chunks, and any other array as it is.
+    """Cuts a plain `from_array(run)` into the run's own chunks, and leaves any other array alone.
 
     Dask sizes blocks by the atoms that are selected, and not by those that must be read, so it may
     leave gigabytes to one worker. `rechunk` would cut them only after that worker has read them.
@@ -108,7 +108,7 @@ class DaskStream(Stream):
 
     def checked_against(self, name: str, structure: Array) -> np.ndarray:
         checked = super().checked_against(name, structure)
-        # Here, rather than in every task.
+        # The check is made here, so that it does not fail in every task.
         trajectories.structure(name, checked, np.empty((0, *self.source.shape[1:]), FLOAT32))
         return checked
 

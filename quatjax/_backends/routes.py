@@ -37,7 +37,7 @@ _ARGUMENT_NAMES = {"segments": "segment_ids", "slots": "segment_ids"}
 
 
 class JobTraits(NamedTuple):
-    """What the route to JAX must know of a job, besides its arrays."""
+    """Holds what the route to JAX must know of a job, besides its arrays."""
 
     # A job of many array operations is worth compiling even for NumPy's arrays.
     has_many_steps: bool = False

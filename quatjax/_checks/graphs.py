@@ -1,4 +1,4 @@
-"""Bonds, lists of alternative orders, and molecules."""
+"""Checks bonds, lists of alternative orders, and molecules."""
 
 import sys
 from collections.abc import Hashable, Iterable, Iterator
@@ -42,7 +42,7 @@ def labelled_bonds(labels: Array, bonds: Array) -> tuple[list[Hashable], list[li
 
 
 def swaps(size: int, groups: Iterable[Array]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each group's moving atoms, and its distinct orders by their places among those atoms."""
+    """Yields each group's moving atoms, and its distinct orders as places among those atoms."""
     owner = np.full(size, -1)
     expected = "two or more orders of the same atoms, such as [[3, 4], [4, 3]]"
     for number, group in enumerate(groups):

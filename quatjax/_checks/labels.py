@@ -1,4 +1,4 @@
-"""The labels of points whose order is unknown."""
+"""Checks the labels of points whose order is unknown."""
 
 import collections
 
@@ -35,7 +35,7 @@ def _counts(labels: np.ndarray, is_counted: np.ndarray) -> str:
 
 
 def _require_equal_counts(pair: list[np.ndarray], mask: np.ndarray | None, block: int) -> None:
-    """Of the blocks that are not wholly masked."""
+    """Both sides need equally many blocks of each kind. A wholly masked block does not count."""
     *sides, counts = (
         x.reshape(*x.shape[:-1], x.shape[-1] // block, block)
         for x in np.broadcast_arrays(*pair, np.array(True) if mask is None else mask)

@@ -1,15 +1,15 @@
-"""Objects that NumPy would take for arrays, and then misread or never finish reading."""
+"""Refuses objects that NumPy would take for arrays, and then misread or never finish reading."""
 
 import sys
 
-# What to pass instead, by the attribute that holds the coordinates.
+# An object that has one of these attributes holds coordinates, and the refusal names it.
 _COORDINATES = ("xyz", "positions", "atoms.positions", "coord")
 _ARRAY_PROTOCOLS = ("__array__", "__array_interface__", "__array_struct__")
 _MOST_AXES = 8
 
 
 def is_rotation(value: object) -> bool:
-    """SciPy's, or JAX's port of it, which is a named tuple of scalar-last quaternions."""
+    """Recognises SciPy's Rotation and JAX's port, a named tuple of scalar-last quaternions."""
     modules = map(sys.modules.get, ("scipy.spatial.transform", "jax.scipy.spatial.transform"))
     return any(isinstance(value, getattr(module, "Rotation", ())) for module in modules)
 

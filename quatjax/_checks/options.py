@@ -1,4 +1,4 @@
-"""Modes, flags and other choices."""
+"""Checks modes, flags and other choices."""
 
 import functools
 import operator
@@ -51,7 +51,7 @@ def mode_options(mode: Mode, given: Mapping[str, object]) -> Options:
         if name not in mode.option_names:
             known = ", ".join(mode.option_names)
             raise TypeError(f"mode {mode.name!r} has no option {name!r}; its options are {known}")
-        # The others are arrays, and belong to the problem.
+        # The other options are arrays, so they travel with the operands.
         if name in Options._fields:
             checked: dict = {name: checks.get(name, flag)(name, value)}
             options = options._replace(**checked)

@@ -17,7 +17,7 @@ _TOLERANCE = 2e-3
 
 
 def hint(shape: Shape) -> str:
-    """The end of a refusal for this shape."""
+    """Returns the advice that ends a refusal of this shape, if it could be that of poses."""
     return f". If these are homogeneous poses, {_REMEDY}" if shape[-2:] in POSE_SHAPES else ""
 
 

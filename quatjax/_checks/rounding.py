@@ -11,14 +11,14 @@ from quatjax._math.operands import Segments
 from quatjax._math.sums import Segmented
 from quatjax._system import notices
 
-# The share of a set's radius that rounding may cost without a warning.
+# Rounding may cost this share of a set's radius without a warning.
 _TOLERANCE = 1e-4
 _ROUNDING = 2.0**-24
 _POINTS_AT_ONCE = 1 << 18
 
 
 def jax_keeps_float64() -> bool:
-    """Whether `jax_enable_x64` is on, or would be if JAX were imported."""
+    """Tells whether `jax_enable_x64` is on, or would be if JAX were imported."""
     if "jax" in sys.modules:
         return sys.modules["jax"].dtypes.canonicalize_dtype(FLOAT64) == FLOAT64
     return os.environ.get("JAX_ENABLE_X64", "").lower() in ("1", "t", "true", "y", "yes", "on")
@@ -30,7 +30,7 @@ def to_float32(array: np.ndarray) -> np.ndarray:
 
 
 def counted_points(weights: Array, mask: Array) -> np.ndarray | None:
-    """Which points take part in a fit, as far as that is known."""
+    """Tells which points take part in a fit, as far as that is known."""
     counted = None if mask is None or is_traced(mask) else np.asarray(mask)
     if weights is None or is_traced(weights):
         return counted
@@ -43,7 +43,7 @@ def _length(vectors: np.ndarray) -> np.ndarray:
 
 
 def _ends(points: np.ndarray, counted: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """The first and the last point of each set that count."""
+    """Returns the first and the last point that count in each set."""
     if counted is None:
         return points[..., 0, :], points[..., -1, :]
     shape = np.broadcast_shapes(points.shape[:-1], counted.shape)
@@ -62,10 +62,11 @@ def _costs_too_much(
     cost: Callable[[Callable[[np.ndarray, int], np.ndarray]], np.ndarray],
     tolerance: float,
 ) -> bool:
-    """Whether a cost exceeds `tolerance` times the radius of its set. A single point has none.
+    """Tells whether a cost exceeds `tolerance` times the radius of its set.
 
-    `bound` is a cheap upper bound for each item. Where it cannot settle the matter, cost(pick)
-    gives the cost at each point, and pick(array, item rank) takes those items from an array.
+    A single point has no radius, and always passes. `bound` is a cheap upper bound for each item.
+    Where it cannot settle the matter, cost(pick) gives the cost at each point, and pick(array, item
+    rank) takes those items from an array.
     """
     length = points.shape[-2]
     least_radius = _length(np.subtract(*_ends(points, counted))) / np.sqrt(2 * length)
@@ -94,7 +95,7 @@ def _costs_too_much(
 def spoils_points(
     points: np.ndarray, counted: np.ndarray | None = None, tolerance: float = _TOLERANCE
 ) -> bool:
-    """Whether float32 is too coarse for any of the `(..., N, D)` sets."""
+    """Tells whether float32 is too coarse for any of the `(..., N, D)` sets."""
     if not points.size:
         return False
 
@@ -113,7 +114,7 @@ def spoils_motion(
     target: np.ndarray,
     counted: np.ndarray | None,
 ) -> bool:
-    """Whether a rotation, translation and scale, once rounded, would miss their target."""
+    """Tells whether a rotation, translation and scale would miss their target once rounded."""
     rotation, translation, scale = motion
     if not scale.size:
         return False
@@ -141,7 +142,7 @@ def _spoils_segments(points: np.ndarray, counted: np.ndarray | None, segments: S
 
 
 def harmlessly_narrowed(points: np.ndarray, counted: np.ndarray | None) -> np.ndarray:
-    """The points in float32, if that stays within the accuracy contract of float32."""
+    """Returns the points in float32, if that stays within the accuracy contract of float32."""
     if points.dtype == FLOAT32 or spoils_points(points, counted, 16 * _ROUNDING):
         return points
     return to_float32(points)
@@ -157,7 +158,7 @@ def warn(what: str) -> None:
 def warn_about_input(
     sets: Sequence[Array], weights: Array, mask: Array, segments: Segments | None = None
 ) -> None:
-    """For float64 points that have to go to JAX, and so to float32."""
+    """Warns if float64 points that have to go to JAX would be spoilt by its float32."""
     wide = [x for x in sets if isinstance(x, np.ndarray) and x.dtype == FLOAT64]
     if wide and not jax_keeps_float64():
         counted = counted_points(weights, mask)
@@ -168,13 +169,13 @@ def warn_about_input(
 
 
 def check_segments(sets: Sequence[Array], counted: np.ndarray | None, segments: Segments) -> None:
-    """For a ragged batch, whose motions and moved points are as coarse as its points."""
+    """Checks a ragged batch by its points, since its motions and moved points are as coarse."""
     if any(_spoils_segments(points, counted, segments) for points in sets):
         warn("the points of a segment")
 
 
 def check_motion(sets: Sequence[np.ndarray], counted: np.ndarray | None, fit: Array) -> None:
-    """For the fields of a fit of these two sets, or a tuple that starts with them."""
+    """Checks the fields of a fit of these two sets, or a tuple that starts with them."""
     fit = fit[0] if isinstance(fit, tuple) else fit
     if spoils_motion(
         (fit["rotation"], fit["translation"], fit["scale"]), sets[0], sets[1], counted
@@ -183,7 +184,7 @@ def check_motion(sets: Sequence[np.ndarray], counted: np.ndarray | None, fit: Ar
 
 
 def check_moved(_: Sequence[np.ndarray], counted: np.ndarray | None, moved: Array) -> None:
-    """For points, or a tuple that starts with them."""
+    """Checks moved points, or a tuple that starts with them."""
     if spoils_points(moved[0] if isinstance(moved, tuple) else moved, counted):
         warn("the moved points")
 
@@ -205,9 +206,10 @@ def points_in_jaxs_precision(points: np.ndarray, counted: np.ndarray | None = No
 
 @np.errstate(all="ignore")
 def _spoils_rotation(name: str, given: np.ndarray) -> bool:
-    """Whether it is a rotation to more digits than float32 holds, as that of a float64 fit is.
+    """Tells whether it is a rotation to more digits than float32 holds, as in a float64 fit.
 
-    What the loss of those costs depends on the points that it will turn, which are not seen here.
+    What the loss of those digits costs depends on the points that it will turn, which are not seen
+    here.
     """
     if name == "vectors":
         return given.ndim > 1 and spoils_points(given.reshape(-1, 3))
@@ -217,7 +219,7 @@ def _spoils_rotation(name: str, given: np.ndarray) -> bool:
 
 
 def warn_about_quaternions(given: dict[str, object]) -> None:
-    """For the arguments of `quatjax.quaternion`, by their names."""
+    """Warns if float32 would spoil any of the named arguments of `quatjax.quaternion`."""
     wide = {k: x for k, x in given.items() if isinstance(x, np.ndarray) and x.dtype == FLOAT64}
     if wide and not jax_keeps_float64() and any(map(_spoils_rotation, wide, wide.values())):
         notices.warn(

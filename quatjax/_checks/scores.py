@@ -1,4 +1,4 @@
-"""The lengths and cutoffs of `quatjax.scores`."""
+"""Checks the lengths and cutoffs of `quatjax.scores`."""
 
 import math
 

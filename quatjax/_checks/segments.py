@@ -1,4 +1,4 @@
-"""The ids of a ragged batch."""
+"""Checks the ids of a ragged batch."""
 
 import sys
 
@@ -71,7 +71,7 @@ def _count(ids: Array, given: object) -> int:
 
 
 def _renumbered(ids: Array) -> tuple[Array, int]:
-    """From 0 on without gaps, and their count. Padding stays padding."""
+    """Numbers the ids from 0 on without gaps, and counts them. Padding stays padding."""
     if is_tensor(ids):
         distinct, places = ids.unique(return_inverse=True)
     else:
@@ -112,7 +112,7 @@ def checked(
 
 
 def without_padding(segments: Segments, mask: Array | None) -> Array:
-    """A mask that also hides the padding, whose weights may hold anything."""
+    """Returns a mask that also hides the padding, whose weights may hold anything."""
     if is_tensor(segments.ids) != is_tensor(mask) and mask is not None:
         tensor = segments.ids if is_tensor(segments.ids) else mask
         ids, mask = (x if is_tensor(x) else tensor.new_tensor(x, dtype=t)

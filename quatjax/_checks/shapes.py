@@ -1,4 +1,4 @@
-"""The shapes of items, and of the batches that they come in."""
+"""Checks the shapes of items, and of the batches that they come in."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,7 @@ def describe(forms: Sequence[Shape], prefix: str) -> str:
 
 
 def form_of(shape: Shape, forms: Sequence[Shape], leading: int) -> Shape | None:
-    """The form that `shape` ends in, after at least `leading` other axes."""
+    """Finds the form that `shape` ends in, after at least `leading` other axes."""
     for form in forms:
         if len(shape) >= len(form) + leading and shape[len(shape) - len(form) :] == form:
             return form
@@ -34,13 +34,13 @@ def _ending_in(name: str, value: ArrayLike, *forms: Shape, like: Array | None) -
 
 
 def shaped(name: str, value: ArrayLike, *forms: Shape, like: Array | None = None) -> Array:
-    """`value` in its working precision, if its shape ends in one of `forms`."""
+    """Returns `value` in its working precision, if its shape ends in one of `forms`."""
     array = _ending_in(name, value, *forms, like=like)
     return in_precision(array, working_dtype(array))
 
 
 def square_matrices(name: str, value: ArrayLike, like: Array | None = None) -> Array:
-    """They keep their type, since a CUDA kernel converts what it reads."""
+    """The matrices keep their type, since a CUDA kernel converts what it reads."""
     return _ending_in(name, value, (2, 2), (3, 3), (4, 4), like=like)
 
 
@@ -56,7 +56,7 @@ def require_broadcast(batches: dict[str, Shape]) -> None:
 def broadcastable(
     forms: dict[str, Shape], given: Sequence[ArrayLike], tensor: Array | None = None
 ) -> list[Array]:
-    """The named values, if each ends in its form and their batch shapes broadcast."""
+    """Returns the named values, if each ends in its form and their batch shapes broadcast."""
     named = [(name, form, value) for (name, form), value in zip(forms.items(), given)]
     typed = (
         values.real_array(name, value, tensor)

@@ -1,4 +1,4 @@
-"""Trajectories: whole arrays of shape (frames, N, 3), and sources of chunks."""
+"""Checks trajectories: whole arrays of shape (frames, N, 3), and sources of chunks."""
 
 from collections.abc import Iterable, Iterator, Sized
 
@@ -18,7 +18,7 @@ def require_frames(name: str, array: Array) -> None:
 
 
 def _lies_in_a_file(value: object) -> bool:
-    """As the arrays of h5py and Zarr do, which read only the slice that they are asked for."""
+    """Recognises arrays like h5py's and Zarr's, which read only the slice that is asked for."""
     is_sliced = all(hasattr(value, x) for x in ("shape", "chunks", "ndim", "__getitem__"))
     has_numpys_type = isinstance(getattr(value, "dtype", None), np.dtype)
     return is_sliced and has_numpys_type and not lookalikes.is_dask_array(value)
@@ -27,7 +27,7 @@ def _lies_in_a_file(value: object) -> bool:
 def trajectories(
     weights: Array, mask: Array, like: Array | None = None, /, **named: Array
 ) -> list[Array]:
-    """Arrays of shape (frames, N, 3), followed by the weights and mask that all frames share."""
+    """Returns (frames, N, 3) arrays, and then the weights and mask that all frames share."""
     arrays = {name: values.real_array(name, value, like) for name, value in named.items()}
     for name, array in arrays.items():
         require_frames(name, array)
@@ -44,7 +44,7 @@ def trajectories(
 def pairwise(
     a: Array, b: Array, weights: Array, mask: Array, like: Array | None = None
 ) -> Operands:
-    """`a` as the mobile frames, and `b`, which may be None, as the targets."""
+    """Returns `a` as the mobile frames, and `b`, which may be None, as the targets."""
     if b is not None:
         return Operands.of(*trajectories(weights, mask, like, a=a, b=b))
     a, weights, mask = trajectories(weights, mask, like, a=a)
@@ -68,7 +68,7 @@ def ensemble(frames: Array, weights: Array, mask: Array) -> list[Array]:
 
 
 def structure(name: str, value: Array, frames: Array) -> Array:
-    """One (N, 3) structure with the atoms of `frames`."""
+    """Returns one (N, 3) structure, which must have the atoms of `frames`."""
     array = problems.points_beside(name, value, frames)
     if array.shape != frames.shape[1:]:
         raise ValueError(
@@ -78,7 +78,7 @@ def structure(name: str, value: Array, frames: Array) -> Array:
 
 
 def reference(name: str, value: Array, weights: Array, mask: Array) -> list[Array]:
-    """Copies on the host of an (N, 3) structure, and of its weights and mask."""
+    """Copies an (N, 3) structure, its weights and its mask to the host."""
     array = values.real_array(name, value)
     if array.ndim != 2 or array.shape[-1] != 3:
         raise ValueError(f"{name} has shape {array.shape}; expected (N, 3)")
@@ -97,7 +97,7 @@ def require_repeatable(source: object) -> None:
 
 
 def chunks(source: object) -> Iterator[Array]:
-    """The chunks of `source` that hold frames, unconverted, if all have the same atoms."""
+    """Yields the chunks of `source` that hold frames, unconverted. All must have the same atoms."""
     if not isinstance(source, Iterable):
         raise TypeError(f"source is of type {type(source).__name__}; expected an array or chunks")
     frame = None

@@ -120,7 +120,7 @@ def _is_real(dtype: np.dtype) -> bool:
 
 
 def real_array(name: str, value: ArrayLike, like: Array | None = None) -> Array:
-    """`value` as a real JAX array or tensor, or as a NumPy array of float32 or float64."""
+    """Returns `value` as a real JAX array or tensor, or as a NumPy array of float32 or float64."""
     if type(value) is np.ndarray and (value.dtype is FLOAT32 or value.dtype is FLOAT64):
         return value
     array = as_array(name, value, like)
@@ -131,7 +131,7 @@ def real_array(name: str, value: ArrayLike, like: Array | None = None) -> Array:
 
 
 def has_precision(value: object) -> bool:
-    """False for Python's numbers and lists, which take the precision of the arrays beside them."""
+    """Python's numbers and lists have no precision. They take that of the arrays beside them."""
     return hasattr(value, "dtype")
 
 
@@ -143,7 +143,10 @@ def real_array_like(name: str, value: ArrayLike, like: Array | None) -> Array:
 
 
 def as_quaternions(value: Array) -> ArrayLike:
-    """A SciPy Rotation, or a list of them, as scalar-first quaternions. Other values pass."""
+    """Turns a SciPy Rotation, or a list of them, into scalar-first quaternions.
+
+    Other values pass.
+    """
     if type(value) is np.ndarray:
         return value
     if lookalikes.is_rotation(value):
@@ -171,7 +174,10 @@ def on_host(name: str, array: Array) -> np.ndarray:
 
 
 def known_numbers(array: Array) -> Array:
-    """For a look at its values: a known tensor as a NumPy array, and any other array as it is."""
+    """Turns a known tensor into a NumPy array, so that its values can be looked at.
+
+    Other arrays stay as they are.
+    """
     is_known = is_tensor(array) and not is_traced(array)
     return _from_tensor("a tensor", stop_gradient(array)) if is_known else array
 
@@ -183,7 +189,8 @@ def require_range(name: str, array: Array, low: float, high: float, expected: st
     array = known_numbers(array)
     if isinstance(array, np.ndarray):
         if (low, high) == (0, LARGEST) and array.dtype.kind == "f":
-            # In one pass: as unsigned integers, just the finite numbers >= 0 lie below infinity.
+            # One pass is enough: as unsigned integers, just the finite numbers >= 0 lie below
+            # infinity.
             bits = f"u{array.itemsize}"
             if array.view(bits).max() < np.array(np.inf, array.dtype).view(bits):
                 return
@@ -198,7 +205,7 @@ def require_range(name: str, array: Array, low: float, high: float, expected: st
 
 
 def positive(name: str, value: ArrayLike) -> Array:
-    """A single number, which does not raise the precision of the data."""
+    """Checks a single positive number. It does not raise the precision of the data."""
     array = real_array(name, value)
     if array.shape:
         raise ValueError(f"{name} has shape {array.shape}; expected a single number")

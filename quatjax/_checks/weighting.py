@@ -1,4 +1,4 @@
-"""Weights and masks."""
+"""Checks weights and masks."""
 
 import math
 import sys

@@ -14,7 +14,7 @@ POINTS = 214
 
 class Job(NamedTuple):
     name: str
-    # The shape of one item of each array. The gradient is taken with respect to the first.
+    # One item of each array has this shape. The gradient is taken with respect to the first array.
     shapes: tuple[tuple[int, ...], ...]
     # This takes the module `quatjax`, `quatjax.numpy` or `quatjax.torch`, and then the arrays.
     ours: Callable[..., Array]
@@ -77,7 +77,7 @@ JOBS = (
 
 
 def sample(job: Job, items: int) -> list[np.ndarray]:
-    """Noisy copies of one set for each kind of array, so that every fit is unique."""
+    """Makes noisy copies of one set for each kind of array, so that every fit is unique."""
     rng, arrays = np.random.default_rng(0), []
     for shape in job.shapes:
         base = np.random.default_rng(1).normal(size=shape)
@@ -91,7 +91,7 @@ def sample(job: Job, items: int) -> list[np.ndarray]:
 
 
 def hard_pairs(length: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Clouds, sheets, lines, points and round sets, against turned, mirrored and noisy copies."""
+    """Pairs clouds, sheets, lines, points and round sets with turned, mirrored and noisy copies."""
     rng = np.random.default_rng(length)
     cloud = rng.normal(size=(length, 3))
     is_round = np.linalg.svd(cloud - cloud.mean(0), full_matrices=False)[0] * length**0.5

@@ -26,7 +26,7 @@ class Library(abc.ABC):
     precisions: tuple[str, ...] = ("float32", "float64", "float16", "bfloat16")
     is_cpu: bool
     is_nvidia: bool
-    # Whether calls are sent to the CUDA kernels.
+    # This says whether calls are sent to the CUDA kernels.
     uses_cuda: bool
 
     @abc.abstractmethod
@@ -44,14 +44,14 @@ class Library(abc.ABC):
 
     @abc.abstractmethod
     def backward(self, function: Callable[..., Array], arrays: Sequence[Array], bar: Array) -> Step:
-        """The backward pass alone, for the first array."""
+        """Prepares the backward pass alone, for the first array."""
 
     def allowing(self, precision: str) -> contextlib.AbstractContextManager[object]:
-        """The settings that work in this precision needs. They hold for one thread."""
+        """Switches on what work in this precision needs. The settings hold for one thread."""
         return contextlib.nullcontext()
 
     def route(self) -> tuple[str, bool]:
-        """After the checks: what has run, and whether that is what should have."""
+        """Says after the checks what has run, and whether that is what should have."""
         if self.uses_cuda and launches.failures:
             causes = "; ".join(dict.fromkeys(launches.failures.values()))
             return f"array operations, because the CUDA kernels FAILED: {causes}", False

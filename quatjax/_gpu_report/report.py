@@ -39,7 +39,7 @@ say = functools.partial(print, flush=True)
 
 
 def _share_of_the_bounds(library: Library, length: int) -> float:
-    """The largest error over its bound in docs/contract.md, against an SVD in float64."""
+    """Returns the largest error over its bound in docs/contract.md, against an SVD in float64."""
     pair = [np.array(array, np.float32) for array in zip(*jobs.hard_pairs(length))]
     fit = library.api.align(*(library.to_device(array, "float32") for array in pair))
     turn, rmsd, gap = map(library.to_host, (fit.rotation, fit.rmsd, fit.gap))
@@ -130,7 +130,10 @@ def _times(library: Library, job: Job, precision: str, numbers: int, bandwidth: 
 
 
 def _outcome(check: Callable[[], bool]) -> str:
-    """Nothing if the check passes. A fault must not keep the later results from being written."""
+    """Returns nothing if the check passes.
+
+    A fault must not keep later results from being written.
+    """
     try:
         return "" if check() else "  WRONG"
     except Exception as error:

@@ -79,7 +79,7 @@ class KernelCall(NamedTuple):
         return self.order == Order.VALUES
 
     def with_one_batch_rank(self, given: Results) -> Operands:
-        """Only inputs and their tangents can lack batch axes. All else has the shape of a result."""
+        """Only inputs and their tangents can lack batch axes. All else has a result's shape."""
         inputs = self.kernel.with_one_batch_rank(self.kernel.own(given))
         dots = {
             name: with_rank(x, inputs[name].ndim) for name, x in ending_in("_dot", given).items()

@@ -59,7 +59,8 @@ class Signature:
     even: "Signature | None" = None
     # These further operands may be left out, and then count as 0.
     optional: tuple[str, ...] = ()
-    # The kernel takes about so many times as long as reading its operands. A long call gets threads.
+    # The kernel takes about so many times as long as reading its operands. A long call gets
+    # threads.
     effort: int = 1
 
     @cached_property

@@ -1,7 +1,8 @@
 """The implicit rule: we differentiate the condition that a best rotation meets, never its solver.
 
 At the best rotation a torque τ(q, data) is 0. When the data change, q turns by the small angles ω
-that restore the balance: H ω = dτ, where H is the Hessian of the cost. The paper has no derivatives.
+that restore the balance: H ω = dτ, where H is the Hessian of the cost. The paper has no
+derivatives.
 
 _native/kernels/balance.h is the same rule in terms of the rotation.
 """

@@ -64,7 +64,7 @@ def concatenated(*vectors: Vector) -> Vector:
 
 
 def side_by_side(*vectors: Vector) -> list[Vector]:
-    """Groups vectors that are to be summed in one pass. Stacked ones stay apart, to spare a copy."""
+    """Groups vectors to be summed in one pass. Stacked ones stay apart, to spare a copy."""
     are_stacked = any(isinstance(vector, Stacked) for vector in vectors)
     return list(vectors) if are_stacked else [concatenated(*vectors)]
 

@@ -1,4 +1,4 @@
-"""The one container of a call's arrays, from the checks to the kernels, and the names of results."""
+"""The one container of a call's arrays from the checks to the kernels, and the results' names."""
 
 import math
 from typing import NamedTuple

@@ -3,7 +3,8 @@
 The profile matrix has the eigenvalues √X ± G₊ and -√X ± G₋, where X is the largest root of the
 paper's cubic (equations 22 to 28). Roots of a polynomial lose digits when they cluster, so
 only the best-separated one is taken from the formula. Each remaining pair comes from a 2×2 block.
-The same straight-line code then serves every geometry. Its twin, solver.cc, follows it step by step.
+The same straight-line code then serves every geometry. Its twin, solver.cc, follows it step by
+step.
 
 At a tie, rounding decides between equally good answers, and all components must come from the same
 one. XLA may compute a value several times, fusing its products differently each time, so whatever

@@ -60,7 +60,8 @@ def combination(rows: Array, factors: Array) -> Array:
 def at_once(rank: int, function: Callable[..., Array]) -> Callable[[Callable], Callable]:
     """Gives a function of lists a second form, on whole arrays, whose result has this rank.
 
-    That form gets each plain array with a further last axis, so that it broadcasts against a vector.
+    That form gets each plain array with a further last axis, so that it broadcasts against a
+    vector.
     """
 
     def decorate(of_lists: Callable) -> Callable:

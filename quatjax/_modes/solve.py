@@ -195,7 +195,7 @@ def _hessian(s: Matrix) -> Matrix:
 
 @linear
 def _torque_of_pair(halves: Vector) -> Vector:
-    """Converts the torques on the left and the right quaternion to those in the six planes of 4D."""
+    """Converts the torques on the left and the right quaternion to those in 4D's six planes."""
     left, right = ([0 * halves[0], *part] for part in (halves[:3], halves[3:]))
     rows = zip(quaternions.left_matrix(left), quaternions.right_matrix(right))
     return _torque_of([linalg.scaled(linalg.subtract(*pair), 0.5) for pair in rows])

@@ -1,4 +1,4 @@
-"""The fits of `quatjax`, `quatjax.numpy` and `quatjax.torch`: each checks its input, and runs a job."""
+"""The fits of `quatjax`, `quatjax.numpy` and `quatjax.torch`. Each checks, and then runs a job."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Generic, Literal, TypeVar, Unpack, cast, overload
@@ -144,24 +144,27 @@ class Fits(Generic[Field, Typing]):
         Args:
             mobile: Points `(..., N, D)` for "2d", "3d" and "4d". Quaternions `(..., N, 4)`, scalar
                 first, matrices `(..., N, 3, 3)` or a SciPy `Rotation` for "qfa". Quaternion pairs
-                `(..., N, 2, 4)` or matrices `(..., N, 4, 4)` for "qfa4d". A tuple `(points, frames)`
-                for "combined".
+                `(..., N, 2, 4)` or matrices `(..., N, 4, 4)` for "qfa4d". A tuple
+                `(points, frames)` for "combined".
             target: The same kind of data, with the same N.
             mode: The kind of data; "qfa" is quaternion frame alignment. It is never guessed.
             weights: `(..., N)`, not negative. A weight of 2 equals a repeated point.
-            mask: `(..., N)` booleans, or 0 and 1. Masked-out entries may hold anything, NaN included.
+            mask: `(..., N)` booleans, or 0 and 1. Masked-out entries may hold anything, NaN
+                included.
             center: For points: fit a translation. Otherwise rotate about the origin.
-            scale: For points: fit a uniform scale factor. For "combined" it is the one that best fits
-                the points under the combined rotation.
+            scale: For points: fit a uniform scale factor. For "combined" it is the one that best
+                fits the points under the combined rotation.
             reflection: For points: allow a mirror image where it fits better.
             segment_ids: For points: `(N,)` integers in any order, which split the points into
                 `num_segments` items of any sizes. An id outside that range marks padding.
             num_segments: By default the largest id plus one. It is needed where the ids are traced.
             measure: For frames: "matrix" or "chord", and for "qfa" also "geodesic" or "median".
-            restarts: For "geodesic" and "median": the number of further starts, for widely spread data.
+            restarts: For "geodesic" and "median": the number of further starts, for widely spread
+                data.
             t: For "combined": 0 fits the points alone and 1 the frames alone. It broadcasts.
             sigma: For "combined": a further weight on the frames. It broadcasts.
-            blend: For "combined": "eigen" solves the blended problem; "slerp" blends the two solutions.
+            blend: For "combined": "eigen" solves the blended problem; "slerp" blends the two
+                solutions.
 
         >>> mobile = np.array([[0.0, 0, 0], [1, 0, 0], [0, 2, 0]])
         >>> target = np.array([[5.0, 0, 0], [5, 1, 0], [3, 0, 0]])
@@ -267,8 +270,9 @@ class Fits(Generic[Field, Typing]):
         """Gives the RMSD that is left after the best fit, with the batch shape.
 
         It takes the arguments of `align`, and is faster than that where you need no motion.
-        With `fit=False` it measures the data where they stand, and the mode's options have no effect.
-        `squared=True` gives the mean square, which unlike its root is smooth at a perfect fit.
+        With `fit=False` it measures the data where they stand, and the mode's options have no
+        effect. `squared=True` gives the mean square, which unlike its root is smooth at a perfect
+        fit.
 
         >>> frames = np.stack([np.eye(3), np.eye(3) + [0, 3, 4]])
         >>> print(qj.rmsd(frames, frames[0]).round(3), qj.rmsd(frames, frames[0], fit=False))
@@ -443,9 +447,9 @@ class Fits(Generic[Field, Typing]):
     ) -> Field:
         """Fits every frame of `a` to every frame of `b`, and gives the table of their RMSDs.
 
-        Both have the shape `(frames, N, 3)`, and the table is `(len(a), len(b))`. `weights` and `mask`
-        are `(N,)`. Without `b`, `a` is compared with itself in half the time, and the diagonal is 0.
-        With `fit=False` the frames are measured where they stand.
+        Both have the shape `(frames, N, 3)`, and the table is `(len(a), len(b))`. `weights` and
+        `mask` are `(N,)`. Without `b`, `a` is compared with itself in half the time, and the
+        diagonal is 0. With `fit=False` the frames are measured where they stand.
 
         >>> print(qj.pairwise_rmsd([[[0.0, 0, 0], [1, 0, 0]], [[0, 0, 0], [0, 3, 0]]]).round(3))
         [[0. 1.]
@@ -471,21 +475,22 @@ class Fits(Generic[Field, Typing]):
     ) -> Field:
         """The order `(..., N)` of `mobile` with the least RMSD from `target` that a search finds.
 
-        Target point i goes with `mobile[order[i]]`. Gather the points in that order, and then fit or
-        differentiate as usual. With at most 5,040 possible orders, or with `fit=False`, the result is
-        exact. It is deterministic, and a bad item keeps its order. The search runs on the host, also
-        under `jit`, `vmap` and torch.compile, and takes at most 4,096 points or blocks.
+        Target point i goes with `mobile[order[i]]`. Gather the points in that order, and then fit
+        or differentiate as usual. With at most 5,040 possible orders, or with `fit=False`, the
+        result is exact. It is deterministic, and a bad item keeps its order. The search runs on the
+        host, also under `jit`, `vmap` and torch.compile, and takes at most 4,096 points or blocks.
 
         Args:
-            mobile: `(..., N, 3)`. Batches broadcast, so `assign(a[:, None], b[None])` pairs all sets.
+            mobile: `(..., N, 3)`. Batches broadcast, so `assign(a[:, None], b[None])` pairs all
+                sets.
             target: `(..., N, 3)`.
             labels: `(..., N)` integers, or `(N,)` strings such as elements. Only points with equal
                 labels are paired.
             target_labels: The target's, if they differ from `labels`.
             block: The points come in blocks of so many, which change places whole, as identical
                 chains or waters do. Blocks are alike where their labels are.
-            mask: `(..., N)`, for the target's points that count. A block that is wholly masked, such
-                as a padded point, keeps its place and takes no part on either side.
+            mask: `(..., N)`, for the target's points that count. A block that is wholly masked,
+                such as a padded point, keeps its place and takes no part on either side.
             fit: With `False`, the points are paired where they lie.
             reflection: Whether the fit may mirror.
             search: "local" descends from the present orientation. "global" starts from many

@@ -172,7 +172,7 @@ class Algebra(Generic[Result]):
         return self._of_matrix(matrix, 4)
 
     def exp(self, q: ArrayLike) -> Result:
-        """The exponential `(..., 4)` of quaternions `(..., 4)`, or of pure ones given as `(..., 3)`.
+        """The exponential `(..., 4)` of quaternions `(..., 4)`, or of pure ones as `(..., 3)`.
 
         It turns by twice the length of the vector part; `from_rotvec` turns by that length.
 

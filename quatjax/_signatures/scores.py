@@ -56,8 +56,8 @@ class Scores(Generic[Field]):
     ) -> Scored[Field]:
         """The TM-score: the largest Σ 1 / (1 + (distance / d0)²) / length that a rigid fit gives.
 
-        The points are those of a chain, in order and in ångström (Zhang and Skolnick 2004). The fit's
-        `rmsd` is that of all the points under this fit. In JAX and PyTorch the score has a
+        The points are those of a chain, in order and in ångström (Zhang and Skolnick 2004). The
+        fit's `rmsd` is that of all the points under this fit. In JAX and PyTorch the score has a
         gradient, for which the fit is held still.
 
         Args:
@@ -88,10 +88,10 @@ class Scores(Generic[Field]):
         length: ArrayLike | None = None,
         mask: ArrayLike | None = None,
     ) -> Scored[Field]:
-        """The global distance test: the largest share of points that a fit brings within each cutoff.
+        """The global distance test: the largest share of points that a fit brings within a cutoff.
 
-        The score is `(..., len(cutoffs))`, and there is a fit for each cutoff (Zemla 2003). The mean
-        over the default cutoffs is GDT-TS, and that over `(0.5, 1, 2, 4)` is GDT-HA. The other
+        The score is `(..., len(cutoffs))`, and there is a fit for each cutoff (Zemla 2003). The
+        mean over the default cutoffs is GDT-TS, and that over `(0.5, 1, 2, 4)` is GDT-HA. The other
         arguments are those of `tm_score`.
 
         >>> target = np.random.default_rng(0).normal(size=(100, 3)).cumsum(0)

@@ -110,8 +110,8 @@ class SymmetricFits(Generic[Field]):
     ) -> Field:
         """The least RMSD of `(..., N, 3)` sets over all pairings, with the batch shape.
 
-        `fit=False` measures in place, as for docking. `squared=True` gives the mean square, which is
-        smooth at a perfect fit. The gradient is that of the best pairing.
+        `fit=False` measures in place, as for docking. `squared=True` gives the mean square, which
+        is smooth at a perfect fit. The gradient is that of the best pairing.
 
         >>> ends = qj.symmetry.from_bonds("OCO", [(0, 1), (1, 2)])
         >>> pose = np.array([[-1.0, 0, 0], [0, 1, 0], [2, 0, 0]])
@@ -139,7 +139,8 @@ class SymmetricFits(Generic[Field]):
     ) -> Field:
         """The indices `(..., N)` of the best pairing: target atom i goes with `mobile[indices[i]]`.
 
-        For a batch, `np.take_along_axis(mobile, indices[..., None], -2)` puts the atoms in that order.
+        For a batch, `np.take_along_axis(mobile, indices[..., None], -2)` puts the atoms in that
+        order.
 
         >>> ends = qj.symmetry.from_bonds("OCO", [(0, 1), (1, 2)])
         >>> pose = np.array([[-1.0, 0, 0], [0, 1, 0], [2, 0, 0]])

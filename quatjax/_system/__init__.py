@@ -1,1 +1,1 @@
-"""What a job needs of the machine: memory and disk, a progress bar, and optional packages."""
+"""What a job needs of the machine: memory, disk, threads, warnings and optional packages."""

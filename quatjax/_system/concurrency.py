@@ -1,4 +1,4 @@
-"""What keeps quatjax safe among threads, and in a child that is forked while they work."""
+"""Keeps quatjax safe among threads, and in a child that is forked while they work."""
 
 import os
 import sys
@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-# Held around the libraries that are not safe among threads, as HDF5 and MDAnalysis are not.
+# We hold this around libraries that are not safe among threads, such as HDF5 and MDAnalysis.
 ONE_AT_A_TIME = threading.RLock()
 
 if hasattr(os, "register_at_fork"):

@@ -1,4 +1,4 @@
-"""Optional dependencies."""
+"""Imports optional dependencies."""
 
 import contextlib
 import importlib
@@ -43,6 +43,6 @@ def require(module: str) -> ModuleType:
 
 
 def folder_of(package: str) -> Path:
-    """Where it is installed. It is not imported."""
+    """Finds where a package is installed, without importing it."""
     found = importlib.util.find_spec(package) if package not in sys.modules else None
     return Path(str(found.origin if found else require(package).__file__)).parent

@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 from typing import IO
 
-# A container's limit, under either version of Linux's control groups.
+# These files hold a container's limit, under either version of Linux's control groups.
 _LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -36,7 +36,7 @@ def require_memory(size: int, job: str, remedy: str) -> None:
 
 
 def claim_disk(file: IO[bytes], size: int, what: str) -> None:
-    """For a temporary file. A write through a memory map to a full disk would kill the process."""
+    """Reserves a temporary file's room, since a memory map on a full disk kills the process."""
     free = shutil.disk_usage(tempfile.gettempdir()).free
     if size > free:
         raise MemoryError(

@@ -1,10 +1,10 @@
-"""How many threads the kernels use when they are called without XLA."""
+"""Decides how many threads the kernels use when they are called without XLA."""
 
 import os
 
 
 def thread_count() -> int:
-    """`QUATJAX_NUM_THREADS`, or else the cores that we may run on, up to `OMP_NUM_THREADS`."""
+    """Returns `QUATJAX_NUM_THREADS`, or else the cores that we may use, up to `OMP_NUM_THREADS`."""
     if wish := os.environ.get("QUATJAX_NUM_THREADS", "").strip():
         if not wish.isdecimal() or not 0 < int(wish) <= 4096:
             raise ValueError(f"QUATJAX_NUM_THREADS is {wish!r}; expected a number from 1 to 4096")

@@ -24,14 +24,14 @@ class Motions(NamedTuple):
 
 
 def best_turns(backend: Backend, covariance: np.ndarray, sign: float) -> np.ndarray:
-    """For sums of target × mobile. With a `sign` of -1 they are reflections."""
+    """Solves sums of target × mobile. With a `sign` of -1 the results are reflections."""
     return sign * nearest_rotation(backend, sign * covariance, "rotation")["rotation"]
 
 
 def fitted(
     backend: Backend, x: np.ndarray, y: np.ndarray, weights: np.ndarray, sign: float
 ) -> Motions:
-    """For `(fits, points, 3)`. A mobile point that is missing does not count."""
+    """Fits `(fits, points, 3)` arrays. A mobile point that is missing does not count."""
     weights = (weights * np.isfinite(x[..., 0]))[..., None]
     shares, x = weights / np.maximum(weights.sum(-2, keepdims=True), 1e-300), np.nan_to_num(x)
     x_mean, y_mean = ((shares * points).sum(-2, keepdims=True) for points in (x, y))
@@ -84,7 +84,7 @@ class Blocks:
     def cost_and_factor(
         self, moved: np.ndarray, rows: int | slice
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Of moved blocks on the target's `rows`, and how much each counts in the next fit."""
+        """Returns moved blocks' costs on the target's `rows`, and their shares in the next fit."""
         squares, weights = ((moved - self.target[rows]) ** 2).sum(-1), self.weights[rows]
         total, found = np.nansum(weights * squares, -1), (weights * np.isfinite(squares)).sum(-1)
         missing = (weights * ~np.isfinite(squares)).sum(-1)
@@ -95,7 +95,7 @@ class Blocks:
         return total * closeness + missing * self.far_square, closeness**2
 
     def table(self, kind: slice, moved: np.ndarray) -> np.ndarray:
-        """With a row for each of the target's blocks of that kind."""
+        """Builds the table of costs, with a row for each of the target's blocks of that kind."""
         rows = range(kind.start, kind.stop)
         return np.array([self.cost_and_factor(moved[kind], row)[0] for row in rows])
 

@@ -1,4 +1,4 @@
-"""How much the search does. _native/kernels/assign_points.cc has the same numbers."""
+"""Limits how much the search does. _native/kernels/assign_points.cc has the same numbers."""
 
 # Up to so many orders, all are tried.
 MOST_LISTED = 5040

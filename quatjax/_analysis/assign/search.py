@@ -1,5 +1,6 @@
-"""The search in NumPy, with SciPy's assignment: all orders if they are few, and else assignments
-and fits in turn, from many starts.
+"""Searches in NumPy, with SciPy's solver of the assignment problem.
+
+It tries all orders if they are few. Otherwise it assigns and fits in turn, from many starts.
 """
 
 import contextlib

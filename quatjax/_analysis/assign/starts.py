@@ -19,7 +19,7 @@ _ANCHOR_KINDS, _ANCHORS_OF_A_KIND = 3, 3
 
 
 def _centres(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """NaN for a blank."""
+    """The centre of a blank is NaN."""
     return (np.nan_to_num(points) * weights[..., None]).sum(1) / weights.sum(1)[:, None]
 
 
@@ -46,7 +46,7 @@ class Starts:
         return among[self._blocks.kind[among] == self._blocks.kind[row]]
 
     def _nearest(self, moved: np.ndarray, y: np.ndarray, row: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each of several motions, the mobile centre that is nearest, and its square."""
+        """Finds the nearest mobile centre and its square distance, for each of several motions."""
         columns = self._alike(row, self._columns)
         squares = ((moved[:, columns] - y[row]) ** 2).sum(-1)
         return columns[squares.argmin(1)], squares.min(1)

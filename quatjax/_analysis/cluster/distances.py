@@ -15,11 +15,11 @@ from quatjax._modes import fits
 from quatjax._system import room
 from quatjax._system.progress import progress
 
-# The accuracy contract: a mean square is off by at most so many eps of the two square radii.
+# By the accuracy contract, a mean square is off by at most so many eps of the two square radii.
 _ERROR = 64
 _NATIVE_ERROR = 1e-9
 _BYTES_AT_ONCE, _LARGEST_IN_MEMORY = 1 << 23, 1 << 28
-# Pairs times atoms in one tile: about a fifth of a second, so that Ctrl-C is soon heard.
+# A tile has so many pairs times atoms. It takes about a fifth of a second, so Ctrl-C is soon heard.
 _TILE_WORK = 6e8
 
 
@@ -29,7 +29,7 @@ class Chunked(Protocol):
 
 
 def spooled(source: Chunked) -> np.ndarray:
-    """A trajectory's frames as an array, which lies in a temporary file if it is large."""
+    """Returns a trajectory's frames as an array, which lies in a temporary file if it is large."""
     frames, start = None, 0
     for chunk in progress(source.chunks(), len(source), "frames", len):
         if frames is None:
@@ -65,7 +65,7 @@ class Metric(NamedTuple):
     mask: np.ndarray | None
     pairings: Node | None
     fit: bool
-    # Both are for NumPy arrays. The one for tables may compute on a GPU.
+    # Both backends are for NumPy arrays. The one for tables may compute on a GPU.
     backend: Backend
     table_backend: Backend
 
@@ -150,13 +150,13 @@ class Frames:
         return self.metric.table(self._take(ours), other._take(theirs))
 
     def near(self, rows: np.ndarray, columns: np.ndarray, cutoff: float, ties: bool) -> np.ndarray:
-        """Which pairs of a tile are below `cutoff`, or with `ties` at it."""
+        """Tells which pairs of a tile are below `cutoff`, or with `ties` at it."""
         table = self.table(rows, self, columns)
         error = self.error[rows] + self.error[columns].max()
         low, high = (x.astype(table.dtype)[:, None] for x in interval(np.float64(cutoff), error))
         near = table < low
         i, j = np.divmod(np.flatnonzero((table <= high) ^ near), len(columns))
-        # In one order, so that a pair is judged alike from both sides.
+        # A pair is always measured in one order, so that it is judged alike from both sides.
         first, second = np.minimum(rows[i], columns[j]), np.maximum(rows[i], columns[j])
         excess, tie = self.exact(first, self, second) - cutoff, self.tie[first] + self.tie[second]
         near[i, j] = excess <= tie if ties else excess < -tie
@@ -164,6 +164,6 @@ class Frames:
 
 
 def interval(values: Array, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least and greatest RMSDs whose squares are within `error` of those of `values`."""
+    """Returns the least and greatest RMSDs whose squares are within `error` of the values' own."""
     squares = np.square(values, dtype=FLOAT64)
     return np.sqrt(np.maximum(squares - error, 0)), np.sqrt(squares + error)

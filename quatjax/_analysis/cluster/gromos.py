@@ -46,7 +46,7 @@ def _take_away(bits: np.ndarray, members: np.ndarray, counts: np.ndarray) -> Non
 
 
 def gromos(frames: Frames, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
-    """The labels and the centres."""
+    """Returns the labels and the centres."""
     places = pivots.places(frames, frames, pivots.choose(frames)).in_compact_blocks(frames.height)
     bits, index = _neighbour_bits(frames, places, cutoff), places.frames
     counts = np.concatenate(

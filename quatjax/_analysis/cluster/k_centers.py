@@ -7,7 +7,7 @@ from quatjax._system.progress import progress
 
 
 class _Assignment:
-    """Each finite frame's centre so far, and the bounds on its distance from there."""
+    """Holds each finite frame's centre so far, and the bounds on its distance from there."""
 
     def __init__(self, frames: Frames) -> None:
         self.frames, self.index = frames, frames.finite
@@ -53,7 +53,7 @@ class _Assignment:
 
 
 def k_centers(frames: Frames, k: int | None, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
-    """The labels and the centres."""
+    """Returns the labels and the centres."""
     assignment = _Assignment(frames)
     center: int | None = int(frames.finite[0])
     for _ in progress(range(k or len(frames)), k, "centres"):

@@ -1,4 +1,4 @@
-"""The k nearest references of each query."""
+"""Finds the k nearest references of each query."""
 
 import numpy as np
 
@@ -10,13 +10,14 @@ _MOST_CANDIDATES = 1 << 18
 
 
 class _Block:
-    """The search for some queries that lie close together."""
+    """Searches for some queries that lie close together."""
 
     def __init__(self, queries: Frames, rows: np.ndarray, references: Frames, k: int) -> None:
         self.queries, self.rows, self.references, self.k = queries, rows, references, k
-        # For each query, upper bounds on its k least distances so far.
+        # Each query has upper bounds on its k least distances so far.
         self.least = np.full((len(rows), k), np.inf)
-        # The pairs that may be among those: the query's place, the reference, a lower bound.
+        # These pairs may be among the nearest. Each has the query's place, the reference and a
+        # lower bound.
         self.candidates = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))]
 
     @property
@@ -42,7 +43,7 @@ class _Block:
             self.candidates = [self.settled()[:3]]
 
     def _distances(self, place: np.ndarray, column: np.ndarray) -> np.ndarray:
-        """Exact wherever rounding could change their order for a query."""
+        """The distances are exact wherever rounding could change their order for a query."""
         queries, references, rows = self.queries, self.references, self.rows[place]
         values = queries.pairs(rows, references, column)
         error = queries.error_of_pairs[rows] + references.error_of_pairs[column].max(initial=0)
@@ -54,7 +55,7 @@ class _Block:
         return values
 
     def settled(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The best pairs so far: the query's place, the reference, the RMSD, the rank."""
+        """Returns the best pairs so far: the query's place, the reference, RMSD and rank."""
         place, column, low = map(np.concatenate, zip(*self.candidates))
         wanted = low <= self.reach[place]
         place, column = place[wanted], column[wanted]

@@ -11,7 +11,7 @@ _PIVOTS, _SAMPLE = 8, 500
 
 
 def choose(frames: Frames) -> np.ndarray:
-    """Frames that lie far from each other, since those tell the most."""
+    """Chooses frames that lie far from each other, since those tell the most."""
     sample = frames.finite[:: -(-len(frames.finite) // min(_SAMPLE, frames.width))]
     pivots, nearest = [sample[0]], np.full(len(sample), np.inf)
     for _ in range(_PIVOTS - 1):
@@ -21,7 +21,7 @@ def choose(frames: Frames) -> np.ndarray:
 
 
 class Places(NamedTuple):
-    """The bounds `(pivots, frames)` on the distances of some frames from the pivots."""
+    """Holds the bounds `(pivots, frames)` on the distances of some frames from the pivots."""
 
     frames: np.ndarray
     low: np.ndarray
@@ -31,12 +31,12 @@ class Places(NamedTuple):
         return Places(self.frames[chosen], self.low[:, chosen], self.high[:, chosen])
 
     def least_distance_to(self, block: "Places") -> np.ndarray:
-        """For each of these frames, a bound that holds for every frame of `block`."""
+        """Gives each of these frames a lower bound that holds for every frame of `block`."""
         beyond = self.low - block.high.max(1, keepdims=True)
         return np.maximum(beyond, block.low.min(1, keepdims=True) - self.high).max(0)
 
     def in_compact_blocks(self, size: int) -> "Places":
-        """In the order of a k-d tree, so that each run of `size` frames lies close together."""
+        """Sorts as a k-d tree does, so that each run of `size` frames lies close together."""
         order, waiting = [], [np.arange(len(self.frames))]
         while waiting:
             part = waiting.pop()
@@ -51,7 +51,7 @@ class Places(NamedTuple):
 
 
 def places(frames: Frames, other: Frames, pivots: np.ndarray) -> Places:
-    """Of all finite `frames`, for pivots among the `other` frames."""
+    """Places all finite `frames`, by pivots among the `other` frames."""
     low, high = np.empty((2, len(pivots), len(frames.finite)))
     starts = range(0, len(frames.finite), frames.width)
     for start in progress(starts, len(starts), "tiles"):

@@ -30,7 +30,10 @@ SEARCH: Kernel[Backend] = Kernel(_SIGNATURE, _search, loops=True)
 
 
 def search(backend: Backend, sets: Operands, radius: Array, goal: Goal) -> Array:
-    """The weights of the 3D points whose fit serves the goal best. They have no derivative."""
+    """Finds the weights of the 3D points whose fit serves the goal best.
+
+    They have no derivative.
+    """
     tables = {"seeds": plans.seeds(), "plan": np.array(plans.plan(goal), float)}
     operands = sets | {name: backend.constant(x, radius) for name, x in tables.items()}
     request = Request(operands | {"radius": radius}, goal._asdict(), ("weights",))

@@ -1,4 +1,4 @@
-"""Where a search starts, and how it narrows down."""
+"""Says where a search starts, and how it narrows down."""
 
 import functools
 from typing import NamedTuple
@@ -75,7 +75,7 @@ def plan(goal: Goal) -> tuple[Step, ...]:
     return _FOR_TM_SCORE if goal.smooth else _FOR_GDT
 
 
-# The length of each kind of fragment, as a share of the chain and in points, and their number.
+# Each kind of fragment has a length, as a share of the chain and in points, and a number of seeds.
 _FRAGMENTS = (
     (1, 0, 1),
     (1 / 2, 0, 7),

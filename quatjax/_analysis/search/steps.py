@@ -32,7 +32,7 @@ _ROUNDS = Loop(plans.MOST_ROUNDS, plans.MOST_ROUNDS)
 
 
 class _Points(NamedTuple):
-    """Those that are not masked come first."""
+    """The points that are not masked come first."""
 
     mobile: Array
     target: Array
@@ -74,7 +74,7 @@ def _fit_to_all(backend: Backend, points: _Points, weights: Array, goal: Goal) -
 
 
 def _squares(backend: Backend, points: _Points, motions: Results) -> Array:
-    """In units of the radius, for each candidate and each point."""
+    """Computes the square distance of each point under each candidate, in units of the radius."""
     offsets = (
         move_points(backend, points.mobile[None], motions) - points.target[None]
     ) / points.radius
@@ -164,7 +164,7 @@ def _narrow_down(
 def _fragments(
     backend: Backend, points: _Points, seeds: Array, triples: Array, is_odd: Array
 ) -> Array:
-    """The weights of each seed."""
+    """Returns the weights of each seed."""
     place, share, least = linalg.split(seeds)
     size = as_numbers(points.present, place).sum()
     length = minimum(maximum((share * size + least) // 1, plans.SHORTEST_FRAGMENT), size)
@@ -256,7 +256,7 @@ def _for_one_item(backend: Backend, points: _Points, goal: Goal) -> Array:
 
 
 def search(backend: Backend, sets: Operands, radius: Array, goal: Goal) -> Array:
-    """One item at a time, since each takes memory for all its seeds."""
+    """It takes one item at a time, since each needs memory for all its seeds."""
     xp, length = backend.xp, sets.mobile.shape[-2]
     mask = full((1,) * (radius.ndim + 1), 1, radius) > 0 if sets.mask is None else sets.mask
     columns = xp.broadcast_arrays(

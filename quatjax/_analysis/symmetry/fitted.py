@@ -21,10 +21,11 @@ from quatjax._modes.solve import nearest_rotation
 
 # A part with more orders is taken apart, and its outer orders are tried one by one.
 LARGEST_GROUP = 8
-# The fits for one pair of structures. The search needs a few for each order of each group.
+# These limit the fits for one pair of structures. The search needs a few for each order of each
+# group.
 MOST_FITS, _MOST_FITS_UNDER_WAY = 10**6, 2 * 10**7
 _FITS_AT_ONCE, _MOST_ATOMS = 1 << 16, 10**7
-# The sums: Σ w y xᵀ with y centred, Σ w x, and Σ w |x|². The weights add up to 1.
+# A row of sums holds Σ w y xᵀ with y centred, Σ w x, and Σ w |x|². The weights add up to 1.
 _PRODUCTS, _MEAN, _SQUARE = slice(0, 9), slice(9, 12), 12
 
 
@@ -36,7 +37,7 @@ def too_much_work(pairings: Node) -> ValueError:
 
 
 def _group_orders(node: Node) -> int:
-    """An upper bound on the orders of all groups together, which needs no list of them."""
+    """Bounds the number of orders of all groups together, without listing them."""
     return node.size * LARGEST_GROUP // 4
 
 
@@ -49,7 +50,7 @@ def is_feasible(pairings: Node) -> bool:
 
 
 def _slopes(backend: Backend, sums: np.ndarray, weight: np.ndarray | float) -> np.ndarray:
-    """How the cost depends on each sum, under the best motion for these."""
+    """Computes how the cost depends on each sum, under the best motion for these sums."""
     products = sums[:, _PRODUCTS].reshape(-1, 3, 3)
     rotations = nearest_rotation(backend, products, "rotation")["rotation"].reshape(-1, 9)
     mean = sums[:, _MEAN] / np.reshape(weight, (-1, 1))
@@ -57,13 +58,13 @@ def _slopes(backend: Backend, sums: np.ndarray, weight: np.ndarray | float) -> n
 
 
 def _costs(backend: Backend, sums: np.ndarray, weight: np.ndarray | float = 1.0) -> np.ndarray:
-    """The weighted square residual of the best fit, less the target's own Σ w |y|²."""
+    """Computes the weighted square residual of the best fit, less the target's own Σ w |y|²."""
     mean_square = np.einsum("ti,ti->t", sums[:, _MEAN], sums[:, _MEAN]) / weight
     return np.einsum("ti,ti->t", _slopes(backend, sums, weight), sums) + mean_square
 
 
 def _sums(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Over the second last axis of the points."""
+    """Sums over the second last axis of the points."""
     x = np.where(weights[..., None] == 0, 0, x)
     weighted = weights[..., None] * x
     products = (y.mT @ weighted).reshape(*x.shape[:-2], 9)
@@ -112,7 +113,7 @@ class _Search:
         return (tasks.where(slice(i, i + step)) for i in range(0, len(tasks.start), step))
 
     def _descend(self, tasks: _Tasks) -> tuple[np.ndarray, np.ndarray]:
-        """A good choice for each task and its sums, by fitting and choosing in turn."""
+        """Finds a good choice for each task and its sums, by fitting and choosing in turn."""
         options, rest = self.of_groups[tasks.start], self.of_rest[tasks.start]
         shares = tasks.open / tasks.open.sum(-1, keepdims=True)
         sums = rest + np.einsum("tgk,tgki->ti", shares, options)
@@ -134,7 +135,7 @@ class _Search:
     def _gains(
         self, tasks: _Tasks, choice: np.ndarray, sums: np.ndarray, costs: np.ndarray
     ) -> np.ndarray:
-        """Each open order's term of the bound, over that of the chosen one."""
+        """Computes by how much each open order's term of the bound exceeds the chosen one's."""
         undecided = tasks.open.sum(-1) > 1
         share = 1 / np.maximum(undecided.sum(-1), 1)
         is_chosen = np.arange(tasks.open.shape[-1]) == choice[..., None]
@@ -148,7 +149,7 @@ class _Search:
         return terms
 
     def _step(self, tasks: _Tasks) -> _Tasks:
-        """Those parts of the tasks that may still hold a better pairing."""
+        """Returns those parts of the tasks that may still hold a better pairing."""
         item = tasks.start // len(self.outer)
         np.add.at(self.fits, item, tasks.open.sum((1, 2)))
         if self.fits.max() > _MOST_FITS_UNDER_WAY:
@@ -192,7 +193,7 @@ def items_at_once(pairings: Node) -> int:
 def best_orders(
     backend: Backend, pairings: Node, mobile: np.ndarray, target: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """From `(items, N, 3)` points and `(items, N)` weights to `(items, N)` indices."""
+    """Takes `(items, N, 3)` points and `(items, N)` weights, and returns `(items, N)` indices."""
     x, y, weights = (np.asarray(array, np.float64) for array in (mobile, target, weights))
     weights = weights / weights.sum(-1, keepdims=True)
     counts = weights[..., None] != 0

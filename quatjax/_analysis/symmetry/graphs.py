@@ -23,7 +23,7 @@ Bond = tuple[int, int, int]  # two atoms and a kind
 
 class Graph(NamedTuple):
     labels: tuple[Hashable, ...]
-    # For each atom, its neighbours, each with the kind of the bond.
+    # Each atom lists its neighbours, each with the kind of the bond.
     neighbours: tuple[tuple[tuple[int, int], ...], ...]
 
     def of(self, atoms: Sequence[int]) -> "Graph":
@@ -67,7 +67,7 @@ def _refined(graph: Graph) -> Graph:
 
 
 def as_seen_from_first(graph: Graph, count: int) -> Graph:
-    """The first `count` atoms, with no symmetries beyond those of the whole graph's paths.
+    """Keeps the first `count` atoms, with no symmetries beyond those of the whole graph's paths.
 
     The other atoms live on in the labels, and as bonds whose kind is minus their path's length.
     """
@@ -102,7 +102,7 @@ def _components(graph: Graph, atoms: Sequence[int]) -> list[list[int]]:
 
 
 def isomorphism(target: Graph, mobile: Graph) -> list[int] | None:
-    """For each atom of `target`, its partner in `mobile`."""
+    """Finds for each atom of `target` its partner in `mobile`."""
     size = len(target.labels)
     if target == mobile:
         return list(range(size))
@@ -120,7 +120,7 @@ def isomorphism(target: Graph, mobile: Graph) -> list[int] | None:
 
 
 def embeddings(part: Graph, whole: Graph) -> Iterator[list[int]]:
-    """Each way to find `part` among the atoms of `whole`, with just the same bonds."""
+    """Yields each way to find `part` among the atoms of `whole`, with just the same bonds."""
     mappings = require("rustworkx").vf2_mapping(
         *map(_for_rustworkx, (whole, part)), operator.eq, operator.eq, id_order=False, subgraph=True
     )
@@ -128,7 +128,7 @@ def embeddings(part: Graph, whole: Graph) -> Iterator[list[int]]:
 
 
 def _equal_components(graph: Graph, moving: Sequence[int]) -> Iterable[list[list[int]]]:
-    """Lists of copies, each copy with its atoms in the order of the first."""
+    """Returns lists of copies. Each copy has its atoms in the order of the first."""
     classes: dict[tuple, list[list[list[int]]]] = {}
     for atoms in _components(graph, moving):
         candidates = classes.setdefault(tuple(sorted(graph.labels[i] for i in atoms)), [])
@@ -153,7 +153,10 @@ def _part(component: Graph, copies: int, known: dict[Hashable, Node]) -> Node:
 
 
 def symmetries(graph: Graph, known: dict[Hashable, Node] | None = None) -> Independent:
-    """All automorphisms. Parts of one shape, such as methyl groups, share a node in `known`."""
+    """Finds all automorphisms.
+
+    Parts of one shape, such as methyl groups, share a node in `known`.
+    """
     graph, known = _refined(graph), {} if known is None else known
     counts, parts = collections.Counter(graph.labels), []
     moving = [i for i, label in enumerate(graph.labels) if counts[label] > 1]

@@ -85,6 +85,6 @@ class _Search:
 
 @np.errstate(all="ignore")
 def best_orders(pairings: Node, mobile: Array, target: Array, weights: Array) -> Array:
-    """From `(items, N, 3)` points and `(items, N)` weights to `(items, N)` indices."""
+    """Takes `(items, N, 3)` points and `(items, N)` weights, and returns `(items, N)` indices."""
     atoms = np.arange(pairings.size)
     return _Search(mobile, target, weights).best(pairings, atoms, atoms)[1]

@@ -1,4 +1,4 @@
-"""The pairings of two RDKit molecules, or how the two differ."""
+"""Finds the pairings of two RDKit molecules, or says how the two differ."""
 
 import collections
 import functools
@@ -18,7 +18,7 @@ _MOST_LISTED, _MOST_ATOMS_LISTED = 48, 100
 
 
 class Mismatch(ValueError):
-    """Two molecules that have no pairing."""
+    """It is raised for two molecules that have no pairing."""
 
 
 @functools.cache
@@ -27,7 +27,7 @@ def _terminal_group() -> "Mol":
 
 
 def perceived(molecule: "Mol") -> "Mol":
-    """A copy with aromatic rings and one form of nitro groups, whatever its valences."""
+    """Returns a copy with aromatic rings and one form of nitro groups, whatever its valences."""
     chem, copy = require("rdkit.Chem"), require("rdkit.Chem").Mol(molecule)
     copy.UpdatePropertyCache(strict=False)
     steps = chem.SANITIZE_CLEANUP | chem.SANITIZE_SYMMRINGS | chem.SANITIZE_KEKULIZE
@@ -37,7 +37,7 @@ def perceived(molecule: "Mol") -> "Mol":
 
 
 def part_of(molecule: "Mol", atoms: np.ndarray) -> "Mol":
-    """Those atoms, in that order."""
+    """Returns a molecule of just those atoms, in that order."""
     chem = require("rdkit.Chem")
     others = np.setdiff1d(np.arange(molecule.GetNumAtoms()), atoms)
     part = chem.RWMol(chem.RenumberAtoms(molecule, [*atoms.tolist(), *others.tolist()]))
@@ -76,7 +76,7 @@ def graph_of(molecule: "Mol", bond_orders: bool, charges: bool = False) -> graph
 
 @functools.cache
 def _for_skeletons() -> tuple["AdjustQueryParameters", "QueryAtom"]:
-    """A query for the atoms that are more than their element, and the way to forget bond orders."""
+    """Returns a query for atoms that are more than an element, and a way to drop bond orders."""
     chem, queries = require("rdkit.Chem"), require("rdkit.Chem.rdqueries")
     special = queries.FormalChargeEqualsQueryAtom(0, negate=True)
     for other in (queries.IsotopeEqualsQueryAtom, queries.NumRadicalElectronsEqualsQueryAtom):
@@ -87,7 +87,7 @@ def _for_skeletons() -> tuple["AdjustQueryParameters", "QueryAtom"]:
 
 
 def _as_skeleton(molecule: "Mol") -> "Mol":
-    """A query that matches by elements and bonds alone."""
+    """Returns a query that matches by elements and bonds alone."""
     special, adjustment = _for_skeletons()
     query = require("rdkit.Chem").AdjustQueryProperties(molecule, adjustment)
     for atom in list(query.GetAtomsMatchingQuery(special)):
@@ -120,7 +120,7 @@ def _surroundings(graph: graphs.Graph) -> collections.Counter[str]:
 
 
 def difference(mobile: graphs.Graph, target: graphs.Graph, names: tuple[str, str]) -> str:
-    """For two graphs without bond orders, whose molecules have no pairing."""
+    """Says how two graphs without bond orders differ, whose molecules have no pairing."""
     formulas = _formula(mobile), _formula(target)
     if formulas[0] != formulas[1]:
         first, other = ("".join(f"{x}{n}" for x, n in sorted(f.items())) for f in formulas)

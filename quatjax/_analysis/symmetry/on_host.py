@@ -1,4 +1,4 @@
-"""The best pairing of NumPy arrays, a batch of bounded size at a time."""
+"""Finds the best pairing of NumPy arrays, a batch of bounded size at a time."""
 
 import math
 from collections.abc import Iterator
@@ -49,7 +49,7 @@ def batch_shape(sets: Operands) -> Shape:
 
 
 def _batches(sets: Operands, step: int) -> Iterator[Operands]:
-    """Flat runs of items, each with its own copy of every array."""
+    """Yields flat runs of items, each with its own copy of every array."""
     batch = batch_shape(sets) or (1,)
     for start in range(0, math.prod(batch), step):
         index = np.unravel_index(np.arange(start, min(start + step, math.prod(batch))), batch)
@@ -61,7 +61,7 @@ def _batches(sets: Operands, step: int) -> Iterator[Operands]:
 
 
 def _in_few_shapes(sets: Operands) -> Operands:
-    """A flat batch, padded to powers of four. JAX would compile for each new molecule."""
+    """Pads a flat batch to powers of four, since JAX would compile for each new molecule."""
     (flat,) = _batches(sets, math.prod(batch_shape(sets)))
     mask = np.ones(flat.mobile.shape[:2], bool) if flat.mask is None else flat.mask
     widths = [(0, next_power_of_four(max(size, 64)) - size) for size in mask.shape]
@@ -79,7 +79,7 @@ def _rmsd(backend: Backend, sets: Operands, fit: bool) -> np.ndarray:
 def searched(
     backend: Backend, pairings: Node, fit: bool, mobile: Array, target: Array, weights: Array
 ) -> np.ndarray:
-    """For arrays of one batch shape, with the mask in the weights. It never calls JAX."""
+    """Takes arrays of one batch shape, with the mask in the weights. It never calls JAX."""
     shape, size = weights.shape, pairings.size
     mobile, target = mobile.reshape(-1, size, 3), target.reshape(-1, size, 3)
     weights, orders = weights.reshape(-1, size), np.empty(mobile.shape[:2], np.int64)
@@ -161,7 +161,7 @@ def table(
 
 
 def maps_onto_itself(pairings: Node) -> bool:
-    """Whether the atoms as they stand are one of the pairings."""
+    """Tells whether the atoms as they stand are one of the pairings."""
     points = np.arange(pairings.size, dtype=float).repeat(3).reshape(1, -1, 3)
     order = in_place.best_orders(pairings, points, points, np.ones((1, pairings.size)))
     return bool((order == np.arange(pairings.size)).all())

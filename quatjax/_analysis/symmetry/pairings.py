@@ -15,32 +15,32 @@ from quatjax._system.concurrency import cached_property
 
 
 class TooManyPairings(ValueError):
-    """A search beyond the stated amount of work."""
+    """It is raised for a search that would exceed the stated amount of work."""
 
 
 class Node:
     size: int
     count: int
-    # The distances that the search without a fit computes for one pair of structures.
+    # The search without a fit computes so many distances for one pair of structures.
     work: int
 
     @cached_property
     def orders(self) -> np.ndarray:
-        """All of them, `(count, size)`."""
+        """Lists all orders, as `(count, size)`."""
         outer, groups = self.split(0)
         assert not groups
         return outer
 
     def outer_count(self, most: int) -> int:
-        """The number of outer orders that `split` gives."""
+        """Counts the outer orders that `split` gives."""
         raise NotImplementedError
 
     def split(self, most: int) -> tuple[np.ndarray, list["Group"]]:
-        """Outer orders, and disjoint groups of up to `most` orders that permute within each."""
+        """Returns outer orders, and disjoint groups of up to `most` orders that permute in each."""
         raise NotImplementedError
 
     def keeps(self, values: np.ndarray) -> bool:
-        """Whether every order leaves the `(..., size)` values as they are."""
+        """Tells whether every order leaves the `(..., size)` values as they are."""
         raise NotImplementedError
 
 
@@ -50,7 +50,7 @@ class Group(NamedTuple):
 
 
 class Independent(Node):
-    """Parts that permute independently. The other atoms stay."""
+    """Its parts permute independently, and the other atoms stay."""
 
     def __init__(self, size: int, parts: Iterable[tuple[np.ndarray, Node]] = ()) -> None:
         """Each part is a node, with the atoms `(instances, node.size)` that it acts on."""
@@ -82,7 +82,7 @@ class Independent(Node):
 
 
 class Choice(Node):
-    """One of a list of orders, and then any of `inner`: the turns of a ring or a cage."""
+    """Takes one of a list of orders, and then any of `inner`, as the turns of a ring do."""
 
     def __init__(self, choices: np.ndarray, inner: Independent | None = None) -> None:
         self.choices, self.size = choices, choices.shape[1]
@@ -99,7 +99,7 @@ class Choice(Node):
         return self.choices[:, outer].reshape(-1, self.size), groups
 
     def is_closed(self) -> bool:
-        """Whether any two of the choices in a row make a third."""
+        """Tells whether any two of the choices in a row make a third."""
         known, generators = {order.tobytes() for order in self.choices}, []
         reached = {np.arange(self.size).tobytes(): np.arange(self.size)}
         # A few generators reach a whole group, so not every product has to be formed.
@@ -119,7 +119,10 @@ class Choice(Node):
 
 
 class Exchange(Node):
-    """Equal copies in any order, each then in any order of `inner`: a methyl group's hydrogens."""
+    """Puts equal copies in any order, and each in any order of `inner`.
+
+    A methyl group's hydrogens are such copies.
+    """
 
     def __init__(self, copies: int, inner: Independent) -> None:
         self.copies, self.inner, self.size = copies, inner, copies * inner.size
@@ -147,7 +150,7 @@ class Exchange(Node):
 
 
 def independent(size: int, parts: Iterable[tuple[list[int], Node]]) -> Independent:
-    """From one list of atoms for each part. Parts that share a node are then searched together."""
+    """Takes one list of atoms for each part. Parts that share a node are then searched together."""
     instances: dict[Node, list[list[int]]] = {}
     for atoms, node in parts:
         instances.setdefault(node, []).append(atoms)

@@ -21,7 +21,7 @@ _DIGEST_BYTES = 32
 
 @functools.cache
 def _nvrtc() -> ctypes.CDLL:
-    """The one that the process has loaded, or that came with a CUDA wheel, or the system's."""
+    """Finds the NVRTC that the process has loaded, or that of a CUDA wheel, or the system's."""
     from cuda import pathfinder
 
     try:
@@ -40,7 +40,7 @@ def version() -> tuple[int, int]:
 
 
 def compile_source(source: str, capability: int, *further_options: str) -> tuple[bytes, str]:
-    """The machine code for a compute capability such as 90, and the compiler's log."""
+    """Returns the machine code for a compute capability such as 90, and the compiler's log."""
     nvrtc, program = _nvrtc(), c_void_p()
 
     def output(kind: str) -> bytes:
@@ -81,7 +81,10 @@ def _store(path: Path, content: bytes) -> None:
 
 
 def image_of(source: str, capability: int) -> bytes:
-    """The machine code, from the cache if that has it whole. An entry begins with its digest."""
+    """Returns the machine code, from the cache if that has it whole.
+
+    An entry begins with its digest.
+    """
     name = hashlib.sha256(repr((version(), _OPTIONS, capability, source)).encode()).hexdigest()
     path = _cache_folder() / name
     with contextlib.suppress(OSError):

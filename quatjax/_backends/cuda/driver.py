@@ -20,7 +20,7 @@ _MOST_SHARED_BYTES_OF_FUNCTION = 8
 # The device rounds a block's shared memory up to a multiple of at most this.
 _SHARED_UNIT = 256
 
-# From the addresses of a plan's arrays and a stream, to a launch that is not waited for.
+# A launcher takes the addresses of a plan's arrays and a stream. It does not wait for the launch.
 Launcher = Callable[[Sequence[int], int], None]
 
 
@@ -45,13 +45,13 @@ def _call(name: str, *arguments: object) -> None:
 
 
 def version() -> tuple[int, int]:
-    """The newest version of CUDA that the driver supports."""
+    """Returns the newest version of CUDA that the driver supports."""
     _call("cuDriverGetVersion", byref(number := c_int()))
     return number.value // 1000, number.value % 1000 // 10
 
 
 class Gpu:
-    """One device, by its number in CUDA."""
+    """Stands for one device, by its number in CUDA."""
 
     def __init__(self, ordinal: int) -> None:
         _call("cuDeviceGet", byref(handle := c_int()), ordinal)

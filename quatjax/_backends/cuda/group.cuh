@@ -157,7 +157,9 @@ struct Group {
   }
 
   // Where a point lies in its array.
-  INLINE Long place_of(Long point) const { return IS_RAGGED ? Long(from_memory<Id>((const char*)(order + point))) : point; }
+  INLINE Long place_of(Long point) const {
+    return IS_RAGGED ? Long(from_memory<Id>((const char*)(order + point))) : point;
+  }
 
   INLINE void wait() const { LANES > 32 ? __syncthreads() : __syncwarp(); }
 
@@ -330,7 +332,8 @@ struct OnChip {
 #pragma unroll 1
     for (int i = 0; i < TEAM / LANES; ++i) {
       const int slot = threadIdx.x / TEAM * (TEAM / LANES) + i;
-      char* in_memory = group.in_memory(array.address, array.layout, group.item_in(slot)) + array.offset(group.first, 0);
+      char* in_memory =
+          group.in_memory(array.address, array.layout, group.item_in(slot)) + array.offset(group.first, 0);
       body(in_memory, slot_for(slot, in_memory));
     }
   }

@@ -12,7 +12,7 @@ from quatjax._backends.cuda.plan import Call, Device, Plan, Variant, plan_of
 from quatjax._backends.cuda.source import source_of
 from quatjax._system import notices
 
-# The devices that have passed the proof, and why each of the others was given up.
+# These hold the devices that have passed the proof, and why each of the others was given up.
 _proven: dict[int, Gpu] = {}
 failures: dict[int, str] = {}
 _lock = threading.RLock()
@@ -20,14 +20,14 @@ _lock = threading.RLock()
 
 class Ready(NamedTuple):
     plan: Plan
-    # The machine code for each compute capability, and a launcher for each device.
+    # There is machine code for each compute capability, and a launcher for each device.
     images: dict[int, bytes]
     launchers: list[Launcher]
 
 
 @functools.cache
 def is_switched_on() -> bool:
-    # The second name is from a release whose kernels were written in Triton.
+    # The second name still works, because programs that were written for earlier releases set it.
     return "0" not in (os.environ.get("QUATJAX_CUDA"), os.environ.get("QUATJAX_TRITON"))
 
 
@@ -65,7 +65,7 @@ def _image(variant: Variant, capability: int) -> bytes:
 
 
 def ready(call: Call, ordinals: Sequence[int]) -> Ready | None:
-    """One plan that suits all these devices, with its kernel loaded on each; or else None."""
+    """Returns one plan for all these devices, with its kernel loaded on each, or else None."""
     if not failures.keys().isdisjoint(ordinals):
         return None
     try:

@@ -1,4 +1,4 @@
-"""From the shapes and strides of a call's arrays to its kernel, its grid and its numbers."""
+"""Chooses a call's kernel, grid and numbers from the shapes and strides of its arrays."""
 
 import collections
 import functools
@@ -39,22 +39,24 @@ _BYTES = {
 
 
 class Device(NamedTuple):
-    """What a plan may count on."""
+    """Holds what a plan may count on."""
 
     multiprocessors: int
-    # The bytes of shared memory for one block, and for each of RESIDENT_BLOCKS on a multiprocessor.
+    # One block may have so many bytes of shared memory, and so may each of RESIDENT_BLOCKS on a
+    # multiprocessor.
     shared_bytes: int
     shared_bytes_if_resident: int
     has_cooperative_launch: bool
 
 
 class Strided(NamedTuple):
-    """An array without its values. The strides count elements."""
+    """Describes an array without its values. The strides count elements."""
 
     shape: Shape
     strides: Shape
     dtype: str
-    # The largest power of two up to 16 that divides its address, or 0 for one number on the host.
+    # This is the largest power of two up to 16 that divides its address, or 0 for one number on the
+    # host.
     alignment: int = _CHUNK
 
     @property
@@ -67,20 +69,20 @@ class Strided(NamedTuple):
 
 
 class Call(NamedTuple):
-    """A call of a kernel. No array is empty, and the results are dense."""
+    """Describes a call of a kernel. No array is empty, and the results are dense."""
 
     kernel: Kernel
     operands: tuple[tuple[str, Strided], ...]
     flags: tuple[tuple[str, str | int], ...]
-    # The name and the type of each.
+    # Each result has a name and a type.
     results: tuple[tuple[str, str], ...]
-    # For a ragged batch, the type of two further arrays: "order", which sorts the ids, and
-    # "starts", which says where each segment begins in that order, and where the last one ends.
+    # A ragged batch has two further arrays of this type. "order" sorts the ids, and "starts" says
+    # where each segment begins in that order, and where the last one ends.
     index_type: str = "int32"
 
 
 class Access(NamedTuple):
-    """How a kernel reaches one array. group.cuh has a class for each place."""
+    """Says how a kernel reaches one array. group.cuh has a class for each place."""
 
     name: str
     dtype: str
@@ -92,15 +94,15 @@ class Access(NamedTuple):
 
 
 class Mapping(NamedTuple):
-    """How items are spread over threads."""
+    """Says how items are spread over threads."""
 
     lanes: int
-    # Whether an item's points are in shared memory. No lane then has more than RUN of them.
+    # A bounded item has its points in shared memory. No lane then has more than RUN of them.
     is_bounded: bool
     is_split: bool = False
-    # Whether the blocks of a split item need each other's sums.
+    # The blocks of a split item wait if they need each other's sums.
     blocks_wait: bool = False
-    # Whether a block goes on to further items.
+    # A block that repeats goes on to further items.
     repeats: bool = False
 
     @property
@@ -109,7 +111,7 @@ class Mapping(NamedTuple):
 
 
 class Variant(NamedTuple):
-    """All that a kernel's source depends on."""
+    """Holds all that a kernel's source depends on."""
 
     traced: variants.Variant
     mapping: Mapping
@@ -135,12 +137,12 @@ class Plan(NamedTuple):
 
 
 class _Array(NamedTuple):
-    """An array as the kernel sees it, with its strides in bytes."""
+    """Describes an array as the kernel sees it, with its strides in bytes."""
 
     access: Access
     per_point: bool
     batch_strides: Shape
-    # From one point to the next, from one row of a point to the next, and from one column.
+    # These lead to the next point, to a point's next row, and to its next column.
     item_strides: Shape
 
     @property
@@ -167,7 +169,7 @@ def _array(name: str, given: Strided, per_point: bool, axes: Shape, batch_rank: 
 
 
 def _arrays(call: Call, forms: Sequence[variants.Form]) -> tuple[list[_Array], Shape]:
-    """The inputs and then the results, and the shape of the batch of items.
+    """Lists the inputs and then the results, and gives the shape of the batch of items.
 
     In a ragged batch that has the segments as its last axis, along which the points are shared.
     """
@@ -209,7 +211,7 @@ def _with_fewest_axes(arrays: list[_Array], batch: Shape) -> tuple[list[_Array],
 
 
 def _bank_conflicts(pitch: int, row_bytes: int, lanes: int, width: int) -> int:
-    """How many turns shared memory needs for threads that could at best all read in one."""
+    """Counts the turns that shared memory needs for threads that could at best all read in one."""
     width = max(width, 4)
     threads = range(128 // width)
     words = {(i // lanes * pitch + i % lanes * row_bytes) // width for i in threads}
@@ -218,7 +220,7 @@ def _bank_conflicts(pitch: int, row_bytes: int, lanes: int, width: int) -> int:
 
 @functools.lru_cache(4096)
 def _pitch(points: int, row_bytes: int, lanes: int, width: int) -> int:
-    """The distance between the slots of one array, which keeps a warp's items in separate banks."""
+    """Spaces an array's slots so that the items of a warp lie in separate banks."""
     least = points * row_bytes + _SLACK
     choices = range(least, least + 128, _CHUNK)
     return min(choices, key=lambda pitch: _bank_conflicts(pitch, row_bytes, lanes, width))
@@ -227,7 +229,7 @@ def _pitch(points: int, row_bytes: int, lanes: int, width: int) -> int:
 def _slots(
     arrays: Iterable[_Array], mapping: Mapping, points: int, sum_bytes: int
 ) -> tuple[dict[str, tuple[int, int]], int]:
-    """The place and the pitch of each array in shared memory, and the bytes that a block needs."""
+    """Returns each array's place and pitch in shared memory, and the bytes that a block needs."""
     # The warps of one item exchange their sums at the start.
     end, slots = mapping.lanes // 32 * sum_bytes * (mapping.lanes > 32), {}
     for x in arrays:
@@ -239,7 +241,7 @@ def _slots(
 
 
 def _split(parts: int, is_bounded: bool, sum_bytes: int, device: Device) -> tuple[Mapping, int]:
-    """The mapping for items that would best have so many parts, and the parts that they get."""
+    """Maps items that would best have so many parts, and returns the parts that they get."""
     most = RESIDENT_BLOCKS * device.multiprocessors if device.has_cooperative_launch else 1
     if sum_bytes and parts > most:
         # All parts have to run at once, so each gets more points than shared memory holds.

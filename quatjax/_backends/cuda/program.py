@@ -42,13 +42,13 @@ _one_trace_at_a_time = threading.Lock()
 
 
 class Program(NamedTuple):
-    """Lines of source, in which an operand has its own name and a result the name NAME_out."""
+    """Holds lines of source, in which an operand has its own name and a result NAME_out."""
 
     functions: list[str]
     # These lines read no point but the first, so they run while the points are on their way.
     opening: list[str]
     body: list[str]
-    # The most numbers that one pass reduces. It is 0 if each point is computed by itself.
+    # One pass reduces at most so many numbers. It is 0 if each point is computed by itself.
     widest_sum: int
 
 
@@ -67,7 +67,7 @@ def _innermost_loop(x: Node) -> int:
 
 
 def _depths(nodes: list[Node]) -> dict[Node, int]:
-    """As `graph.depths`, but each sum joins the last pass that is soon enough for its readers.
+    """Works as `graph.depths`, but each sum joins the last pass that is in time for its readers.
 
     Its value then takes a register for the shortest time.
     """
@@ -121,7 +121,7 @@ class _Printer:
         return block(f"{kind} Row<Real, {len(routine.outputs)}> {name}({parameters})", body)
 
     def _fused(self, first: str, sign: str, term: Node, per_point: bool) -> str | None:
-        """first ± term in one rounding, if the term is a product that nothing else reads."""
+        """Prints first ± term in one rounding, if the term is a product that nothing else reads."""
         if term.op == "mul" and self._uses[term] == 1 and term.per_point == per_point:
             return "fma({}{}, {}, {})".format(sign, *map(self._names.get, term.args), first)
         return None
@@ -164,7 +164,7 @@ class _Printer:
                 yield f"const {kind} {self._names[x]} = {self._expression(x)};"
 
     def _at_a_point(self, roots: Iterable[Node]) -> tuple[list[str], int]:
-        """The lines that compute these for the point i, and how far to unroll their loop."""
+        """Returns the lines that compute these for the point i, and how far to unroll them."""
         nodes = graph.in_order(roots, lambda x: x.per_point)
         read = dict.fromkeys(x.data[0].operand for x in nodes if x.op == "load")
         lines = [f"const auto {name}_row = {name}.get(i);" for name in read]
@@ -203,8 +203,9 @@ class _Printer:
         yield from block(f"for (int step = 0; {goes_on}; ++step)", body)
 
     def stages(self, loop: int = 0) -> Iterator[list[str]]:
-        """The work for an item, inside a loop or outside all. Each stage but the first begins with
-        its passes over the points.
+        """Yields the work for an item, inside one loop or outside all.
+
+        Each stage but the first begins with its passes over the points.
         """
         by_depth: dict[int, list[Node]] = {0: []}
         for x in self._nodes:

@@ -16,7 +16,7 @@ _TOLERANCE = 1e-4
 
 
 def _pairs() -> np.ndarray:
-    """A noisy copy, a perfect fit, a line and a mirror image."""
+    """Makes a noisy copy, a perfect fit, a line and a mirror image."""
     cloud, noise = np.random.default_rng(0).normal(size=(2, _POINTS, 3)) * [3, 2, 1]
     turned, line = np.roll(cloud, 1, -1) + 5, cloud * [1, 0, 0]
     pairs = [(cloud, turned + noise / 4), (cloud, turned), (line, turned), (-cloud, turned)]

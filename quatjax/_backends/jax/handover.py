@@ -1,4 +1,4 @@
-"""Where known values cross between the host and JAX."""
+"""Carries known values between the host and JAX."""
 
 from collections.abc import Callable, Sequence
 
@@ -15,7 +15,7 @@ _FEW_BYTES = 1 << 20
 
 
 def is_on_host(leaves: Sequence[Array]) -> bool:
-    """Whether all arrays are known and on the host, one is NumPy's, and results belong there."""
+    """Tells whether a call stays on the host: its arrays are known there, and one is NumPy's."""
     others = [leaf for leaf in leaves if not isinstance(leaf, np.ndarray)]
     if len(others) == len(leaves) or any(map(compat.is_traced, others)):
         return False

@@ -19,7 +19,7 @@ PLATFORM, TARGET = "cuda", "quatjax_cuda"
 
 @functools.cache
 def devices() -> list[jax.Device]:
-    """This host's NVIDIA GPUs. There are none where our kernels are switched off."""
+    """Lists this host's NVIDIA GPUs. There are none where our kernels are switched off."""
     try:
         return jax.local_devices(backend=PLATFORM) if launches.is_switched_on() else []
     except RuntimeError:
@@ -32,7 +32,7 @@ def is_available() -> bool:
 
 
 def is_default() -> bool:
-    """Whether a program that is being traced will most likely run on our CUDA kernels.
+    """Tells whether a program that is being traced will most likely run on our CUDA kernels.
 
     The answer does not change when a device fails, since traces that rely on it are kept.
     """
@@ -60,7 +60,7 @@ def _sorted_ids(ids: Array, segments: int) -> dict[str, Array]:
 def results(
     kernel: Kernel, request: Request, types: Sequence[jax.ShapeDtypeStruct]
 ) -> Sequence[Array] | None:
-    """The wanted results, which have these types; or None where array operations must serve."""
+    """Returns the wanted results in these types, or None where array operations must serve."""
     arrays = dict(request.operands)
     if not all(x.size for x in arrays.values()):
         return None

@@ -29,7 +29,7 @@ _CLOSE = 0.006
 
 
 class _Side(NamedTuple):
-    """The frames of the table's rows or columns. All sums are weighted means."""
+    """Holds the frames of the table's rows or columns. All sums are weighted means."""
 
     difference: Array  # (frames, 3, N), times the root of each point's share of the weight
     with_common: Array  # dᵀr, (frames, 3, 3)
@@ -57,7 +57,10 @@ def _fitted(
 
 
 def _typical_frame(weighting: Weighting, frames: Array) -> linalg.Vector:
-    """One of a size that many have, centred. It only has to be near most of the others."""
+    """Picks a frame of a size that many have, and centres it.
+
+    It only has to be near most others.
+    """
     count = frames.shape[0]
     x = _centred(weighting, frames[:: -(-count // 32)] if isinstance(count, int) else frames[:1])
     (square,) = weighting.means([linalg.dot(x, x)])
@@ -102,7 +105,7 @@ def _product(a: Array, b: Array) -> Array:
 
 
 def _from_products(backend: Backend, a: _Side, b: _Side, of_common: Matrix) -> tuple[Array, Array]:
-    """A tile's mean squares, and which of them rounding has spoilt."""
+    """Returns a tile's mean squares, and tells which of them rounding has spoilt."""
     product = _product(a.difference, b.difference)
     row, column = (
         linalg.split_matrix(a.with_common[:, None]),
@@ -112,7 +115,8 @@ def _from_products(backend: Backend, a: _Side, b: _Side, of_common: Matrix) -> t
     covariance = list(map(linalg.add, of_common, small))
     w, *axis = backend.solve(covariance)[0]
 
-    # What the turn gains over tr E. rᵀr is symmetric, so the torque comes from small terms alone.
+    # We need what the turn gains over tr E. rᵀr is symmetric, so the torque comes from small terms
+    # alone.
     torque, profile = quaternions.profile(small)[0][1:], quaternions.profile(covariance)
     stiffness = linalg.shifted([row[1:] for row in profile[1:]], -profile[0][0])
     gain = 2 * w * linalg.dot(torque, axis) + linalg.dot(axis, linalg.matvec(stiffness, axis))
@@ -128,7 +132,7 @@ def _from_products(backend: Backend, a: _Side, b: _Side, of_common: Matrix) -> t
 
 
 def _tile(square: Array, spoilt: Array, fit: Callable[[Array, Array], Array]) -> Array:
-    """The RMSDs. Spoilt pairs are gathered, and fitted by themselves a batch at a time."""
+    """Returns the RMSDs. Spoilt pairs are gathered, and fitted by themselves a batch at a time."""
 
     def refit(rmsd: Array) -> Array:
         counts = jnp.cumsum(spoilt.reshape(-1).astype(jnp.int32))
@@ -196,7 +200,7 @@ def _table(backend: Backend, sets: Operands, symmetric: bool) -> Array:
 
         return lax.fori_loop(i if symmetric else 0, tiles_across, fill, table)
 
-    # Made from the data so that, under shard_map, it varies over the same axes.
+    # The table is made from the data so that, under shard_map, it varies over the same axes.
     empty = jnp.zeros_like(a[:, 0, :1]) + jnp.zeros_like(b[None, :, 0, 0])
     return lax.fori_loop(0, tiles_down, fill_row, empty)
 

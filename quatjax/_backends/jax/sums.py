@@ -21,7 +21,7 @@ from quatjax._math.linalg import Vector
 from quatjax._math.operands import Operands
 from quatjax._math.sums import Grouping, Weighting
 
-# The longest run summed in sequence; rounding grows with it.
+# At most so many terms are summed in sequence, since rounding grows with their number.
 RUN = 256
 
 
@@ -48,12 +48,12 @@ def _in_runs(terms: Vector) -> Vector:
 
 
 def outer_sum(a: Array, b: Array) -> Array:
-    """aᵀ b: from (..., N, I) and (..., N, J) to (..., I, J)."""
+    """Computes aᵀ b, from (..., N, I) and (..., N, J) to (..., I, J)."""
     return _outer_sum_p.bind(*_same_batch(a, b))[0]
 
 
 def transform(points: Array, matrix: Array) -> Array:
-    """points @ matrix: from (..., N, I) and (..., I, J) to (..., N, J)."""
+    """Computes points @ matrix, from (..., N, I) and (..., I, J) to (..., N, J)."""
     return _transform_p.bind(*_same_batch(points, matrix))[0]
 
 

@@ -1,4 +1,4 @@
-"""Scales each item's weights to order 1 as they enter a program, as _core/weights.py does.
+"""Scales each item's weights to order 1 as they enter a program, as _kernels/weights.py does.
 
 It works on their bits, because XLA treats subnormal numbers as 0 in all arithmetic.
 """
@@ -14,7 +14,7 @@ from quatjax._math.sums import Grouping
 def normalized(
     weights: Array, mask: Array | None, dtype: np.dtype, grouping: Grouping
 ) -> tuple[Array, Array]:
-    """The weights over a power of four, in `dtype`, and the root of that power.
+    """Divides the weights by a power of four, and returns them in `dtype` with that power's root.
 
     A masked-out weight becomes 0, and one that is negative or infinite becomes NaN.
     """
@@ -25,7 +25,7 @@ def normalized(
     bias = info.maxexp - 1
 
     def power_of_two(exponent: Array) -> Array:
-        """0 where that is too small to be a normal number."""
+        """It gives 0 where the power is too small to be a normal number."""
         return lax.bitcast_convert_type(jnp.maximum(exponent + bias, 0) << info.nmant, info.dtype)
 
     bits = lax.bitcast_convert_type(lax.stop_gradient(weights), integer)
@@ -43,6 +43,6 @@ def normalized(
 
 
 def relative(weights: Array, mask: Array | None, grouping: Grouping) -> tuple[Array, Array]:
-    """The same weights in their own type, and the power of four itself."""
+    """Returns the same weights in their own type, and the power of four itself."""
     scaled, root = normalized(weights, mask, weights.dtype, grouping)
     return scaled, root * root

@@ -45,7 +45,8 @@ class NativeBackend(Backend):
         # NumPy's arithmetic turns an array without axes into a scalar.
         return map_arrays(np.asarray, result)
 
-    # C++ broadcasts by itself, and converts a part at a time.
+    # The next methods change nothing, because C++ broadcasts by itself and converts a part at a
+    # time.
 
     def prepared(
         self, kernel: Kernel[Backend], operands: Operands, may_stay: bool

@@ -15,7 +15,8 @@ SMALL_ITEM = 1 << 14
 
 class Builds(NamedTuple):
     fastest: ModuleType
-    # Without AVX-512, which lowers the clock of some CPUs for longer than a small call lasts.
+    # This build has no AVX-512, which lowers the clock of some CPUs for longer than a small call
+    # lasts.
     for_small_item: ModuleType
 
 
@@ -29,7 +30,7 @@ def _load(path: str | None) -> ModuleType:
 
 
 def runnable_variants() -> list[str]:
-    """The builds that this CPU can run, the fastest last."""
+    """Lists the builds that this CPU can run, the fastest last."""
     portable = library_path("portable")
     if portable is None:
         return []
@@ -39,12 +40,12 @@ def runnable_variants() -> list[str]:
 
 @functools.cache
 def builds() -> Builds | None:
-    """None where the kernels are not built, or are switched off."""
+    """Returns None where the kernels are not built, or are switched off."""
     try:
         variants = runnable_variants() if extensions.are_wanted() else []
         if not variants:
             return None
-        # Lets the tests reach the slower builds.
+        # This variable lets the tests reach the slower builds.
         widest = os.environ.get("_QUATJAX_SIMD", variants[-1])
         narrow = "avx2" if widest == "avx512" else widest
         return Builds(_load(library_path(widest)), _load(library_path(narrow)))
@@ -57,7 +58,7 @@ def builds() -> Builds | None:
 
 
 def built() -> Builds:
-    """For code that is reached only where the kernels are there."""
+    """It serves code that is reached only where the kernels are there."""
     found = builds()
     assert found is not None
     return found
@@ -77,7 +78,7 @@ def _why_not_built() -> str:
 
 @functools.cache
 def explain_absence() -> None:
-    """For a call that is slow for want of the kernels. It speaks once."""
+    """Warns once that a call is slow for want of the kernels."""
     if os.environ.get("QUATJAX_BACKEND") != "jax" and library_path("portable") is None:
         notices.warn(
             f"quatjax runs many times slower without its native kernels: {_why_not_built()}. "

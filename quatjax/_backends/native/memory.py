@@ -16,7 +16,7 @@ _spare: collections.deque[np.ndarray] = collections.deque(maxlen=_BLOCKS)
 
 
 class _Loan:
-    """The base of a result and of all its views. After them it gives its block back."""
+    """It is the base of a result and all its views, and gives its block back after them."""
 
     def __init__(self, block: np.ndarray, shape: Shape, dtype: np.dtype) -> None:
         self._block, self._home = block, _spare

@@ -1,4 +1,4 @@
-"""Connects the derivative rules to autograd, to forward mode, to torch.func and to our operators."""
+"""Connects the derivative rules to autograd, forward mode, torch.func and our operators."""
 
 import abc
 from collections.abc import Iterable, Sequence

@@ -48,7 +48,7 @@ def graph_node(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
 
 def outside_the_graph(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Makes torch.compile break its graph here, for a function that looks at its tensors' values."""
+    """Makes torch.compile break its graph here, for a function that reads its tensors' values."""
 
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         import torch

@@ -1,4 +1,4 @@
-"""Where NumPy arrays join the tensors of a call, on their device."""
+"""Brings NumPy arrays to the device of a call's tensors."""
 
 import functools
 

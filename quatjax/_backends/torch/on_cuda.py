@@ -53,7 +53,7 @@ def _is_by_value(name: str, tensor: Tensor) -> bool:
 
 
 def with_numbers_on_device(operands: Operands) -> Operands:
-    """For tensor operations, which cannot take a number by value."""
+    """Moves single numbers to the device, since tensor operations cannot take them by value."""
     like = next(iter(operands.values()))
     return operands | {
         name: like.new_full(x.shape, x.item(), dtype=x.dtype)
@@ -63,7 +63,10 @@ def with_numbers_on_device(operands: Operands) -> Operands:
 
 
 def layouts_of(tensors: Iterable[Tensor]) -> list[tuple]:
-    """All that a launch depends on, but for the addresses. An address of 0 is a case of its own."""
+    """Lists all that a launch depends on, but for the addresses.
+
+    An address of 0 is its own case.
+    """
     return [
         (x.shape, x.stride(), x.dtype, x.device, x.is_neg(), (at := x.data_ptr()) and at & 15 | 16)
         for x in tensors
@@ -77,7 +80,7 @@ def _sorted_ids(ids: Tensor, slots: Tensor) -> Sequence[Tensor]:
 
 
 class Launch:
-    """A kernel that is ready for operands of one layout. They come in the order of its request."""
+    """Holds a kernel that is ready for operands of one layout, in the order of its request."""
 
     def __init__(self, ready: launches.Ready, request: Request, types: Iterable[tuple]) -> None:
         plan, names = ready.plan, [*request.operands, "order", "starts"]
@@ -90,7 +93,7 @@ class Launch:
         self._allocations: list[tuple[Shape, torch.dtype]] = [*types, *scratch]
 
     def __call__(self, tensors: Sequence[Tensor]) -> list[Tensor] | None:
-        """The wanted results, or None once the device has been given up."""
+        """Returns the wanted results, or None once the device has been given up."""
         if self._ordinal in launches.failures:
             return None
         if self._ids:
@@ -151,7 +154,7 @@ _launches: dict[tuple, Launch] = {}
 
 
 def launch_for(kernel: Kernel, request: Request) -> Launch | None:
-    """For plain tensors that it `covers`. It gives None where no launch can serve them."""
+    """Prepares a launch on plain tensors that it `covers`, or gives None where none can serve."""
     operands, flags, wanted = request
     key = kernel, *flags.items(), *wanted, *operands, *layouts_of(operands.values())
     if (launch := _launches.get(key)) is None and (launch := _new_launch(kernel, request)):

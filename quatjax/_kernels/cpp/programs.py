@@ -50,7 +50,7 @@ def _read(x: Node, place: str) -> str:
 
 
 def _statements(stage: Stage, half: int) -> Iterator[str]:
-    """For the vector k + half."""
+    """Yields the stage's statements for the vector k + half."""
     names = {x: f"p{i}" for i, x in enumerate(stage.parameters)}
     at, suffix = ("k + 1", "b") if half else ("k", "")
     rows = {x: i for i, x in enumerate(stage.inputs)}
@@ -68,7 +68,7 @@ def _statements(stage: Stage, half: int) -> Iterator[str]:
                 yield assigned(x, _read(x, f"in{rows[x]}[{at}]") if x in rows else _literal(x))
 
     def used(x: Node) -> Iterator[str]:
-        # At once, since the value would otherwise hold a register until the end.
+        # The value is stored at once, since it would otherwise hold a register until the end.
         for i in written.pop(x, ()) if stage.kind != "largest" else ():
             value = f"{names[x]} ? QJ_ALL(1) : V{{}}" if x.is_flag else names[x]
             yield f"total{i} += {value};" if stage.kind == "sum" else f"out{i}[{at}] = {value};"
@@ -110,7 +110,7 @@ def function_body(stage: Stage) -> str:
 
 
 def _variants(kernel: Kernel, precision: np.dtype) -> Iterator[tuple[Variant, str]]:
-    """Each with its Conditions. Weights, masks and cotangents are always there."""
+    """Yields each variant with its Conditions. Weights, masks and cotangents are always there."""
     signature = kernel.signature
     free = {
         name: [None] * ("-" in described) + signature.forms[name]
@@ -204,7 +204,7 @@ class Writer:
         self._tables.append(f"const Program {name}[] = {{\n" + ",\n".join([*programs, "{}"]) + "};")
 
     def programs(self) -> str:
-        """These are the same for every instruction set."""
+        """Writes the tables of steps, which are the same for every instruction set."""
         places = _braced(place for key in self._places for place in key)
         lines = [HEADER, '#include "kernels/program.h"', '#include "signatures.h"']
         lines += [

@@ -21,12 +21,12 @@ _OUTSIDE_LOOPS = 0
 
 class Stage(NamedTuple):
     kind: str  # "compute", "sum" or "largest"
-    # Values of the item, in a stage for points.
+    # A stage for points also reads these values of the item.
     parameters: Sequence[Node]
     inputs: Sequence[Node]
     body: Sequence[Node]
     outputs: Sequence[Node]
-    # Whether it is one long chain, whose latency only a second vector beside it can hide.
+    # A paired stage is one long chain, whose latency only a second vector beside it can hide.
     is_paired: bool = False
 
 
@@ -39,11 +39,11 @@ class Step:
     parameters: Sequence[int] = ()
     inputs: Sequence[int] = ()
     outputs: Sequence[int] = ()
-    # A bit for each result that needs it.
+    # This has a bit for each result that needs the step.
     serves: int = 0
     guard: int | None = None
     body: Sequence["Step"] = ()
-    # For a step of a pass: those whose rows it reads, and whether its own outlast the pass.
+    # A step of a pass reads the rows of its sources, and its own rows may outlast the pass.
     sources: Sequence["Step"] = ()
     is_cached: bool = False
     changes_in_loop: bool = False
@@ -56,7 +56,7 @@ class Program(NamedTuple):
 
 
 def _stage(kind: str, outputs: Sequence[Node], members: set[Node] | None = None) -> Stage:
-    """For points, unless its `members` are named."""
+    """Builds a stage. It is one for points, unless its `members` are named."""
 
     def is_member(x: Node) -> bool:
         return x in members if members is not None else x.per_point and x.op in graph.ELEMENTWISE
@@ -95,7 +95,7 @@ class _Scheduler:
                 self._serves[arg] |= self._serves[x]
                 self._readers[arg].append(x)
         self._slot_count = self._row_count = 0
-        # The first slot or row of an operand, of a loop's state or of a node with several results.
+        # Each operand, loop state and node with several results starts at such a slot or row.
         self._first_slots: dict[object, int] = {}
         self._producers: dict[object, Step] = {}
         self._produced: set[Step] = set()
@@ -127,7 +127,7 @@ class _Scheduler:
     def _slots_of(self, nodes: Iterable[Node]) -> list[int]:
         return list(map(self._slot, nodes))
 
-    # Steps for points.
+    # The next methods make the steps for points.
 
     def _producer(self, x: Node) -> Step:
         key = x.data[0].operand if x.op == "load" else x.args[0]
@@ -216,7 +216,7 @@ class _Scheduler:
                 stores[-1].sources = [step]
         return self._pass(stores, _OUTSIDE_LOOPS)
 
-    # Steps for items.
+    # The next methods make the steps for items.
 
     def _store(self, name: str, places: list[int]) -> Step:
         place = list(self._signature.results).index(name)

@@ -61,7 +61,7 @@ def _signature(signature: Signature, takes_whole_batch: bool) -> list[str]:
 
 
 def header(signatures: Iterable[tuple[Signature, bool]]) -> str:
-    """Each comes with whether its kernel must see the whole batch at once."""
+    """Each signature comes with a flag that says whether its kernel must see the whole batch."""
     ordered = sorted(signatures, key=lambda pair: pair[0].even is not None)
     lines = [HEADER, "#pragma once", '#include "kernels/signature.h"', "namespace quatjax {"]
     for pair in ordered:

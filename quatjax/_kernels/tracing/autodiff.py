@@ -1,7 +1,7 @@
-"""Derivatives of a graph, forwards and backwards.
+"""Differentiates a graph, forwards and backwards.
 
-They never enter a solver or a loop, which have no
-derivatives of their own: the mathematics attaches those of the equations that they solve.
+It never enters a solver or a loop. The mathematics gives their results the derivatives of the
+equations that they solve.
 """
 
 import functools
@@ -16,7 +16,7 @@ def _chosen(condition: Node, bar: Node) -> list[Node]:
 
 
 def _of_arguments(x: Node, bar: Node) -> Sequence[Node]:
-    """The cotangents of its arguments, from its own."""
+    """Computes the cotangents of a node's arguments from its own."""
     args, value = [stop(arg) for arg in x.args], stop(x)
     match x.op:
         case "add" | "sum" | "attach":
@@ -68,23 +68,27 @@ def _pulled_back(x: Node, bars: _Cotangents) -> Iterator[tuple[Node, Node, bool]
 
 
 def cotangents(results: Iterable[tuple[Node, Node, bool]], variables: Sequence[Node]) -> list[Node]:
-    """Those of the variables. Each result comes with its own, and whether it is for each point."""
+    """Returns the cotangents of the variables.
+
+    Each result comes with its cotangent, and with a flag that says whether it has a value for each
+    point.
+    """
     bars, given = _Cotangents(), list(results)
     for result in given:
         bars.add(*result)
     for x in reversed(_moving(x for x, _, _ in given)):
         for arg, bar, from_points in _pulled_back(x, bars):
-            if arg.known:
+            if arg.primal:
                 bars.add(arg, bar, from_points)
     return list(map(bars.of, variables))
 
 
 def _moving(roots: Iterable[Node]) -> list[Node]:
-    return graph.in_order(roots, lambda x: x.known or (x.op == "keep" and x.args[0].known))
+    return graph.in_order(roots, lambda x: x.primal or (x.op == "keep" and x.args[0].primal))
 
 
 def _tangent(x: Node, dots: Sequence[Node]) -> Node:
-    """From those of its arguments."""
+    """Computes a node's tangent from those of its arguments."""
     if x.op == "sum":
         return graph.total(dots[0])
     if x.op == "attach":

@@ -1,4 +1,4 @@
-"""The arctangent, the sine and the cosine as polynomials, which every target can vectorise."""
+"""Writes the arctangent, the sine and the cosine as polynomials, which any target can vectorise."""
 
 import functools
 import math
@@ -12,7 +12,7 @@ _TAN_EIGHTH = math.tan(math.pi / 8)
 
 
 def _polynomial(x: Array, coefficients: Sequence[float]) -> Array:
-    """In pairs of terms, which makes the chain of dependent operations short."""
+    """Evaluates it in pairs of terms, which keeps the chain of dependent operations short."""
     terms: list[Array] = list(coefficients)
     while len(terms) > 1:
         pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2])]
@@ -22,14 +22,14 @@ def _polynomial(x: Array, coefficients: Sequence[float]) -> Array:
 
 @functools.cache
 def _arctangent_fit(degree: int) -> list[float]:
-    """Of (arctan(z) / z - 1) / z², as a polynomial in z², for z up to tan(π / 8)."""
+    """Fits (arctan(z) / z - 1) / z² with a polynomial in z², for z up to tan(π / 8)."""
     series = np.polynomial.Polynomial([(-1) ** (i + 1) / (2 * i + 3) for i in range(30)])
     fit = np.polynomial.Chebyshev.interpolate(series, degree, (0, _TAN_EIGHTH**2))
     return list(map(float, fit.convert(kind=np.polynomial.Polynomial).coef))
 
 
 def arctan2(y: Array, x: Array) -> Array:
-    """For y >= 0. It is NaN where both are 0."""
+    """It needs y >= 0, and gives NaN where both arguments are 0."""
     width = abs(x)
     is_low, is_high = y < _TAN_EIGHTH * width, width < _TAN_EIGHTH * y
     rise = where(is_low, y, where(is_high, -width, y - width))
@@ -41,7 +41,7 @@ def arctan2(y: Array, x: Array) -> Array:
 
 @functools.cache
 def _square_arc_fit(degree: int) -> list[float]:
-    """Of (angle / sine)², as a polynomial in 1 - 2 cosine, from its series in 1 - cosine."""
+    """Fits (angle / sine)² with a polynomial in 1 - 2 cosine, from its series in 1 - cosine."""
     of_angle = [2 ** (n + 1) / (n * n * math.comb(2 * n, n)) for n in range(1, 70)]
     series = np.polynomial.Polynomial(np.convolve(of_angle, 0.5 ** np.arange(1, 70))[:69])
     fit = series.convert((0, 1), np.polynomial.Chebyshev).cutdeg(degree)

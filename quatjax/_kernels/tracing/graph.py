@@ -17,31 +17,32 @@ ELEMENTWISE = frozenset(
     (*"add sub mul div neg abs sqrt rough_reciprocal where max min".split(), *COMPARISONS, *LOGIC)
 )
 CONSTANTS = ("number", "flag")
-# From points to items. "largest" gives its first argument's largest, and the others at that point.
+# These operations lead from points to items. "largest" gives the largest value of its first
+# argument, and the other arguments at that point.
 REDUCTIONS = ("sum", "largest", "first")
 _COMMUTATIVE = ("add", "mul", "eq", "ne", "and", "or")
 _NO_LOOPS: frozenset[int] = frozenset()
 
 
 class Node:
-    __slots__ = ("__weakref__", "args", "data", "is_flag", "known", "loops", "op", "per_point")
+    __slots__ = ("__weakref__", "args", "data", "is_flag", "loops", "op", "per_point", "primal")
 
     def __init__(self, op: str, args: tuple["Node", ...], data: Any) -> None:  # noqa: ANN401
         self.op, self.args, self.data = op, args, data
         self.is_flag = op == "flag" or op in COMPARISONS or op in LOGIC
         self.per_point = False
-        # The loops whose state it depends on. An inner loop has a higher number.
+        # The node depends on the state of these loops. An inner loop has a higher number.
         self.loops = _NO_LOOPS
         for arg in args:
             self.per_point = self.per_point or arg.per_point
             self.loops = self.loops | arg.loops if arg.loops else self.loops
         self.per_point = self.per_point and op not in REDUCTIONS
-        # If it has a derivative: the node of its value alone.
-        self.known: Node | None = None
+        # A node that has a derivative points here to the node of its value alone.
+        self.primal: Node | None = None
 
 
 class Entry(NamedTuple):
-    """Of an operand, counted in C order within one point, or else within one item."""
+    """Names one number of an operand, counted in C order within one point, or else one item."""
 
     operand: str
     place: int
@@ -55,7 +56,7 @@ class Routine(NamedTuple):
 
 class Iteration(NamedTuple):
     number: int
-    # The place in the state of the flag that ends it.
+    # The flag at this place in the state ends the loop.
     settled: int
     most_steps: int
 
@@ -104,36 +105,36 @@ def load(entry: Entry, is_flag: bool) -> Node:
 
 
 def part(whole: Node, place: int, is_flag: bool = False) -> Node:
-    """One result of a node that has several."""
+    """Returns one result of a node that has several."""
     chosen = node("part", whole, data=place)
     chosen.is_flag = is_flag
     return chosen
 
 
-# Derivatives. derivatives.py follows the nodes that have a `known` value.
+# The next functions mark what has a derivative. autodiff.py follows the nodes with a `primal`.
 
 
 def stop(x: Node) -> Node:
-    return x.known or x
+    return x.primal or x
 
 
 def variable(value: Node, entry: Entry) -> Node:
     """The entry tells apart variables that have the same value, as constants may."""
     moving = node("variable", value, data=entry)
-    moving.known, moving.per_point = value, entry.per_point
+    moving.primal, moving.per_point = value, entry.per_point
     return moving
 
 
 def attach(value: Node, expression: Node) -> Node:
-    """`value`, with the derivative of the equal `expression`."""
-    if expression.known is None:
+    """Returns `value`, with the derivative of the equal `expression`."""
+    if expression.primal is None:
         return stop(value)
     attached = node("attach", expression, stop(value))
-    attached.known = stop(value)
+    attached.primal = stop(value)
     return attached
 
 
-# Elementwise operations.
+# The next functions build elementwise operations.
 
 _ON_CONSTANTS: dict[str, Callable[..., float]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", *COMPARISONS)},
@@ -183,7 +184,10 @@ def _simpler_choice(condition: Node, a: Node, b: Node) -> Node | None:
 
 
 def _simpler(op: str, args: Sequence[Node]) -> Node | None:
-    """Only what rounds alike. Signs move outward, where a sum takes them in for nothing."""
+    """Simplifies only where the rounding stays the same.
+
+    Signs move outward, where a sum takes them in for nothing.
+    """
     first = args[0]
     if op in _ON_CONSTANTS and first.op in CONSTANTS and args[-1].op in CONSTANTS:
         value = _ON_CONSTANTS[op](*(x.data for x in args))
@@ -212,24 +216,24 @@ def apply(op: str, *args: Node) -> Node:
         made = _nodes.get().get((op, None, args[1], args[0]))
     if made is None:
         made = node(op, *args)
-        if made.known is None and any(x.known for x in args):
-            made.known = apply(op, *map(stop, args))
+        if made.primal is None and any(x.primal for x in args):
+            made.primal = apply(op, *map(stop, args))
     return made
 
 
-# Work over all points, and work that a kernel does not write out in line.
+# The next functions build work over all points, and work that a kernel does not write in line.
 
 
 def total(term: Node) -> Node:
-    """The sum over the points."""
+    """Sums over the points."""
     summed = node("sum", term) if term.per_point else apply("mul", term, LENGTH)
-    if term.per_point and term.known:
-        summed.known = total(term.known)
+    if term.per_point and term.primal:
+        summed.primal = total(term.primal)
     return summed
 
 
 def at_largest(key: Node, terms: Sequence[Node]) -> list[Node]:
-    """The largest key, and then the terms at its point. They have no derivative."""
+    """Returns the largest key, and then the terms at its point. They have no derivative."""
     whole = node("largest", *map(stop, (key, *terms)))
     return [part(whole, i) for i in range(len(whole.args))]
 
@@ -239,15 +243,15 @@ def is_stored(x: Node) -> bool:
 
 
 def keep(values: Sequence[Node]) -> list[Node]:
-    """The same values, as the results of one step whose results may be stored."""
+    """Returns the same values as the results of one step, which a kernel may store."""
     fresh = list(dict.fromkeys(x for x in map(stop, values) if not is_stored(x)))
     whole = node("keep", *fresh)
     stored = {x: part(whole, i, x.is_flag) for i, x in enumerate(fresh)}
-    moving = list(dict.fromkeys(x for x in values if x.known))
+    moving = list(dict.fromkeys(x for x in values if x.primal))
     group = node("keep", *moving)
     for i, x in enumerate(moving):
         stored[x] = part(group, i)
-        stored[x].known = stored.get(stop(x), stop(x))
+        stored[x].primal = stored.get(stop(x), stop(x))
     return [stored.get(x, x) for x in values]
 
 
@@ -264,7 +268,7 @@ def state_of(loop: int, place: int, is_flag: bool) -> Node:
 
 def loop(iteration: Iteration, first: Sequence[Node], following: Sequence[Node]) -> list[Node]:
     """Returns the last state. `following` is made of the nodes that `state_of` gives."""
-    if any(x.known for x in (*first, *following)):
+    if any(x.primal for x in (*first, *following)):
         raise TypeError(
             "a generated kernel cannot differentiate a loop; run it on constant data, and give "
             "its result a derivative with implicit_argmin"
@@ -275,7 +279,10 @@ def loop(iteration: Iteration, first: Sequence[Node], following: Sequence[Node])
 
 
 def in_order(roots: Iterable[Node], includes: Callable[[Node], object] = bool) -> list[Node]:
-    """What the roots need, each after its arguments. It goes no further than it `includes`."""
+    """Lists the nodes that the roots need, each after its arguments.
+
+    It follows only the nodes that it `includes`.
+    """
     done: dict[Node, None] = {}
     pending = [(x, False) for x in reversed(list(roots))]
     while pending:
@@ -289,7 +296,10 @@ def in_order(roots: Iterable[Node], includes: Callable[[Node], object] = bool) -
 
 
 def depths(nodes: Sequence[Node]) -> dict[Node, int]:
-    """For nodes in order: how many passes, calls and loops must end before each is known."""
+    """Counts how many passes, calls and loops must end before each node is known.
+
+    The nodes must be in order.
+    """
     found: dict[Node, int] = {}
     for x in nodes:
         is_barrier = x.op in ("sum", "largest", "call", "loop") and not x.per_point

@@ -85,7 +85,7 @@ class Symbolic(KnowsItsLibrary):
         return Symbolic(self.entries.mT, self.precision)
 
     def folded(self, combine: Callable[..., "Symbolic"], axes: int | Shape) -> "Symbolic":
-        """Along axes of components. Only a grouping sums over points."""
+        """Folds along axes of components. Only a grouping can sum over points."""
         count = np.size(axes)
         last = np.moveaxis(self.entries, axes, range(-count, 0))
         flat = Symbolic(last.reshape(*last.shape[:-count], -1), self.precision)
@@ -148,7 +148,7 @@ def _cos(x: Symbolic) -> Symbolic:
     return attach(elementary.cos(stop(x)), -elementary.sin(stop(x)) * x)
 
 
-# The last two pass a NaN on.
+# The maximum and the minimum pass a NaN on, as NumPy's do.
 _where, _maximum, _minimum = map(_operation, ("where", "max", "min"))
 FUNCTIONS = types.SimpleNamespace(
     where=_where,
@@ -177,6 +177,6 @@ Symbolic.library = Library(
     stop_gradient=stop,
     keep=_keep,
     rough_reciprocal=_operation("rough_reciprocal"),
-    may_have_derivatives=lambda x: any(node.known for node in x.nodes),
+    may_have_derivatives=lambda x: any(node.primal for node in x.nodes),
     astype=lambda flags, _: _where(flags, 1, 0),
 )

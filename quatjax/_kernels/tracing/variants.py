@@ -1,4 +1,4 @@
-"""From a kernel and the forms of its operands to the graph of its results."""
+"""Traces a kernel for given forms of its operands, which gives the graph of its results."""
 
 import functools
 import math
@@ -19,16 +19,16 @@ from quatjax._math.operands import Operands, Results
 
 
 class Form(NamedTuple):
-    """That of one operand."""
+    """Describes one operand."""
 
     name: str
     per_point: bool
-    # Those of one point, or else of one item.
+    # These are the axes of one point, or else of one item.
     axes: Shape
 
 
 class Variant(NamedTuple):
-    """All that a graph depends on. A segment of a ragged batch is an item like any other."""
+    """Holds all that a graph depends on. A segment of a ragged batch is an item like any other."""
 
     kernel: Kernel
     forms: tuple[Form, ...]
@@ -36,7 +36,7 @@ class Variant(NamedTuple):
     flags: tuple[tuple[str, str | int | None], ...]
     wanted: tuple[str, ...]
     precision: np.dtype
-    # Whether it must serve more than LONGEST_FROM_PIVOT points.
+    # A long variant must serve more than LONGEST_FROM_PIVOT points.
     is_long: bool = True
 
 
@@ -47,7 +47,7 @@ def _loaded(form: Form, precision: np.dtype) -> Symbolic:
 
 
 def _variable(signature: Signature, name: str, value: Symbolic) -> Symbolic:
-    """The value of an operand, as something to differentiate with respect to."""
+    """Makes the value of an operand something to differentiate with respect to."""
     per_point = signature.axes(name, value).startswith("N")
     nodes = (graph.variable(x, graph.Entry(name, i, per_point)) for i, x in enumerate(value.nodes))
     return Symbolic.of(nodes, value.shape, value.precision)
@@ -59,7 +59,7 @@ def _with_any_weights(tracer: Tracer, kernel: Kernel, request: Request) -> Resul
 
 
 def _pulled_back(tracer: DifferentiatingTracer, forward: Kernel, request: Request) -> Results:
-    """The backward pass of a kernel, from its differentiable form."""
+    """Derives the backward pass of a kernel from its definition."""
     bars, signature = ending_in("_bar", request.operands), forward.signature
     given = forward.own(request.operands)
     names = [name.removesuffix("_bar") for name in request.wanted]
@@ -87,8 +87,10 @@ def _pulled_back(tracer: DifferentiatingTracer, forward: Kernel, request: Reques
 
 
 def _tangents(tracer: DifferentiatingTracer, kernel: Kernel, request: Request) -> Results:
-    """The transpose of a backward pass gives the tangents of the results, and with those of the
-    results that it reads, its own follow in forward mode.
+    """Derives the tangents kernel from the backward pass.
+
+    The transpose of the backward pass gives the tangents of the results. Forward mode through it
+    then gives the tangents of the gradients, which are the Hessian's products.
     """
     backward, precision = kernel.derived_from, request.operands["rotation"].precision
     assert backward is not None
@@ -136,7 +138,7 @@ class _WithDerivedKernels(Tracer):
 
 
 def results_of(variant: Variant, has_routines: bool = False) -> dict[str, list[Node]]:
-    """The entries of each result, in C order."""
+    """Returns the nodes of each result, in C order."""
     kernel, precision = variant.kernel, variant.precision
     operands = Operands({form.name: _loaded(form, precision) for form in variant.forms})
     flags = {

@@ -14,7 +14,8 @@ from jax.interpreters import ad, batching, mlir
 
 __all__ = ["Primitive", "custom_partitioning"]
 
-# Whatever JAX's internals pass to a rule, or take from one: tracers, symbolic zeros, contexts.
+# This stands for whatever JAX's internals pass to a rule or take from one, such as tracers,
+# symbolic zeros and contexts.
 Internal: TypeAlias = Any
 
 
@@ -23,7 +24,7 @@ def is_traced(value: object) -> bool:
 
 
 def chosen_device() -> object:
-    """What `jax.default_device` has set, or None."""
+    """Returns what `jax.default_device` has set, or None."""
     return jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
@@ -68,12 +69,12 @@ def define_lowering(
 
 
 def define_self_transposed(primitive: Primitive) -> None:
-    """For a linear primitive of one operand that is its own transpose."""
+    """Gives a linear primitive of one operand the rule that it is its own transpose."""
     ad.deflinear2(primitive, lambda cotangent, _: [primitive.bind(cotangent)])
 
 
 def is_zero(tangent: object) -> bool:
-    """Whether JAX knows a tangent or a cotangent to be 0."""
+    """Tells whether JAX knows a tangent or a cotangent to be 0."""
     return isinstance(tangent, ad.Zero)
 
 
@@ -83,7 +84,7 @@ def zero_tangent(value: Internal) -> Internal:
 
 
 def is_linear_input(operand: object) -> bool:
-    """Whether a transpose has to return a cotangent for it."""
+    """Tells whether a transpose has to return a cotangent for this operand."""
     return ad.is_undefined_primal(operand)
 
 
@@ -99,7 +100,10 @@ def define_bilinear(
     transpose_first: Callable[[Internal, Internal], Internal],
     transpose_second: Callable[[Internal, Internal], Internal],
 ) -> None:
-    """For two operands and a list of one result. A transpose takes (cotangent, other operand)."""
+    """Gives derivatives to a primitive with two operands and a list of one result.
+
+    A transpose takes the cotangent and the other operand.
+    """
 
     def jvp(primals: Internal, tangents: Internal) -> Internal:
         (a, b), (da, db) = primals, tangents
@@ -125,7 +129,7 @@ def single_device_sharding(device: Internal) -> jax.sharding.Sharding:
 
 
 def host_device() -> jax.Device | None:
-    """The first CPU. JAX has none where JAX_PLATFORMS names only a GPU or a TPU."""
+    """Returns the first CPU. JAX has none where JAX_PLATFORMS names only a GPU or a TPU."""
     platforms = jax.config.jax_platforms  # type: ignore[attr-defined]
     return None if platforms and "cpu" not in platforms else jax.local_devices(backend="cpu")[0]
 
@@ -155,5 +159,5 @@ def _host_transfer() -> Callable[[np.ndarray], jax.Array]:
 
 
 def from_host(array: np.ndarray) -> jax.Array:
-    """A JAX array on the first CPU device. It may take `array` over, and compiles nothing."""
+    """Makes a JAX array on the first CPU device. It may take `array` over, and compiles nothing."""
     return _host_transfer()(array)

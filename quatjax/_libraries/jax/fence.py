@@ -12,7 +12,7 @@ _Tree = TypeVar("_Tree")
 
 
 def fence(tree: _Tree) -> _Tree:
-    """The identity. Nothing fuses across it, nor across its derivatives.
+    """Returns the same values. Nothing fuses across this, nor across its derivatives.
 
     Left alone, XLA's CPU compiler copies long chains of per-item algebra into the loops over
     points, and where such a chain has several readers its cost can grow exponentially. Copies can

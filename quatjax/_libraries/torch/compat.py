@@ -20,14 +20,14 @@ _raw_stream = getattr(
 
 
 def is_transformed() -> bool:
-    """Whether torch.func or forward mode is at work."""
+    """Tells whether torch.func or forward mode is at work."""
     return (
         torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
     )
 
 
 def is_watched() -> bool:
-    """Whether something has to see every operation: a tracer, a transform or a mode."""
+    """Tells whether something has to see every operation: a tracer, a transform or a mode."""
     return bool(
         torch._C._len_torch_dispatch_stack()
         or torch._C._is_torch_function_mode_enabled()
@@ -37,12 +37,12 @@ def is_watched() -> bool:
 
 
 def is_plain(tensor: Tensor) -> bool:
-    """Whether it is no subclass, such as a fake tensor, and no batch of an older vmap."""
+    """Tells whether it is no subclass, such as a fake tensor, and no batch of an older vmap."""
     return type(tensor) in PLAIN_CLASSES and torch._C._has_storage(tensor)
 
 
 def are_unwatched(values: Iterable[object]) -> bool:
-    """Whether all are plain tensors with strides, which no tracer, transform or mode has to see."""
+    """Tells whether all are plain strided tensors that no tracer, transform or mode must see."""
     if is_watched() or torch.autograd.forward_ad._current_level >= 0:
         return False
     for x in values:
@@ -52,7 +52,7 @@ def are_unwatched(values: Iterable[object]) -> bool:
 
 
 def is_recorded() -> bool:
-    """Whether the operations are being written down, to be replayed on other input."""
+    """Tells whether the operations are being written down, to be replayed on other input."""
     if torch._C._is_tracing() or torch.compiler.is_compiling():
         return True
     proxies = sys.modules.get("torch.fx.experimental.proxy_tensor")
@@ -60,19 +60,19 @@ def is_recorded() -> bool:
 
 
 def is_compiled() -> bool:
-    """Whether that is by torch.compile, which records again if gradients come to be needed."""
+    """Tells whether torch.compile is recording. It records again if gradients come to be needed."""
     guards = sys.modules.get("torch._guards")
     is_compiling = guards is not None and guards.CompileContext.try_get() is not None
     return is_compiling and not getattr(torch.compiler, "is_exporting", bool)()
 
 
 def current_stream(ordinal: int) -> int:
-    """This thread's stream on a CUDA device. The public way to it takes as long as a launch."""
+    """Returns this thread's stream on a device. The public way to it takes as long as a launch."""
     return _raw_stream(ordinal)
 
 
 def unwatched_apply(function: type[torch.autograd.Function]) -> Apply:
-    """`function.apply`, without its search for transforms, for tensors that `are_unwatched`."""
+    """Returns `function.apply` without its search for transforms, for unwatched tensors."""
     return super(torch.autograd.Function, function).apply  # type: ignore[misc]
 
 
@@ -92,12 +92,12 @@ def register_container(kind: type, fields: Sequence[str], name: str) -> None:
 
 
 def is_in_older_vmap(tensor: Tensor) -> bool:
-    """As under `is_grads_batched`, which no function of ours has a rule for."""
+    """Tells whether it is a batch of `is_grads_batched`, for which our functions have no rule."""
     return torch._C._functorch.is_legacy_batchedtensor(tensor)
 
 
 def transform_counts() -> tuple[int, int, int]:
-    """How many transforms are at work: in reverse mode, in forward mode, and others but vmap."""
+    """Counts the transforms at work: in reverse mode, in forward mode, and others but vmap."""
     kinds = [level.key().name for level in torch._C._functorch.get_interpreter_stack() or ()]
     forward = kinds.count("Jvp") or int(torch.autograd.forward_ad._current_level >= 0)
     return kinds.count("Grad"), forward, kinds.count("Functionalize")
@@ -120,10 +120,11 @@ def _through_vmap(
 
 
 def quick_apply(function: type[torch.autograd.Function]) -> Apply:
-    """`function.apply`, for one that takes an object and then tensors, and maps over a first axis.
+    """Returns a faster `function.apply`.
 
-    Under torch.func, PyTorch's own makes a new class for each call and walks through pytrees, which
-    takes several times as long as a small fit.
+    The function must take an object and then tensors, and map over a first axis. Under torch.func,
+    PyTorch's own `apply` makes a new class for each call and walks through pytrees, which takes
+    several times as long as a small fit.
     """
     functorch, by_autograd = torch._C._functorch, unwatched_apply(function)
 

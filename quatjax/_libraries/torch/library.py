@@ -55,7 +55,7 @@ _may_keep_tables = contextvars.ContextVar("may_keep_tables", default=True)
 
 @contextlib.contextmanager
 def keeping_no_tables() -> Iterator[None]:
-    """For work inside a compiled graph, whose pool of memory must hold nothing but its results."""
+    """Marks work inside a compiled graph, whose pool of memory must hold only its results."""
     token = _may_keep_tables.set(False)
     try:
         yield
@@ -76,7 +76,7 @@ def _filled_in(values: np.ndarray, like: Tensor) -> Tensor:
 
 
 def _table(values: np.ndarray, like: Tensor) -> Tensor:
-    """Each is copied to a device once. A tracer gets one of its own."""
+    """Each table is copied to a device once. A tracer gets one of its own."""
     if not compat.is_plain(like) or compat.is_recorded() or compat.is_transformed():
         return torch.tensor(values, dtype=like.dtype, device=like.device)
     key = values.shape, values.tobytes(), like.dtype, like.device
@@ -118,7 +118,7 @@ def _can_be_read(tensor: Tensor) -> bool:
 
 
 def is_known(tensor: Tensor) -> bool:
-    """Whether its values can be looked at: at once, and without a record missing that."""
+    """Tells whether its values can be read without waiting, and without a record missing it."""
     if not (tensor.is_cpu and compat.is_plain(tensor)):
         return False
     return not (compat.is_watched() and (compat.is_transformed() or compat.is_recorded()))

@@ -53,7 +53,7 @@ class _LossTerms(NamedTuple):
 
 
 def _loss_terms(measure: str, relative: Vector, best: Vector) -> _LossTerms:
-    """With c = cos(θ / 2), the score's terms are c², c, (θ / 2)² and θ / 2 for the four measures."""
+    """With c = cos(θ / 2), the score's terms are c², c, (θ / 2)² and θ / 2 in the four measures."""
     c, *vector = quaternions.without_sign(residual(relative, best))
     s = sqrt(linalg.dot(vector, vector))
     angle, one, over_s = 2 * namespace(s).arctan2(s, c), ones_like(s), linalg.safe_inverse(s)

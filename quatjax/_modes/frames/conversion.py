@@ -76,7 +76,7 @@ def as_quaternions(backend: Backend, sets: Operands, dimension: int) -> Operands
 
 
 def pull_back(backend: Backend, given: Operands, converted: Operands, bars: Results) -> Results:
-    """Converts the cotangents of 3D frames' quaternions to those of the frames as they were given."""
+    """Converts the cotangents of 3D frames' quaternions to those of the frames as given."""
     bars = dict(bars)
     for side in ("mobile", "target"):
         name, frames, quaternion = f"{side}_bar", getattr(given, side), getattr(converted, side)

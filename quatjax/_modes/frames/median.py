@@ -100,7 +100,7 @@ def _balance(backend: Backend, frames: Frames, estimate: Vector, wanted: Sequenc
 
 
 def _mean_angle(backend: Backend, frames: Frames, estimate: Vector, _: Sequence[str]) -> Results:
-    """Computes the mean angle again, with the derivative 0 for a frame that the estimate sits on."""
+    """Computes the mean angle again, with the derivative 0 for a frame that the median sits on."""
 
     def terms(relative: Vector, estimate: Vector) -> Vector:
         arc = shortest_arc(residual(relative, estimate))

@@ -157,7 +157,7 @@ def _change_at_best_motion(grouping: Grouping, at: Residuals, change: Residuals)
 
 
 def root_mean_square(m: Moments, square: Array, factor: Array | float = 1.0) -> Array:
-    """Takes the root, in the caller's units. At a fit perfect up to rounding its derivative is 0."""
+    """Takes the root, in the caller's units. Its derivative is 0 at a fit perfect to rounding."""
     far_x, far_y = (namespace(square).max(abs(c.origin), -1) / c.unit for c in m[:2])
     floor = stop_gradient(eps(square) * (16 + factor * far_x + far_y))
     return linalg.safe_sqrt(square, floor) * m.target.unit

@@ -1,4 +1,4 @@
-// A generated kernel: a list of steps, which _backends/codegen/ writes and program.cc runs.
+// A generated kernel: a list of steps, which _kernels/cpp/ writes and program.cc runs.
 //
 // A value of an item lives in a slot, and a value of a point in a row. Both are arrays of vectors.
 #pragma once

@@ -38,7 +38,7 @@ class PullBack {
  private:
   static constexpr bool kHasLanes = sizeof(T) == 4 && D == 3;
   static constexpr double kEps = std::numeric_limits<T>::epsilon();
-  // As in _core/implicit.py: less curvature than this share of the data's scale is noise.
+  // As in _math/implicit.py: less curvature than this share of the data's scale is noise.
   static constexpr double kSingular = 16 * kEps;
 
   QJ_INLINE PullBack(const Call& call, int64_t item)

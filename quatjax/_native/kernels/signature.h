@@ -1,6 +1,6 @@
 // The interface of a kernel: its operands, options and results, by name.
 //
-// _core/signature.py explains the letters of the axes. The build writes the signatures themselves
+// _kernels/signature.py explains the letters of the axes. The build writes the signatures themselves
 // from the kernels in Python, as "signatures.h".
 #pragma once
 

@@ -1,4 +1,4 @@
-// The closed-form solver with one item in each lane. _core/solver.py explains it.
+// The closed-form solver with one item in each lane. _math/solver.py explains it.
 #pragma once
 
 #include "simd/lanes.h"
