@@ -225,7 +225,8 @@ def through_rotation(backend: Backend, e: Array, size: Array, fit: Results, bars
 
     `size` is that of the terms that were summed into E, which sets its noise.
     """
-    rotation, size = fit["rotation"], per_entry(stop_gradient(maximum(size, tiny(size))))
+    # A matrix of zeros has no size to divide by, and leaves every turn free.
+    rotation, size = fit["rotation"], per_entry(stop_gradient(where(size >= tiny(size), size, 1)))
     product = _product(bars["rotation"], rotation.mT) if "rotation" in bars else 0 * rotation
     torque = _torque_of(linalg.split_matrix(product))
     if "quaternion" in bars:

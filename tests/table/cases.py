@@ -22,6 +22,7 @@ FORMS = (
     "dense",
     "strided",
     "broadcast",
+    "single",
     "other signs",
     "float32 weights",
     "beside NumPy",
@@ -65,8 +66,9 @@ ONCE_WRONG = [
     Case("median, mean", "jax", "C++", transform="backward"),
     Case("qfa4d", "torch", "C++", transform="functional grad"),
     Case("combined, superpose", "torch", "C++", transform="functional grad"),
-    Case("rmsd, mirror", "torch", "C++", transform="batched second order"),
+    Case("rmsd, mirror", "torch", "C++", form="single", transform="batched second order"),
     Case("matrix, matrices, weights", "torch", "tensor operations", transform="second order"),
+    Case("matrix, matrices, weights", "torch", "C++", transform="second order"),
     Case("matrix, matrices, weights", "torch", "portable", transform="backward"),
     Case("rmsd", "torch", "C++", "int32"),
     Case("rmsd", "jax", "C++", "int32"),
@@ -92,6 +94,7 @@ def _forms(entry):
         "other signs": names & {"q", "q4"},
         "float32 weights": names & {"w", "masses"},
         "beside NumPy": len(names) > 1 and not entry.function.startswith("Alignment"),
+        "single": has_items and not ("ids" in names and entry.function.startswith("Alignment")),
         "empty": has_items,
         "masked arrays": not entry.function.startswith("Alignment"),
     }
@@ -133,6 +136,8 @@ def _is_possible(case, entry):
         return False
     if case[3:6] == ("bfloat16", "beside NumPy", "compiled") and case.library == "torch":
         # torch.compile cannot take NumPy's bfloat16 at all.
+        return False
+    if case.form == "single" and (case.transform == "vmap" or case.devices != "one"):
         return False
     if case.form == "empty" and (
         case.transform not in ("plain", "backward") or "sharded" in case.devices

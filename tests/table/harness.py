@@ -73,6 +73,8 @@ def _arrays_of(case, entry):
     elif case.form == "broadcast":
         arrays = {name: x[:, None] for name, x in arrays.items()}
         arrays[entry.arrays[0]] = arrays[entry.arrays[0]].repeat(2, 1)
+    elif case.form == "single":
+        arrays = {name: x[samples.MASKED_NAN, ...] for name, x in arrays.items()}
     elif case.form == "empty":
         arrays = {name: x[:0] for name, x in arrays.items()}
     return arrays
@@ -91,7 +93,7 @@ class Check:
         self.case, self.library, self.entry = case, library, ENTRIES[case.name]
         self.rng, self.arrays = np.random.default_rng(1), _arrays_of(case, self.entry)
         self.right = reference(self.entry, self.arrays)
-        self.has_hard_items = not OF_A_RUN & {*self.arrays} and case.form != "empty"
+        self.has_hard_items = not OF_A_RUN & {*self.arrays} and case.form not in ("single", "empty")
         self.has_hard_items &= case.dtype != "int32"
         self.signs = {k: self._signs_for(x, k) for k, x in self.arrays.items() if k in ("q", "q4")}
         if case.form != "other signs":
@@ -174,6 +176,10 @@ class Check:
         direction = {k: self.rng.integers(-8, 9, self.arrays[k].shape) / 8 for k in self.moving}
         for x in direction.values() if self.has_hard_items else ():
             x[2:] = 0
+        if self.has_hard_items and "mask" in self.arrays:
+            # A large step behind the mask shows a derivative that divides by a matrix's size.
+            for name in direction.keys() & {"a", "b", "a4", "b4"}:
+                direction[name][samples.MASKED_ZEROS, ..., -1, :, :] *= 64
         return direction
 
     def _flipped(self, direction):
@@ -250,6 +256,9 @@ class Check:
             tolerance = 4 * max(
                 TOLERANCES[x.dtype.name] for x in (tangent, self.arrays[self.moving[0]])
             )
+            if self.entry.function.startswith("scores"):
+                # The derivative holds the fit still, and the search stops just short of the best.
+                tolerance = max(tolerance, 1e-5)
             assert_close(tangent[counts], slope[counts], name, tolerance)
 
     def curvature(self):

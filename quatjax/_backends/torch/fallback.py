@@ -51,7 +51,7 @@ class TensorRules(Rules):
 
     def broadcaster(self, arrays: Sequence[Tensor], rank: int) -> Callable[[Tensor], Tensor]:
         batch = common_batch([x.shape[:rank] for x in arrays])
-        return lambda x: x.expand(*batch, *x.shape[rank:])
+        return lambda x: x.expand((*batch, *x.shape[rank:]))
 
 
 @torch.no_grad()
