@@ -29,7 +29,7 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: [docs/site_hooks.py:FencedExamples]
+            extensions: [docs/site_hooks.py]
             members_order: source
             show_root_heading: true
             show_source: false
@@ -47,6 +47,7 @@ nav:
       - models.md
       - training.md
       - notebooks.md
+      - modes.md
   - How-to guides:
       - references.md
       - replicas.md

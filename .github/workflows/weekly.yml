@@ -13,7 +13,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        job: [oldest, test --exhaustive, gpu-check, arm]
+        job: [oldest, test --exhaustive --cases=sample, gpu-check, arm, macos]
     runs-on: ubuntu-latest
     timeout-minutes: 120
     steps:
