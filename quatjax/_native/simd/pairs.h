@@ -39,8 +39,16 @@ struct Double4 {
   QJ_INLINE Double4 operator-() const { return {-low, -high}; }
   QJ_BY_HALVES(Double4, +)
   QJ_BY_HALVES(Double4, -)
-  QJ_BY_HALVES(Double4, *) QJ_BY_HALVES(Double4, /) QJ_BY_HALVES(Bits4, <) QJ_BY_HALVES(Bits4, <=)
-      QJ_BY_HALVES(Bits4, >) QJ_BY_HALVES(Bits4, !=) QJ_IN_PLACE(+) QJ_IN_PLACE(-) QJ_IN_PLACE(*) QJ_IN_PLACE(/)
+  QJ_BY_HALVES(Double4, *)
+  QJ_BY_HALVES(Double4, /)
+  QJ_BY_HALVES(Bits4, <)
+  QJ_BY_HALVES(Bits4, <=)
+  QJ_BY_HALVES(Bits4, >)
+  QJ_BY_HALVES(Bits4, !=)
+  QJ_IN_PLACE(+)
+  QJ_IN_PLACE(-)
+  QJ_IN_PLACE(*)
+  QJ_IN_PLACE(/)
 };
 
 QJ_INLINE Double4 splat(double x) { return {x, x, x, x}; }
