@@ -5,10 +5,11 @@ from quatjax._analysis.search.kernel import SEARCH
 from quatjax._modes import MODES
 from quatjax._modes.motions.frames import MOVE_POSES, TURN_FRAMES
 from quatjax._modes.motions.points import TRANSFORM_POINTS, TRANSFORM_SEGMENTS
-from quatjax._modes.points.pairwise import PAIRWISE
+from quatjax._modes.points.pairwise import DIFFERENCES, PAIRWISE, TILES
 from quatjax._modes.solve import EIGENSYSTEM, NEAREST_ROTATION
 
 MOTIONS = (TRANSFORM_POINTS, TRANSFORM_SEGMENTS, *TURN_FRAMES.values(), *MOVE_POSES.values())
 _OF_MODES = dict.fromkeys(kernel for mode in MODES.values() for kernel in mode.kernels)
-FORWARD = (*_OF_MODES, *MOTIONS, NEAREST_ROTATION, EIGENSYSTEM, PAIRWISE, SEARCH, ASSIGN)
+_OF_PAIRS = (PAIRWISE, DIFFERENCES, TILES)
+FORWARD = (*_OF_MODES, *MOTIONS, NEAREST_ROTATION, EIGENSYSTEM, *_OF_PAIRS, SEARCH, ASSIGN)
 KERNELS = (*FORWARD, *(x for kernel in FORWARD for x in (kernel.backward, kernel.tangents) if x))

@@ -5,6 +5,7 @@ axes broadcast, and is differentiable if the backend is.
 """
 
 import abc
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar
@@ -29,7 +30,7 @@ from quatjax._math.operands import INDICES, Operands, Results, Segments
 from quatjax._math.precision import in_precision, working_dtype
 from quatjax._math.sums import Grouping, Segmented, Weighting
 
-_NUMBERS_AT_ONCE = 1 << 23
+NUMBERS_AT_ONCE = 1 << 23
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -89,6 +90,9 @@ class Backend(abc.ABC):
         """The backend for NumPy arrays that compiles nothing."""
         return self
 
+    def allowing_float64(self) -> contextlib.AbstractContextManager[object]:
+        return contextlib.nullcontext()
+
     # These methods bring arrays into the form that the kernels take.
 
     def constant(self, values: np.ndarray, like: Array) -> Array:
@@ -118,6 +122,10 @@ class Backend(abc.ABC):
         whatever runs in their place.
         """
         return False
+
+    def has_tiles(self, arrays: object) -> bool:
+        """Tells whether it computes a table of all pairs from products of tiles."""
+        return self.compiles or self.runs_on_cuda(arrays)
 
     def readable(self, arrays: Tree) -> Tree:
         """Converts the arrays only if a kernel could not read them as they are."""
@@ -188,6 +196,10 @@ class Backend(abc.ABC):
         """
         return function(self, inputs, *choices)
 
+    def einsum(self, subscripts: str, a: Array, b: Array) -> Array:
+        """Multiplies large matrices in at least their own precision, and so never in TF32."""
+        return self.xp.einsum(subscripts, a, b)
+
     def solve(self, covariance: Matrix, with_gap: bool = True) -> tuple[Vector, Array, Array]:
         """Runs the solver inside a kernel. A backend may trace it only once."""
         return solver.solve(covariance, with_gap)
@@ -198,6 +210,10 @@ class Backend(abc.ABC):
     def square_short_arc(self, q: Vector) -> Array:
         """Computes arccos²|w| for a unit quaternion: the square of the arc to 1 or to -1."""
         return quaternions.square_arc([where(q[0] < 0, -q[0], q[0]), *q[1:]])
+
+    def arc_factors(self, q: Vector) -> tuple[Array, Array]:
+        """Computes φ / sin φ and (1 - φ cot φ) / sin² φ for that arc φ of a unit quaternion."""
+        return quaternions.arc_factors(where(q[0] < 0, -q[0], q[0]), linalg.dot(q[1:], q[1:]))
 
     # The definitions attach derivatives to known values through these hooks. Here the hooks keep
     # the values, and `Differentiating` overrides every one of them.
@@ -259,9 +275,18 @@ class Backend(abc.ABC):
             state = step(state)
         return state
 
-    def map(self, function: Callable[[Array], Array], items: Array, numbers_each: int) -> Array:
-        """Computes function(items) in runs along the first axis, which bounds the memory."""
-        step = max(1, _NUMBERS_AT_ONCE // max(1, int(numbers_each)))
+    def map(
+        self,
+        function: Callable[[Array], Array],
+        items: Array,
+        numbers_each: int,
+        in_runs: bool = False,
+    ) -> Array:
+        """Computes function(items) in runs along the first axis, which bounds the memory.
+
+        A compiler gets one item at a time, unless the function is much faster `in_runs`.
+        """
+        step = max(1, NUMBERS_AT_ONCE // max(1, int(numbers_each)))
         runs = range(0, max(1, len(items)), step)
         return self.xp.concatenate([function(items[start : start + step]) for start in runs])
 

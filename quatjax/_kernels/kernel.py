@@ -64,6 +64,8 @@ class Kernel(Generic[Runner]):
     is_fused: bool = False
     # A primal that loops over the batch cannot be traced into the graph of one item.
     loops: bool = False
+    # CUDA has loops of its own for a tiled kernel, and so runs it all the same.
+    is_tiled: bool = False
     # A primal that calls back to the host cannot run on each device's part of a batch.
     calls_host: bool = False
     # A kernel for a ragged batch names the kernel that takes each segment as an item.
@@ -72,6 +74,10 @@ class Kernel(Generic[Runner]):
     @property
     def name(self) -> str:
         return self.signature.name
+
+    @property
+    def has_cuda(self) -> bool:
+        return self.is_tiled or not self.loops
 
     def __repr__(self) -> str:
         return self.name

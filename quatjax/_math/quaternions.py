@@ -201,6 +201,19 @@ def square_arc(q: Vector) -> Array:
     return namespace(q[0]).arctan2(sqrt(linalg.dot(q[1:], q[1:])), q[0]) ** 2
 
 
+def arc_factors(cosine: Array, square_sine: Array) -> tuple[Array, Array]:
+    """Computes φ / sin φ and (1 - φ cot φ) / sin² φ for an acute angle. Both are smooth at 0."""
+    small = square_sine < _series_limit(square_sine)
+    near, far = where(small, square_sine, 0), where(small, 1, square_sine)
+    sine = sqrt(far)
+    ratio = namespace(sine).arctan2(sine, cosine) / sine
+    series = (
+        _series(near, (1, 1 / 6, 3 / 40, 5 / 112, 35 / 1152, 63 / 2816)),
+        _series(near, (1 / 3, 2 / 15, 8 / 105, 16 / 315, 128 / 3465, 256 / 9009)),
+    )
+    return where(small, series[0], ratio), where(small, series[1], (1 - ratio * cosine) / far)
+
+
 def slope_of_square_arc(q: Vector) -> Vector:
     """Returns the gradient of `square_arc` on the unit sphere. Autodiff would store far more."""
     arc = log(q)

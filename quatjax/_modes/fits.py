@@ -72,7 +72,7 @@ def cross_covariance(backend: Backend, operands: Operands, options: Options) -> 
     return _in_callers_weights(means["covariance"] * means["weight"][..., None, None], roots, 2)
 
 
-def pairwise_rmsd(backend: Backend, sets: Operands) -> Array:
+def pairwise_rmsd(backend: Backend, sets: Operands, squared: bool = False) -> Array:
     """Without a target, the mobile frames are compared with each other."""
     sets, dtype, symmetric = sets.sets(), sets.dtype, sets.target is None
     if sets.weights is not None:
@@ -81,16 +81,21 @@ def pairwise_rmsd(backend: Backend, sets: Operands) -> Array:
     sets = backend.converted(sets, dtype)
     rows, columns = sets.mobile, sets.mobile if symmetric else sets.target
     operands = Operands(rows=rows, columns=columns) | sets.replace(mobile=None, target=None)
-    request = Request(operands, {"symmetric": symmetric}, ("rmsd",))
-    return backend.call(pairwise.PAIRWISE, request)["rmsd"]
+    kernel = pairwise.PAIRWISE_SQUARES if squared else pairwise.PAIRWISE
+    (result,) = kernel.signature.results
+    return backend.call(kernel, Request(operands, {"symmetric": symmetric}, (result,)))[result]
 
 
 @reorders
-def pairwise_deviation(backend: Backend, sets: Operands) -> Array:
+def pairwise_deviation(backend: Backend, sets: Operands, squared: bool = False) -> Array:
     """Computes the same table without a fit. The kernel broadcasts the frames, and copies none."""
     columns = sets.mobile if sets.target is None else sets.target
 
     def rows(frames: Array) -> Array:
-        return rmsd(backend, sets.replace(mobile=frames[:, None], target=columns[None]), IN_PLACE)
+        pairs = sets.replace(mobile=frames[:, None], target=columns[None])
+        return rmsd(backend, pairs, IN_PLACE._replace(squared=squared))
 
+    # Array operations store the difference of each pair, and a kernel stores nothing.
+    if not backend.differentiates and (backend is backend.host or backend.runs_on_cuda(sets)):
+        return rows(sets.mobile)
     return backend.map(rows, sets.mobile, math.prod(columns.shape))

@@ -442,6 +442,7 @@ class Fits(Generic[Field, Typing]):
         b: ArrayLike | None = None,
         *,
         fit: bool = True,
+        squared: bool = False,
         weights: ArrayLike | None = None,
         mask: ArrayLike | None = None,
     ) -> Field:
@@ -449,7 +450,8 @@ class Fits(Generic[Field, Typing]):
 
         Both have the shape `(frames, N, 3)`, and the table is `(len(a), len(b))`. `weights` and
         `mask` are `(N,)`. Without `b`, `a` is compared with itself in half the time, and the
-        diagonal is 0. With `fit=False` the frames are measured where they stand.
+        diagonal is 0. With `fit=False` the frames are measured where they stand. `squared=True`
+        gives the mean squares, which unlike their roots are smooth where two frames agree.
 
         >>> print(qj.pairwise_rmsd([[[0.0, 0, 0], [1, 0, 0]], [[0, 0, 0], [0, 3, 0]]]).round(3))
         [[0. 1.]
@@ -458,7 +460,7 @@ class Fits(Generic[Field, Typing]):
         like = self._route.first_tensor(a, b, weights, mask)
         sets = trajectories.pairwise(a, b, weights, mask, like)
         job = fits.pairwise_rmsd if flag("fit", fit) else fits.pairwise_deviation
-        return self._route.run(job, JobTraits.of(sets), sets)
+        return self._route.run(job, JobTraits.of(sets), sets, squared=flag("squared", squared))
 
     def assign(
         self,

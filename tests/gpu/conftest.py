@@ -9,7 +9,6 @@ import jax
 import pytest
 
 from quatjax._backends.cuda import compiler, launches
-from quatjax._backends.cuda.source import source_of
 from quatjax._backends.torch import on_cuda, repeated
 from tests.gpu import stand_in
 from tests.gpu.libraries import Jax, Torch
@@ -60,4 +59,4 @@ def plans(monkeypatch, pytestconfig):
     if pytestconfig.getoption("every_gpu"):
         for variant in {plan.variant for plan in seen}:
             for capability in stand_in.ARCHITECTURES:
-                assert compiler.image_of.__wrapped__(source_of(variant), capability)
+                assert compiler.image_of.__wrapped__(launches.source_of(variant), capability)

@@ -60,6 +60,21 @@ def test_more_items_than_blocks(torch_library, plans, monkeypatch, length):
     assert plans[0].blocks == 2 and plans[0].variant.mapping.repeats
 
 
+@pytest.mark.parametrize(
+    ("name", "items", "length"),
+    [("superpose", 150, 13), ("superpose, every option", 21, 214), ("geodesic", 21, 100)],
+)
+@exhaustive(items=21)
+def test_a_block_uses_a_shared_target_for_several_tiles(
+    torch_library, plans, monkeypatch, name, items, length
+):
+    monkeypatch.setattr(plan, "_MOST_BLOCKS", 1)
+    arrays = sample(CALLS[name], "float32", items, length)
+    arrays |= {key: arrays[key][0] for key in arrays.keys() & {"y", "q", "w", "mask"}}
+    check(torch_library, CALLS[name], arrays)
+    assert plans[0].blocks == 1 and "target" in plans[0].variant.shared
+
+
 @pytest.mark.parametrize("precision", ["float32", "float16"])
 @exhaustive(precision="float16")
 def test_operands_broadcast_over_several_axes_without_a_copy(library, plans, rng, precision):

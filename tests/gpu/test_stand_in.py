@@ -4,13 +4,14 @@ import re
 
 import numpy as np
 import pytest
+import torch
 
 import quatjax as qj
 from quatjax._backends.cuda import compiler, launches, source
 from quatjax._backends.torch.result_types import empty_results
 from quatjax._gpu_report import jobs, report
 from quatjax._molecules.cli.main import main
-from tests.gpu import stand_in
+from tests.gpu import stand_in, table
 from tests.gpu.comparing import check
 from tests.table.entries import CALLS
 from tests.table.samples import sample
@@ -22,6 +23,8 @@ exhaustive = pytest.mark.exhaustive
 # Each barrier of a kernel, by the comment beside it.
 BARRIERS = ["All points have arrived", "All results are there", "All warps have written"]
 BARRIERS += ["All warps have read", "All blocks have written", "All slots are free"]
+BARRIERS += ["All that the items share is there", "All slices have arrived"]
+BARRIERS += ["All products are there", "All pairs are finished"]
 
 
 def passes(*arguments, **settings):
@@ -38,8 +41,9 @@ def pytest_passes(*arguments, **settings):
     return printed
 
 
-def is_right_in_both_orders(library, rng, job, shape):
+def is_right_in_both_orders(library, rng, job, shape, is_shared=False):
     x, y = rng.standard_normal((2, *shape, 3), np.float32)
+    y = y[0] if is_shared else y
     right = getattr(qj.numpy, job)(x, y)
     for is_reversed in (0, 1):
         with stand_in.switched("is_reversed", is_reversed):
@@ -53,11 +57,11 @@ def is_right_in_both_orders(library, rng, job, shape):
 @exhaustive(barrier=BARRIERS[1:])
 def test_a_planted_missing_barrier_is_found(torch_library, monkeypatch, rng, barrier):
     def without_barrier(variant):
-        text = source.source_of(variant)
+        text = source_of(variant)
         assert set(re.findall(r"\(\);  // (All.*)\.", text)) <= set(BARRIERS)
         return re.sub(rf".*// {barrier}\.", "", text)
 
-    plan_of = launches.plan_of
+    plan_of, source_of = launches.plan_of, launches.source_of
     monkeypatch.setattr(
         launches, "plan_of", lambda call, x: plan_of(call, x._replace(multiprocessors=1))
     )
@@ -69,7 +73,8 @@ def test_a_planted_missing_barrier_is_found(torch_library, monkeypatch, rng, bar
     monkeypatch.setattr(launches, "give_up", lambda *_: None)
     # Each block takes several items in turn: long ones that are split, or one for each thread.
     monkeypatch.setattr("quatjax._backends.cuda.plan._MOST_BLOCKS", 1)
-    jobs = ("superpose", (4, 4001)), ("rmsd", (200, 13))
+    jobs = ("superpose", (4, 4001)), ("rmsd", (200, 13)), ("rmsd", (40, 100), True)
+    jobs += (("pairwise_rmsd", (9, 120)),)
     assert all(is_right_in_both_orders(torch_library, rng, *x) for x in jobs) == (barrier is None)
 
 
@@ -154,6 +159,38 @@ def test_under_the_address_sanitizer():
             (name, precision, *size) for size in sizes for precision in ("float16", "float64")
         ]
     passes("-c", SANITIZED, "", repr(cases), sanitized=True)
+
+
+@exhaustive
+def test_shared_targets_and_tiles_under_the_address_sanitizer():
+    code = """if True:
+        import torch, quatjax.torch as qt
+        for items, length in (67, 13), (21, 214), (3, 3341):
+            qt.superpose(torch.randn(items, length, 3), torch.randn(length, 3))
+            qt.rmsd(torch.randn(items, length, 4), torch.randn(length, 4), "qfa",
+            measure="geodesic")
+        qt.pairwise_rmsd(torch.randn(35, 7, 3))
+        qt.pairwise_rmsd(torch.randn(3, 110, 3).double(), torch.randn(17, 110, 3).double())
+    """
+    passes("-c", code, sanitized=True)
+
+
+@pytest.mark.parametrize("name", [name for name, job in table.COUNTED.items() if job[-1]])
+@exhaustive(name=list(table.COUNTED)[1:])
+def test_the_machine_code_is_as_short_as_the_manual_says(torch_library, plans, name):
+    function, shape, options, goal = table.COUNTED[name]
+    # The proof's launch is not to be counted.
+    function(*torch.ones(2, *shape), options.get("mode", "3d"))
+    counts = table.counted(function, shape, **options)
+    assert sum(counts.values()) <= goal
+    assert not any(x.startswith(("STL", "LDL")) for x in counts), "it spills"
+    copied = 16 * sum(x for operation, x in counts.items() if re.match(r"LDGSTS.*128", operation))
+    assert copied >= 1, "the points are not loaded 16 bytes at a time"
+
+
+@exhaustive
+def test_the_inner_loop_of_all_pairs_is_mostly_multiply_adds(torch_library):
+    assert table.inner_loop_of_all_pairs() >= 0.6
 
 
 @exhaustive

@@ -57,12 +57,41 @@ def test_under_vmap(backend, rng):
         assert_table(table, run, run)
 
 
-@pytest.mark.parametrize("length", [256, 3000])
-@pytest.mark.exhaustive(length=3000)
-def test_domains_that_move_as_one(route, rng, length):
+def moving_domains(rng, length):
     """Equal terms all round the same way, which is the worst case for a long float32 sum."""
     domain = np.arange(length) * 4 // length
     steps = np.geomspace(1e-4, 1, 24)[:, None, None] * rng.normal(size=(24, 4, 3))
     states = rng.normal(size=(4, 3)) + rng.normal(size=(2, 1, 4, 3)) + steps
-    frames = np.float32(states.reshape(-1, 4, 3)[:, domain] @ rotations(rng, 48))
+    return np.float32(states.reshape(-1, 4, 3)[:, domain] @ rotations(rng, 48))
+
+
+@pytest.mark.parametrize("length", [256, 3000])
+@pytest.mark.exhaustive(length=3000)
+def test_domains_that_move_as_one(route, rng, length):
+    frames = moving_domains(rng, length)
     assert_table(qj.pairwise_rmsd(frames), frames, frames)
+
+
+@pytest.mark.parametrize("unit", [1e-10, 1, 1e10])
+def test_the_gradient_is_that_of_single_fits(rng, unit):
+    """The frames differ by a thousandth of their size and more, and one of them is bad."""
+    frames, bar = unit * family(rng, 30, 214, np.float32)[20:], np.float32(rng.random((10, 10)))
+    frames[3, 0] = np.nan
+
+    def gradient(table, x):
+        return jax.grad(lambda x: jax.numpy.nansum(bar.astype(x.dtype) * table(x)))(x)
+
+    with jax.enable_x64(True):
+        right = gradient(lambda x: qj.rmsd(x[:, None], x), np.float64(frames))
+    np.testing.assert_allclose(
+        gradient(qj.pairwise_rmsd, frames), right, 0, 2e-3 * abs(right).max()
+    )
+
+
+def test_the_square_has_a_true_hessian_where_frames_agree(rng):
+    frames = np.float32(rng.normal(size=(1, 5, 3)))
+    found = jax.hessian(lambda x: qj.pairwise_rmsd(x, frames, squared=True)[0, 0])(frames)
+    right = jax.hessian(lambda x: qj.rmsd(x, frames, squared=True)[0])(frames)
+    # Of the 15 directions, 6 are rigid motions.
+    assert np.trace(found.reshape(15, 15)) == pytest.approx(9 * 2 / 5, 1e-4)
+    np.testing.assert_allclose(found, right, atol=1e-5)

@@ -118,7 +118,10 @@ def _routes(name, claim, library):
     if claim.orders[library] is None:
         return []
     # A search on the host cannot be traced, and the other functions are made of these kernels.
-    suits = {"portable": "host" not in claim.on_a_gpu, "CUDA": name in CALLS}
+    suits = {
+        "portable": "host" not in claim.on_a_gpu,
+        "CUDA": name in CALLS or name.startswith("pairwise"),
+    }
     return [route for route in ROUTES[library] if suits.get(route, True)]
 
 

@@ -185,6 +185,7 @@ OTHERS = {
     "inverse": Method("Alignment.inverse", _fit("")),
     "matrix of a fit": Method("Alignment.matrix", _fit("")),
     "pairwise_rmsd": Entry("pairwise_rmsd", RUN, REFERENCES, **SHARED_WEIGHTS),
+    "pairwise_rmsd, squared": Entry("pairwise_rmsd", RUN, squared=True),
     "pairwise_rmsd, in place": Entry("pairwise_rmsd", RUN, fit=False),
     "assign": Entry("assign", X, Y, **_LABELS, reflection=True, search="global"),
     "assign, blocks": Entry("assign", X, Y, block=2, mask=MASK, fit=False, search="local"),

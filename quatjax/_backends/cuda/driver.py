@@ -10,7 +10,8 @@ from ctypes import byref, c_char_p, c_int, c_size_t, c_void_p
 
 import numpy as np
 
-from quatjax._backends.cuda.plan import RESIDENT_BLOCKS, Device, Plan
+from quatjax._backends.cuda.mapping import RESIDENT_BLOCKS, Device
+from quatjax._backends.cuda.plan import Plan
 from quatjax._backends.cuda.source import ENTRY
 
 # These are values of CUdevice_attribute and CUfunction_attribute in cuda.h.

@@ -5,8 +5,12 @@
 // in a slot. A long item is split into parts, with a block for each. Every lane of an item ends a
 // sum with the same bits, and goes on to solve the item for itself.
 //
-// source.py defines the types Real and Id, and these constants from the kernel's `Mapping` in plan.py: THREADS,
-// LANES, RANK, IS_SPLIT, BLOCKS_WAIT, REPEATS, IS_RAGGED, IS_BOUNDED, RUN and WIDEST_SUM.
+// source.py defines the types Real and Id, and these constants from the kernel's `Mapping` in
+// mapping.py: THREADS, LANES, UNROLL, RANK, IS_SPLIT, BLOCKS_WAIT, REPEATS, IS_RAGGED, IS_BOUNDED,
+// IS_PACKED, RUN and WIDEST_SUM.
+//
+// The compiler unrolls no loop whose length is given at run time. So the length of each loop in the
+// machine code is known, and `./run gpu-check --table` can count the instructions that run.
 typedef long long Long;
 
 // Without a GPU, the tests supply this part in plain C++.
@@ -47,6 +51,24 @@ INLINE void pause() {
 #endif
 }
 
+// So many threads meet at the barrier with this number. The whole block has the number 0.
+INLINE void wait_at(int barrier, int threads) {
+  asm volatile("bar.sync %0, %1;" ::"r"(barrier), "r"(threads) : "memory");
+}
+
+#if __CUDA_ARCH__ >= 800
+// These do in one instruction what the templates of the same names do in three.
+INLINE float larger(float a, float b) {
+  asm("max.NaN.f32 %0, %0, %1;" : "+f"(a) : "f"(b));
+  return a;
+}
+
+INLINE float smaller(float a, float b) {
+  asm("min.NaN.f32 %0, %0, %1;" : "+f"(a) : "f"(b));
+  return a;
+}
+#endif
+
 // CUDA's own header for this type is not among the files that come with NVRTC.
 struct Half {
   unsigned short bits;
@@ -79,6 +101,21 @@ INLINE T least(T a, T b) {
   return a < b ? a : b;
 }
 
+// These two pass a NaN on.
+template <class T>
+INLINE T larger(T a, T b) {
+  return a != a || b < a ? a : b;
+}
+
+template <class T>
+INLINE T smaller(T a, T b) {
+  return a != a || a < b ? a : b;
+}
+
+// This is a power of two near 1 / x, from the bits of the exponent.
+INLINE float rough_reciprocal(float x) { return __uint_as_float(~__float_as_uint(x) & 0x7f800000); }
+INLINE double rough_reciprocal(double x) { return __longlong_as_double(~__double_as_longlong(x) & 0x7ffLL << 52); }
+
 template <class T, int K, int ALIGNMENT = sizeof(T)>
 struct alignas(ALIGNMENT) Row {
   T at[K];
@@ -94,10 +131,6 @@ struct Sizes {
 struct Layout {
   Long batch[RANK], point, row, column, place, pitch;
 };
-
-constexpr int SLOTS = THREADS / LANES;
-// So many neighbouring threads copy their items together, one item after the other.
-constexpr int TEAM = LANES > 32 ? LANES : LANES > 8 ? 32 : 4 * LANES;
 
 // Adds `other` to `own`, or with LARGEST keeps the row whose first entry is the larger.
 template <bool LARGEST, int K>
@@ -123,7 +156,14 @@ struct IndexType<true> {
 };
 typedef IndexType<IS_BOUNDED>::Type Index;
 
-struct Group {
+template <int LANES>
+struct GroupOf {
+  static constexpr int SIZE = LANES, SLOTS = THREADS / LANES;
+  // So many items lie end to end both in memory and on chip, and are copied as one.
+  static constexpr int SPAN = IS_PACKED && LANES < 32 ? 32 / LANES : 1;
+  // So many neighbouring threads copy their items together, one span after the other.
+  static constexpr int TEAM = LANES > 32 ? LANES : LANES > 8 || SPAN > 1 ? 32 : 4 * LANES;
+
   const Sizes& sizes;
   char* scratch;
   // A tile is the items that a block works on at one time.
@@ -137,8 +177,10 @@ struct Group {
   // In a ragged batch, the points are counted in the order of their ids, and this says where each lies.
   const Id* order;
 
-  // Slots past the last item repeat it, so that all threads reach each barrier.
-  INLINE Long item_in(int of_slot) const { return least(tile * SLOTS + of_slot, sizes.items - 1); }
+  // Spans past the end of the batch repeat its last items, so that all threads reach each barrier.
+  INLINE Long item_in(int of_slot) const {
+    return least(tile * SLOTS + of_slot / SPAN * SPAN, sizes.items - SPAN) + of_slot % SPAN;
+  }
 
   INLINE char* in_memory(Long address, const Layout& layout, Long of_item) const {
 #pragma unroll
@@ -161,7 +203,8 @@ struct Group {
     return IS_RAGGED ? Long(from_memory<Id>((const char*)(order + point))) : point;
   }
 
-  INLINE void wait() const { LANES > 32 ? __syncthreads() : __syncwarp(); }
+  // The groups of a block do not wait for each other, so one computes while another's points arrive.
+  INLINE void wait() const { LANES <= 32 ? __syncwarp() : SLOTS == 1 ? __syncthreads() : wait_at(1 + slot, LANES); }
 
   // The items of a warp leave a loop together, since their sums use the whole warp.
   INLINE bool any(bool flag) const { return LANES >= 32 ? flag : __any_sync(~0u, flag); }
@@ -169,14 +212,25 @@ struct Group {
   INLINE bool next_tile() {
     if (!REPEATS) return false;
     wait();  // All slots are free.
-    tile += gridDim.x / unsigned(sizes.parts);
+    tile += IS_SPLIT ? gridDim.x / unsigned(sizes.parts) : gridDim.x;
     return tile * SLOTS < sizes.items;
   }
 
-  template <int UNROLL, class Body>
+  template <bool IS_SHORT, class Body>
   INLINE void for_each_point(Body body) const {
-#pragma unroll UNROLL
-    for (Index i = lane; i < count; i += LANES) body(i);
+    if constexpr (IS_SHORT && UNROLL > 1) {
+      Index i = lane;
+#pragma unroll 1
+      for (; i < count - (UNROLL - 1) * LANES; i += UNROLL * LANES) {
+#pragma unroll
+        for (int k = 0; k < UNROLL; ++k) body(i + k * LANES);
+      }
+#pragma unroll 1
+      for (; i < count; i += LANES) body(i);
+    } else {
+#pragma unroll 1
+      for (Index i = lane; i < count; i += LANES) body(i);
+    }
   }
 
   // Padding comes before the first segment and after the last. The segments share it out among
@@ -191,11 +245,11 @@ struct Group {
   }
 
   // add(i, sums) adds the terms of a point to the sums.
-  template <int K, int UNROLL, class Add>
+  template <int K, bool IS_SHORT, class Add>
   INLINE Row<Real, K> sums(Add add) {
     Row<Real, K> total = {};
     if constexpr (IS_BOUNDED) {
-      for_each_point<UNROLL>([&](Index i) { add(i, total); });
+      for_each_point<IS_SHORT>([&](Index i) { add(i, total); });
     } else {
       // A long sum would drift. So the points are added in runs, and what the total loses of one
       // run starts the next, as in Kahan's summation.
@@ -216,16 +270,16 @@ struct Group {
   }
 
   // Of the rows that row_of(i) gives for the points, the one with the largest first entry.
-  template <int K, int UNROLL, class RowOf>
+  template <int K, bool IS_SHORT, class RowOf>
   INLINE Row<Real, K> largest(RowOf row_of) {
     Row<Real, K> best = neutral<true, K>();
-    for_each_point<UNROLL>([&](Index i) { merge<true>(best, row_of(i)); });
+    for_each_point<IS_SHORT>([&](Index i) { merge<true>(best, row_of(i)); });
     return across_item<true>(best);
   }
 
   // The order is fixed, so equal input gives equal bits.
   template <bool LARGEST, int K>
-  INLINE Row<Real, K> across_block(Row<Real, K> own) const {
+  INLINE Row<Real, K> across_lanes(Row<Real, K> own) const {
 #pragma unroll
     for (int step = 1; step < LANES && step < 32; step *= 2) {
       Row<Real, K> other;
@@ -234,13 +288,13 @@ struct Group {
       merge<LARGEST>(own, other, lane & step);
     }
     if constexpr (LANES > 32) {
-      Row<Real, K>* of_warps = (Row<Real, K>*)on_chip;
+      Row<Real, K>* of_warps = (Row<Real, K>*)((Real*)on_chip + slot * (LANES / 32) * WIDEST_SUM);
       if (lane % 32 == 0) of_warps[lane / 32] = own;
-      __syncthreads();  // All warps have written.
+      wait();  // All warps have written.
       own = of_warps[0];
 #pragma unroll
       for (int warp = 1; warp < LANES / 32; ++warp) merge<LARGEST>(own, of_warps[warp]);
-      __syncthreads();  // All warps have read.
+      wait();  // All warps have read.
     }
     return own;
   }
@@ -249,7 +303,7 @@ struct Group {
   // arrivals for each block, and then the sums of two rounds, since no block can be further ahead.
   template <bool LARGEST, int K>
   INLINE Row<Real, K> across_item(Row<Real, K> own) {
-    own = across_block<LARGEST>(own);
+    own = across_lanes<LARGEST>(own);
     if constexpr (BLOCKS_WAIT) {
       const unsigned leader = blockIdx.x - part;
       unsigned* arrived = (unsigned*)scratch + leader;
@@ -271,15 +325,19 @@ struct Group {
         for (int k = 0; k < K; ++k) other.at[k] = of_parts[i * WIDEST_SUM + k];
         merge<LARGEST>(own, other);
       }
-      own = across_block<LARGEST>(own);
+      own = across_lanes<LARGEST>(own);
     }
     return own;
   }
 };
 
+typedef GroupOf<LANES> Group;
+// The whole block works as one group on what all items share.
+typedef GroupOf<THREADS> Block;
+
 // An array that stays in memory. It has SIZE numbers for each point, or for each item, in rows of
 // COLUMNS. If it IS_DENSE, those of one item lie side by side.
-template <class T, int SIZE, int COLUMNS, int ALIGNMENT, bool IS_DENSE>
+template <class Group, class T, int SIZE, int COLUMNS, int ALIGNMENT, bool IS_DENSE>
 struct InMemory {
   typedef Row<T, SIZE, ALIGNMENT> Stored;
   const Group& group;
@@ -313,45 +371,56 @@ struct InMemory {
 
 // An array whose points are in shared memory while the block works on them. So they cross the bus
 // once, however many passes read them.
-template <class T, int SIZE, int COLUMNS, int ALIGNMENT, bool IS_DENSE>
+template <class Group, class T, int SIZE, int COLUMNS, int ALIGNMENT, bool IS_DENSE>
 struct OnChip {
   typedef Row<T, SIZE, ALIGNMENT> Stored;
-  const InMemory<T, SIZE, COLUMNS, ALIGNMENT, IS_DENSE> array;
-  Stored* const rows = (Stored*)slot_for(array.group.slot, array.of_item + array.offset(array.group.first, 0));
+  static constexpr int SPAN = Group::SPAN, TEAM = Group::TEAM;
+  const InMemory<Group, T, SIZE, COLUMNS, ALIGNMENT, IS_DENSE> array;
+  // So many points of its span lie before this item.
+  const int before = array.group.slot % SPAN * array.group.count;
+  Stored* const rows =
+      (Stored*)span_at(array.group.slot, array.of_item + array.offset(array.group.first - before, 0)) + before;
 
-  // A slot is aligned as its data are in memory, so that whole chunks of 16 bytes can be copied.
-  INLINE char* slot_for(int slot, const char* in_memory) const {
-    const int earliest = int(array.layout.place) + slot * int(array.layout.pitch);
+  // A span is aligned as its data are in memory, so that whole chunks of 16 bytes can be copied.
+  INLINE char* span_at(int slot, const char* in_memory) const {
+    const int earliest = int(array.layout.place) + slot / SPAN * int(array.layout.pitch);
     return on_chip + earliest + ((int(Long(in_memory)) - earliest) & 15);
   }
 
-  // Calls body(place in memory, place on chip) for each item of this thread's team.
+  // Calls body(place in memory, place on chip) for each span of this thread's team.
   template <class Body>
   INLINE void for_each_of_team(Body body) const {
+    constexpr int ITEMS = TEAM / Group::SIZE;
     const Group& group = array.group;
 #pragma unroll 1
-    for (int i = 0; i < TEAM / LANES; ++i) {
-      const int slot = threadIdx.x / TEAM * (TEAM / LANES) + i;
+    for (int i = 0; i < ITEMS; i += SPAN) {
+      const int slot = threadIdx.x / TEAM * ITEMS + i;
       char* in_memory =
           group.in_memory(array.address, array.layout, group.item_in(slot)) + array.offset(group.first, 0);
-      body(in_memory, slot_for(slot, in_memory));
+      body(in_memory, span_at(slot, in_memory));
     }
   }
 
   // The first chunk may begin before the item. That is still within its allocation, which is aligned.
   INLINE void fetch() const {
-    const int member = threadIdx.x % TEAM, count = array.group.count, end = count * int(sizeof(Stored));
+    constexpr int STEP = 16 * TEAM;
+    const int member = threadIdx.x % TEAM, count = array.group.count, end = SPAN * count * int(sizeof(Stored));
     if (!count) return;
     for_each_of_team([&](const char* from, char* to) {
       if constexpr (IS_DENSE) {
-#pragma unroll(LANES > 1 ? 4 : 1)
-        for (int k = member * 16 - (int(Long(from)) & 15); k < end; k += TEAM * 16) {
-          start_copy(to + k, from + k, least(end - k, 16));
+        int k = member * 16 - (int(Long(from)) & 15);
+#pragma unroll 1
+        for (; k <= end - 3 * STEP - 16; k += 4 * STEP) {
+#pragma unroll
+          for (int next = 0; next < 4 * STEP; next += STEP) start_copy(to + k + next, from + k + next, 16);
         }
+#pragma unroll 1
+        for (; k < end; k += STEP) start_copy(to + k, from + k, least(end - k, 16));
       } else {
-#pragma unroll 4
-        for (int k = member; k < count * SIZE; k += TEAM) {
-          ((T*)to)[k] = from_memory<T>(from + array.offset(k / SIZE, k % SIZE));
+#pragma unroll 1
+        for (int k = member; k < count; k += TEAM) {
+#pragma unroll
+          for (int j = 0; j < SIZE; ++j) ((Stored*)to)[k].at[j] = from_memory<T>(from + array.offset(k, j));
         }
       }
     });
@@ -360,10 +429,10 @@ struct OnChip {
   // Whole chunks go first, and then the numbers before and after them.
   INLINE void flush() const {
     typedef Row<unsigned, 4, 16> Chunk;
-    const int member = threadIdx.x % TEAM, end = array.group.count * int(sizeof(Stored));
+    const int member = threadIdx.x % TEAM, end = SPAN * array.group.count * int(sizeof(Stored));
     for_each_of_team([&](char* to, const char* from) {
       const int head = least(end, -int(Long(to)) & 15), tail = end - (end - head) % 16;
-#pragma unroll 2
+#pragma unroll 1
       for (int k = head + member * 16; k < tail; k += TEAM * 16) *(Chunk*)(to + k) = *(const Chunk*)(from + k);
 #pragma unroll 1
       for (int k = member * sizeof(T); k < head + end - tail; k += TEAM * sizeof(T)) {

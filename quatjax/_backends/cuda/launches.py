@@ -6,10 +6,11 @@ import threading
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from quatjax._backends.cuda import compiler, driver, proof
+from quatjax._backends.cuda import compiler, driver, pairs, proof, source
+from quatjax._backends.cuda.arrays import Call
 from quatjax._backends.cuda.driver import Gpu, Launcher
-from quatjax._backends.cuda.plan import Call, Device, Plan, Variant, plan_of
-from quatjax._backends.cuda.source import source_of
+from quatjax._backends.cuda.mapping import Device
+from quatjax._backends.cuda.plan import Plan, Variant, plan_of
 from quatjax._system import notices
 
 # These hold the devices that have passed the proof, and why each of the others was given up.
@@ -59,6 +60,10 @@ def _gpu(ordinal: int) -> Gpu:
         return _proven[ordinal]
 
 
+def source_of(variant: Variant) -> str:
+    return (pairs.source_of if variant.table else source.source_of)(variant)
+
+
 @functools.cache
 def _image(variant: Variant, capability: int) -> bytes:
     return compiler.image_of(source_of(variant), capability)
@@ -70,7 +75,8 @@ def ready(call: Call, ordinals: Sequence[int]) -> Ready | None:
         return None
     try:
         gpus = list(map(_gpu, ordinals))
-        plan = plan_of(call, Device._make(map(min, zip(*(gpu.limits for gpu in gpus)))))
+        limits = Device._make(map(min, zip(*(gpu.limits for gpu in gpus))))
+        plan = (pairs.plan_of if call.kernel.is_tiled else plan_of)(call, limits)
         images = {gpu.capability: _image(plan.variant, gpu.capability) for gpu in gpus}
         return Ready(plan, images, [gpu.launcher(images[gpu.capability], plan) for gpu in gpus])
     except Exception as error:

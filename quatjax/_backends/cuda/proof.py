@@ -3,8 +3,9 @@
 import numpy as np
 
 from quatjax._backends.cuda import compiler
+from quatjax._backends.cuda.arrays import Call, Strided
 from quatjax._backends.cuda.driver import Gpu
-from quatjax._backends.cuda.plan import Call, Strided, plan_of
+from quatjax._backends.cuda.plan import plan_of
 from quatjax._backends.cuda.source import source_of
 from quatjax._modes.points.fit import FitOptions
 from quatjax._modes.points.mode import FIT_POINTS

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,14 @@ from quatjax._backends.jax import (
 from quatjax._backends.jax.primitive import JaxRules
 from quatjax._backends.native import library
 from quatjax._backends.native.backend import NATIVE
-from quatjax._kernels.backend import Arguments, Backend, Differentiating, Job, Result
+from quatjax._kernels.backend import (
+    NUMBERS_AT_ONCE,
+    Arguments,
+    Backend,
+    Differentiating,
+    Job,
+    Result,
+)
 from quatjax._kernels.derivatives import KernelCall, Run
 from quatjax._kernels.kernel import Kernel, Request
 from quatjax._kernels.weights import with_any_weights
@@ -35,7 +42,7 @@ from quatjax._math.operands import Operands, Results, Segments
 from quatjax._math.sums import Grouping, Weighting
 from quatjax._modes.frames.mode3d import FIT_FRAMES, FIT_FRAMES_IN_STEPS
 from quatjax._modes.points.mode import FIT_POINTS
-from quatjax._modes.points.pairwise import PAIRWISE
+from quatjax._modes.points.pairwise import TILES
 
 _CUDA_TYPES = (jnp.float64, jnp.float32, jnp.float16, jnp.bfloat16, jnp.bool_)
 
@@ -68,6 +75,11 @@ class JaxValues(Backend):
     def call(self, kernel: Kernel[Backend], request: Request) -> Results:
         return _RULES.apply(KernelCall.of(kernel, request), lax.stop_gradient(request.operands))
 
+    @contextlib.contextmanager
+    def allowing_float64(self) -> Iterator[None]:
+        with compat.eagerly(), jax.enable_x64(True):
+            yield
+
     def runs_on_cuda(self, arrays: object) -> bool:
         return on_cuda.is_default() and all(x.dtype in _CUDA_TYPES for x in leaves(arrays))
 
@@ -85,7 +97,7 @@ class JaxValues(Backend):
         return sums.FencedWeighting(self.grouping(sets.segments), sets)
 
     def steps(self, kernel: Kernel[Backend], request: Request) -> Results:
-        if kernel is PAIRWISE:
+        if kernel is TILES:
             return {"rmsd": pairwise.table(self, request.operands, request.flags["symmetric"])}
         results = super().steps(kernel, request)
         is_proper = not (request.flags.get("mirror") or request.flags.get("either_hand"))
@@ -98,9 +110,23 @@ class JaxValues(Backend):
     def repeat(self, count: int, step: Callable[[Tree], Tree], state: Tree) -> Tree:
         return lax.fori_loop(0, count, lambda _, last: step(last), state)
 
-    def map(self, function: Callable[[Array], Array], items: Array, numbers_each: int) -> Array:
+    def einsum(self, subscripts: str, a: Array, b: Array) -> Array:
+        return jnp.einsum(subscripts, a, b, precision=lax.Precision.HIGHEST)
+
+    def map(
+        self,
+        function: Callable[[Array], Array],
+        items: Array,
+        numbers_each: int,
+        in_runs: bool = False,
+    ) -> Array:
+        # jax.export may leave a length open.
+        in_runs = in_runs and isinstance(numbers_each * items.shape[0], int)
+        step = max(1, NUMBERS_AT_ONCE // max(1, numbers_each)) if in_runs else None
+        if step and step >= len(items):
+            return function(items)
         # Each item is computed again on the way back, rather than stored.
-        return lax.map(jax.checkpoint(lambda item: function(item[None])[0]), items)
+        return lax.map(jax.checkpoint(lambda x: function(x[None])[0]), items, batch_size=step)
 
     def reordering(self, function: Callable[..., Result], sets: Operands, *others: Array) -> Result:
         """XLA finds the shardings inside, and the results are sharded as the mobile batch is."""
@@ -183,7 +209,7 @@ class _ForNumpy(JaxValues):
         self, job: Job[Arguments, Result], /, *arrays: Arguments.args, **choices: Arguments.kwargs
     ) -> Result:
         wide = any(array.dtype == FLOAT64 for array in leaves(arrays))
-        with compat.eagerly(), jax.enable_x64(True) if wide else contextlib.nullcontext():
+        with self.allowing_float64() if wide else compat.eagerly():
             return map_arrays(np.array, JAX.run(job, *arrays, **choices))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from quatjax._backends.cuda import launches
-from quatjax._backends.cuda.plan import Call, Strided
+from quatjax._backends.cuda.arrays import Call, Strided
 from quatjax._backends.native import library
 from quatjax._kernels.kernel import Kernel, Request
 

@@ -187,8 +187,8 @@ def _in_pure_jax(rules: JaxRules, call: KernelCall, given: Results) -> Results:
 
 
 def _compiled_route(kernel: Kernel, platform: str | None) -> Callable[..., Results] | None:
-    if platform == on_cuda.PLATFORM and not kernel.loops and on_cuda.is_available():
-        return _on_cuda
+    if platform == on_cuda.PLATFORM and on_cuda.is_available():
+        return _on_cuda if kernel.has_cuda else None
     if platform == "cpu" and kernel.signature.cpp and registration.backend() == "native":
         return _in_cpp
     return None

@@ -33,7 +33,7 @@ def _is_compiled(kernel: Kernel, operands: Results) -> bool:
     # The searches have no form in tensor operations, and run on the host from any device.
     if kernel in (SEARCH, ASSIGN) or on_cuda.covers(kernel, operands):
         return True
-    if not next(iter(operands.values())).is_cpu:
+    if not (first := next(iter(operands.values()))).is_cpu or on_cuda.can_read([first]):
         return False
     if not _HAS_KERNELS:
         native_library.explain_absence()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from quatjax._backends.cuda import launches
-from quatjax._backends.cuda.plan import Call, Strided
+from quatjax._backends.cuda.arrays import Call, Strided
 from quatjax._backends.torch.result_types import result_types
 from quatjax._kernels.kernel import Kernel, Request
 from quatjax._libraries.torch import compat
@@ -40,7 +40,7 @@ def can_read(tensors: Iterable[Tensor]) -> bool:
 def covers(kernel: Kernel, operands: Results) -> bool:
     """The answer does not change when a device fails, since graphs that rely on it are kept."""
     numbers = operands.values() if kernel.even is None else _without_ids(operands)
-    return not kernel.loops and can_read(numbers)
+    return kernel.has_cuda and can_read(numbers)
 
 
 def _without_ids(operands: Results) -> list[Tensor]:

@@ -1,11 +1,13 @@
 """PyTorch as a backend in tensor operations alone. It serves wherever no compiled kernel does.
 
-Off the CPU it never waits for the device, and holds no matrix product, so nothing runs in TF32.
+Off the CPU it never waits for the device, and nothing in it can run in TF32.
 """
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from quatjax._backends.torch.portable import is_for_onnx
@@ -37,6 +39,11 @@ class TensorValues(Backend):
     def constant(self, values: np.ndarray, like: Array) -> Array:
         is_real = values.dtype.kind == "f"
         return as_tensor(values.astype(working_dtype(like)) if is_real else values, like.device)
+
+    def einsum(self, subscripts: str, a: Tensor, b: Tensor) -> Tensor:
+        # Neither TF32 nor autocast touches float64. Apple's GPUs have neither that type nor TF32.
+        with torch.autocast("mps", enabled=False) if a.is_mps else contextlib.nullcontext():
+            return torch.einsum(subscripts, *map(LIBRARY.in_float64, (a, b))).to(a.dtype)
 
     def normalized_weights(
         self, weights: Array, mask: Array | None, dtype: np.dtype, grouping: Grouping

@@ -40,19 +40,30 @@ def arctan2(y: Array, x: Array) -> Array:
 
 
 @functools.cache
-def _square_arc_fit(degree: int) -> list[float]:
-    """Fits (angle / sine)² with a polynomial in 1 - 2 cosine, from its series in 1 - cosine."""
-    of_angle = [2 ** (n + 1) / (n * n * math.comb(2 * n, n)) for n in range(1, 70)]
-    series = np.polynomial.Polynomial(np.convolve(of_angle, 0.5 ** np.arange(1, 70))[:69])
-    fit = series.convert((0, 1), np.polynomial.Chebyshev).cutdeg(degree)
-    return list(map(float, np.polynomial.chebyshev.cheb2poly(fit.coef)))
+def _arc_fits(degree: int) -> dict[str, list[float]]:
+    """Fits functions of an acute angle φ with polynomials in 1 - 2 cos φ.
+
+    They come from the series of φ / sin φ in 1 - cos φ, whose terms have the ratio n / (2 n + 1).
+    """
+    ratio = np.polynomial.Polynomial(np.cumprod([1, *(n / (2 * n + 1) for n in range(1, 70))]))
+    series = {"ratio": ratio, "square": (ratio * ratio).cutdeg(69), "bend": ratio.deriv()}
+    fits = {k: x.convert((0, 1), np.polynomial.Chebyshev).cutdeg(degree) for k, x in series.items()}
+    return {k: list(map(float, np.polynomial.chebyshev.cheb2poly(x.coef))) for k, x in fits.items()}
 
 
-def square_acute_angle(square_sine: Array, cosine: Array) -> Array:
-    """It takes neither a root nor a quotient, which would be most of its time."""
-    return square_sine * _polynomial(
-        1 - 2 * cosine, _square_arc_fit(10 if is_single(cosine) else 22)
+def of_acute_angle(function: str, cosine: Array) -> Array:
+    """Computes the "ratio" φ / sin φ, its "square", or the "bend" (1 - φ cot φ) / sin² φ.
+
+    It takes neither a root nor a quotient, which would be most of its time.
+    """
+    coefficients = _arc_fits(10 if is_single(cosine) else 22)[function]
+    x = 1 - 2 * cosine
+    # Two chains of Horner's rule keep both the latency and the number of operations low.
+    even, odd = (
+        functools.reduce(lambda high, low: high * (x * x) + low, coefficients[first::2][::-1])
+        for first in (0, 1)
     )
+    return even + odd * x
 
 
 def _within_half_a_turn(angle: Array) -> Array:

@@ -149,6 +149,13 @@ class Tracer(Backend):
         found = self.subroutine(_eigensystem, linalg.flattened(matrix))
         return found[:4], found[4:]
 
+    def square_short_arc(self, q: Vector) -> Array:
+        return linalg.dot(q[1:], q[1:]) * elementary.of_acute_angle("square", abs(q[0]))
+
+    def arc_factors(self, q: Vector) -> tuple[Array, Array]:
+        ratio, bend = (elementary.of_acute_angle(x, abs(q[0])) for x in ("ratio", "bend"))
+        return ratio, bend
+
     def until_settled(
         self, step: Callable[[Tree, State], State], data: Tree, state: State, loop: Loop
     ) -> State:
@@ -184,9 +191,6 @@ class DifferentiatingTracer(Tracer, Differentiating):
 
     def with_derivatives_of(self, value: Tree, expression: Tree) -> Tree:
         return map_arrays(symbolic.attach, value, expression)
-
-    def square_short_arc(self, q: Vector) -> Array:
-        return elementary.square_acute_angle(linalg.dot(q[1:], q[1:]), abs(q[0]))
 
     def with_slope(
         self, function: Callable[[Vector], Array], slope: Callable[[Vector], Vector], at: Vector

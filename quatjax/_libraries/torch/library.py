@@ -150,7 +150,7 @@ def as_tensor(array: np.ndarray, device: torch.device | str) -> Tensor:
 
 _SAME_NAMES = """
     sqrt reciprocal exp log cos sin arctan2 isfinite isnan finfo clip stack concatenate triu
-    broadcast_to argsort cumsum zeros_like ones_like full_like
+    asarray broadcast_to searchsorted argsort cumsum zeros_like ones_like full_like
 """.split()
 LIBRARY = Library(
     functions=types.SimpleNamespace(
@@ -158,6 +158,8 @@ LIBRARY = Library(
         where=_where,
         with_diagonal=_with_diagonal,
         max=torch.amax,
+        # torch.moveaxis has no rule for vmap.
+        moveaxis=torch.movedim,
         maximum=_maximum,
         minimum=_minimum,
         broadcast_arrays=torch.broadcast_tensors,

@@ -49,15 +49,17 @@ def _sums(backend: Backend, frames: Frames, estimate: Vector, wanted: Sequence[s
     def terms(relative: Vector, estimate: Vector) -> Vector:
         left = residual(relative, estimate)
         if not for_newton:
-            return [4 * backend.with_slope(backend.square_short_arc, _slope_of_short_arc, left)]
-        arc = shortest_arc(left)
-        across, bend = curvature(left, arc)
-        return [linalg.dot(arc, arc), across, *arc, *linalg.outer_triangle(arc, bend)]
+            return [backend.with_slope(backend.square_short_arc, _slope_of_short_arc, left)]
+        # These terms follow `shortest_arc` and `curvature`, for half the arc and without a root.
+        (ratio, bend), (w, *v) = backend.arc_factors(left), left
+        signed = where(quaternions.leading(left) < 0, -ratio, ratio)
+        half = linalg.scaled(v, signed)
+        return [linalg.dot(half, half), signed * w, *half, *linalg.outer_triangle(v, bend)]
 
     (square, *rest), weight = frames.means(backend, terms, estimate)
-    results = {"square_angle": square, "weight": weight}
+    results = {"square_angle": 4 * square, "weight": weight}
     if for_newton:
-        results["gradient"] = linalg.join(rest[1:4])
+        results["gradient"] = 2 * linalg.join(rest[1:4])
         results["hessian"] = linalg.join_matrix(linalg.shifted(linalg.symmetric(rest[4:]), rest[0]))
     return results
 

@@ -32,7 +32,7 @@ def is_active():
     return "STAND_IN_FOLDER" in os.environ
 
 
-def _of_nvidia(pattern):
+def of_nvidia(pattern):
     """A file from NVIDIA's wheels."""
     places = importlib.util.find_spec("nvidia").submodule_search_locations
     return next(path for place in places for path in Path(place).glob(pattern))
@@ -60,7 +60,7 @@ def _built_libraries(cache):
     sources = sorted(path for path in HERE.iterdir() if path.suffix in (".cc", ".h"))
     folder = cache / _digest(sys.prefix, *(path.read_text() for path in sources))
     folder.mkdir(parents=True, exist_ok=True)
-    headers = f"-I{_of_nvidia('*/include/cuda.h').parent}"
+    headers = f"-I{of_nvidia('*/include/cuda.h').parent}"
     of_xla = f"-I{Path(importlib.util.find_spec('jaxlib').origin).parent / 'include'}"
     own = HERE / "driver.cc", HERE / "threads.cc", "-Wl,-soname,libcuda.so.1"
     driver = _build(folder / "libcuda.so.1", "-O2", "-fcf-protection=none", headers, *own)
@@ -73,7 +73,7 @@ def _built_libraries(cache):
 def environment(sanitized=False):
     """That of a process which is to find the stand-in in the driver's place."""
     cache = Path(os.environ.get("STAND_IN_CACHE") or Path(sys.prefix, "stand-in")).absolute()
-    folder, nvrtc = _built_libraries(cache), _of_nvidia("*/lib/libnvrtc.so.*").parent
+    folder, nvrtc = _built_libraries(cache), of_nvidia("*/lib/libnvrtc.so.*").parent
     changes = {
         "STAND_IN_FOLDER": str(folder),
         "STAND_IN_CACHE": str(cache),
@@ -117,13 +117,13 @@ def switched(name, value=1):
         switch.value = earlier
 
 
-def _twin_of(source):
+def twin_of(source):
     folder = Path(os.environ["STAND_IN_FOLDER"])
     flags = _TWIN + _SANITIZER * ("libasan" in os.environ.get("LD_PRELOAD", ""))
     text = ["-DSTAND_IN_TWIN", "-include", HERE / "device.h", "-xc++", "-", "-xnone"]
     path = folder / f"twin-{_digest(flags, source)}.so"
     _build(path, *flags, *text, folder / "libcuda.so.1", source=f"{source}EXPORT_TWIN\n")
-    return ctypes.CDLL(str(path)).run_thread
+    return ctypes.CDLL(str(path))
 
 
 def _give_kernels_twins():
@@ -135,7 +135,7 @@ def _give_kernels_twins():
     def image_of(source, capability):
         image = compile_for_gpu(source, capability)
         # An idle driver runs nothing, so the time of a first call is that of the product alone.
-        twin = None if variable("is_idle", ctypes.c_int).value else _twin_of(source)
+        twin = None if variable("is_idle", ctypes.c_int).value else twin_of(source).run_thread
         driver().stand_in_register(image, ctypes.c_size_t(len(image)), capability, twin)
         return image
 

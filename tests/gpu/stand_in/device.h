@@ -11,6 +11,7 @@ extern ThreadNumber threadIdx, blockIdx, gridDim;
 extern char* on_chip;
 extern long stand_in_bytes_read;
 void stand_in_wait_for_block();
+void stand_in_wait_at(int barrier, int threads);
 // Waits for the warp, and gives the value that each of its threads has passed.
 const double* stand_in_exchange(double own);
 void stand_in_pause();
@@ -26,6 +27,8 @@ void stand_in_finish_copies();
 #define __launch_bounds__(...)
 #define fabs(x) (sizeof(x) == 4 ? __builtin_fabsf(x) : __builtin_fabs(x))
 #define sqrt(x) Real(__builtin_sqrt(x))
+// In float32 this errs by 1 to 2 ulp, and CUDA allows itself 2.
+#define rsqrt(x) Real(1 / __builtin_sqrt(x) * (sizeof(Real) == 4 ? 1 + 0x1p-23 : 1))
 #define fma(a, b, c) (sizeof(Real) == 4 ? Real(__builtin_fmaf(a, b, c)) : Real(__builtin_fma(a, b, c)))
 typedef _Float16 Half;
 
@@ -44,12 +47,14 @@ inline void start_copy(char* to, const char* from, int bytes) {
 inline void finish_copies() { stand_in_finish_copies(); }
 inline void pause() { stand_in_pause(); }
 inline void __syncthreads() { stand_in_wait_for_block(); }
+inline void wait_at(int barrier, int threads) { stand_in_wait_at(barrier, threads); }
 inline void __syncwarp() { stand_in_exchange(0); }
 inline void __threadfence() {}
 inline void* __cvta_global_to_generic(unsigned long address) { return (void*)address; }
 inline unsigned atomicAdd(unsigned* place, unsigned x) { return (*place += x) - x; }
 inline float __uint_as_float(unsigned x) { return __builtin_bit_cast(float, x); }
 inline unsigned __float_as_uint(float x) { return __builtin_bit_cast(unsigned, x); }
+inline long long __double_as_longlong(double x) { return __builtin_bit_cast(long long, x); }
 inline double __longlong_as_double(long long x) { return __builtin_bit_cast(double, x); }
 
 template <class T>

@@ -46,7 +46,7 @@ struct Thread {
 
 struct Block {
   std::vector<Thread> threads;
-  Barrier all, warps[32];
+  Barrier all, warps[32], numbered[16];
   // Exchanges take turns with two rows, since a thread may be one ahead of those that still read.
   double exchanged[2][1024];
   char* on_chip;
@@ -137,6 +137,11 @@ bool run_together(unsigned first, unsigned count, char* stacks) {
 }  // namespace
 
 void stand_in_wait_for_block() { wait(block->all, grid->threads); }
+
+void stand_in_wait_at(int barrier, int threads) {
+  if (barrier < 1 || barrier > 15 || threads % 32) abort();
+  wait(block->numbered[barrier], threads);
+}
 
 const double* stand_in_exchange(double own) {
   const unsigned number = threadIdx.x;
