@@ -124,24 +124,11 @@ Owned capsule_of(PyObject* const*) {
   return owned(PyCapsule_New(reinterpret_cast<void*>(Handler), nullptr, nullptr));
 }
 
-// 0 for the portable build alone, 1 with AVX2, 2 with AVX-512 too.
-Owned simd_level(PyObject* const*) {
-  int level = 0;
-#if defined(__x86_64__)
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-    level = 1 + (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-                 __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw"));
-  }
-#endif
-  return owned(PyLong_FromLong(level));
-}
-
 PyMethodDef methods[] = {
     method<run<false>, 5>("run"),
     method<run<true>, 5>("run_if_ordinary"),
     method<capsule_of<quatjax_xla_handler>, 0>("xla_handler"),
     method<capsule_of<quatjax_xla_cuda_handler>, 0>("xla_cuda_handler"),
-    method<simd_level, 0>("simd_level"),
     {},
 };
 
