@@ -40,17 +40,6 @@ __attribute__((noinline)) void add_products(const T* rows, const Part<T>* column
 }
 
 template <class T>
-QJ_INLINE F::Part load_widened(const T* numbers) {
-  if constexpr (F::kWidth == 4) {
-    const Double4 wide = load4(numbers);
-    return load_vector<F::Part>(&wide);
-  }
-  Vector<T, F::kWidth> narrow;
-  std::memcpy(&narrow, numbers, sizeof narrow);
-  return __builtin_convertvector(narrow, F::Part);
-}
-
-template <class T>
 class Table {
   static constexpr int kWidth = Lanes<T>::kWidth, kVectors = F::kCount / kWidth;
   // The points of one block of columns that fit in the first-level cache.
@@ -74,7 +63,12 @@ class Table {
     call_.threads.for_each(columns_, F::kCount, [&](int64_t begin, int64_t end) { pack_columns(begin, end); });
     // A small table gets low tiles, so that every thread has its share.
     const int64_t height = rows_ < 8 * kTileRows * call_.threads.count ? F::kCount : kTileRows;
-    call_.threads.for_each(rows_, height, [&](int64_t begin, int64_t end) { fill_rows(begin, end - begin); });
+    // The last rows of a triangle are the longest, so they go first.
+    const int64_t tiles = (rows_ + height - 1) / height;
+    call_.threads.for_each(tiles, 1, [&](int64_t turn, int64_t) {
+      const int64_t top = (tiles - 1 - turn) * height;
+      fill_rows(top, std::min(height, rows_ - top));
+    });
   }
 
  private:
@@ -83,36 +77,22 @@ class Table {
     double whole_with_common[3][3];  // xᵀr, for the whole frame x
   };
 
-  Packed<T> column(int64_t j) const {
-    T* vector = reinterpret_cast<T*>(&packed_[j / kWidth * 3 * points_]);
-    return {vector + j % kWidth, 3 * kWidth, kWidth};
-  }
+  Part<T>* block_from(int64_t j) const { return &packed_[j / kWidth * 3 * points_]; }
+  Packed<T> column(int64_t j) const { return common_.in_lane(block_from(j), j % kWidth); }
 
   T* cell(int64_t row, int64_t column) const {
     return static_cast<T*>(call_.results[kRmsd]) + (first_row_ + row) * columns_ + column;
   }
 
   void pack_columns(int64_t begin, int64_t end) {
-    const T *first = call_.operands[kColumns].item<T>(first_row_), *frames[F::kCount];
-    // Spare lanes repeat the last frame.
-    for (int lane = 0; lane < F::kCount; ++lane) {
-      frames[lane] = first + 3 * std::min(begin + lane, end - 1) * call_.length('N');
-    }
-    Decomposed<double> decomposed[F::kCount];
-    common_.decompose(frames, F::kCount, [&](int lane) { return column(begin + lane); }, decomposed);
-    F* lanes = reinterpret_cast<F*>(&blocks_[begin / F::kCount]);
-    for (size_t i = 0; i < sizeof *decomposed / sizeof(double); ++i) {
-      for (int lane = 0; lane < F::kCount; ++lane) {
-        lanes[i][lane] = reinterpret_cast<const double*>(decomposed + lane)[i];
-      }
-    }
+    const T* frames = call_.operands[kColumns].item<T>(first_row_) + 3 * begin * call_.length('N');
+    blocks_[begin / F::kCount] = common_.decompose(frames, end - begin, block_from(begin));
   }
 
-  Decomposed<double> numbers_of_column(int64_t j) const {
+  static Decomposed<double> in_lane(const Decomposed<F>& block, int lane) {
     Decomposed<double> decomposed;
-    const F* lanes = reinterpret_cast<const F*>(&blocks_[j / F::kCount]);
     for (size_t i = 0; i < sizeof decomposed / sizeof(double); ++i) {
-      reinterpret_cast<double*>(&decomposed)[i] = lanes[i][j % F::kCount];
+      reinterpret_cast<double*>(&decomposed)[i] = reinterpret_cast<const F*>(&block)[i][lane];
     }
     return decomposed;
   }
@@ -135,18 +115,16 @@ class Table {
     auto place = [&](int64_t i) {
       return Packed<T>{storage + i / kGroup * kGroup * 3 * points_ + i % kGroup, kGroup, kGroup * points_};
     };
+    const std::unique_ptr<Part<T>[]> own(symmetric_ ? nullptr : new Part<T>[common_.block_size()]);
     for (int64_t first = 0; first < height; first += F::kCount) {
       const int count = std::min<int64_t>(F::kCount, height - first);
-      const T* frames[F::kCount];
-      Decomposed<double> decomposed[F::kCount];
+      Part<T>* const block = symmetric_ ? block_from(top + first) : own.get();
+      const Decomposed<F> decomposed =
+          symmetric_ ? blocks_[(top + first) / F::kCount]
+                     : common_.decompose(call_.operands[kRows].item<T>(first_row_ + top + first), count, block);
       for (int i = 0; i < count; ++i) {
-        frames[i] = call_.operands[kRows].item<T>(first_row_ + top + first + i);
-        if (symmetric_) decomposed[i] = numbers_of_column(top + first + i);
-        if (symmetric_ && i % kGroup == 0) copy_group(column(top + first + i), place(first + i));
-      }
-      if (!symmetric_) common_.decompose(frames, count, [&](int i) { return place(first + i); }, decomposed);
-      for (int i = 0; i < count; ++i) {
-        Row& row = rows[first + i] = Row{decomposed[i], place(first + i)};
+        if (i % kGroup == 0) copy_group(common_.in_lane(block, i), place(first + i));
+        Row& row = rows[first + i] = Row{in_lane(decomposed, i), place(first + i)};
         for (int m = 0; m < 9; ++m) {
           row.whole_with_common[m / 3][m % 3] =
               row.along * common_.covariance[m / 3][m % 3] + row.with_common[m / 3][m % 3];
@@ -217,8 +195,8 @@ class Table {
     if constexpr (sizeof(T) == 8) {
       sum_residuals(row, left, whole, squares < 1e-6 * total, squares);
     } else {
-      // A frame's pair with itself is not stored.
-      if (symmetric_ && top >= left && top < left + F::kCount) squares[top - left] = total[top - left];
+      // A frame's pairs with itself and with later frames are not stored from here.
+      for (int64_t j = top; symmetric_ && j < left + F::kCount; ++j) squares[j - left] = total[j - left];
       const auto close = squares < kClose * (block.square_difference + row.square_difference);
       if (close.any()) {
         multiply_again(row, left, close, products);
@@ -258,30 +236,31 @@ class Table {
     pack_rows(top, height, storage.data(), rows);
     std::vector<Covariance> tile(kTileRows);
     F values[kTileRows];
-    for (int64_t left = symmetric_ ? top : 0; left < columns_; left += F::kCount) {
+    // One set takes the lower triangle, where a few last frames make short rows and no spare lanes.
+    for (int64_t left = 0; left < (symmetric_ ? top + height : columns_); left += F::kCount) {
       stop_if_interrupted();
       const int64_t width = std::min<int64_t>(F::kCount, columns_ - left);
       for (int64_t j = left; symmetric_ && j < left + width; ++j) {
         // The mirrored stores are far apart, and would each wait for memory.
         for (int64_t i = 0; i < height; i += 7) __builtin_prefetch(cell(j, top + i), 1);
       }
-      const int64_t needed = symmetric_ ? std::min(height, left + width - top) : height;
-      multiply(rows, needed, left, tile.data());
-      for (int64_t i = 0; i < needed; ++i) values[i] = rmsd(rows[i], top + i, left, tile[i]);
+      const int64_t first = symmetric_ ? std::max<int64_t>(0, left - top) : 0;
+      multiply(rows + first, height - first, left, tile.data() + first);
+      for (int64_t i = first; i < height; ++i) values[i] = rmsd(rows[i], top + i, left, tile[i]);
       store(values, top, height, left, width);
     }
   }
 
   void store(const F* rmsd, int64_t top, int64_t height, int64_t left, int64_t width) const {
-    const bool on_diagonal = symmetric_ && left < top + height;
+    const bool on_diagonal = symmetric_ && left >= top;
     for (int64_t i = 0; !on_diagonal && i < height; ++i) {
       store_items<T, 1>(cell(top + i, left), 0, width, rmsd + i);
     }
     for (int64_t j = left; symmetric_ && j < left + width; ++j) {
       T* mirrored = cell(j, top);
       for (int64_t i = 0; !on_diagonal && i < height; ++i) mirrored[i] = rmsd[i][j - left];
-      for (int64_t i = top; on_diagonal && i < std::min(top + height, j + 1); ++i) {
-        *cell(i, j) = *cell(j, i) = (i < j) * rmsd[i - top][j - left];
+      for (int64_t i = j; on_diagonal && i < top + height; ++i) {
+        *cell(i, j) = *cell(j, i) = (i > j) * rmsd[i - top][j - left];
       }
     }
   }

@@ -9,6 +9,8 @@ namespace {
 constexpr int64_t kShortItem = 128;
 // A block of long items has about so many points.
 constexpr int64_t kPointsInBlock = 4096;
+// A longer item keeps no rows between its passes, since fresh memory would cost more than it saves.
+constexpr int64_t kLongestCached = 1 << 19;
 
 template <class T>
 class Block {
@@ -67,6 +69,7 @@ class Block {
   void run_items(int64_t first, int64_t count, int64_t upcoming) {
     first_ = first, count_ = count, vectors_ = vectors_for(count);
     pass_.forget_rows();
+    for (const auto& piece : pieces_) piece->forget_rows();
     plan_prefetch(first + count, upcoming);
     run_steps(program_.steps, program_.step_count, nullptr);
     is_first_block_ = false;
@@ -165,8 +168,10 @@ class Block {
     // Rows that later passes read must be there for every item.
     if (pass_.choose(pass, plan_.wanted, !is_shared)) settled = nullptr;
     const int64_t length = call_.length('N'), stride = plan_.is_across ? kWidth : 1;
+    const int64_t most_points = is_same_at_all_points(pass) ? 1 : INT64_MAX;
     for (int64_t i = 0; i < (is_shared ? 1 : count_); i += stride) {
-      const int64_t items = std::min(stride, count_ - i), points = call_.points_in(first_ + i);
+      const int64_t items = std::min(stride, count_ - i);
+      const int64_t points = std::min(call_.points_in(first_ + i), most_points);
       if (settled && !std::count(settled + i, settled + i + items, 0)) continue;
       const int64_t cache_offset = plan_.is_across ? i / kWidth * length : i * vectors_for(length);
       const Strip strip = {plan_.is_across, first_ + i, items, 0, points, cache_offset};
@@ -175,7 +180,7 @@ class Block {
       } else if (points <= kGrain) {
         pass_along(pass_, strip, [&](int place) -> T& { return values_in(place)[i]; });
       } else {
-        pass_in_pieces(pass, strip);
+        pass_in_pieces(pass, strip, !is_shared);
       }
     }
     for (const Step* step = pass + 1; is_shared && step <= pass + pass->body; ++step) {
@@ -191,6 +196,14 @@ class Block {
     return !call_.starts && std::all_of(pass + 1, pass + 1 + pass->body, [&](const Step& step) {
       if (step.action == Action::kLoad) return call_.operands[step.subject].shared();
       return step.action != Action::kStore && !step.parameters.count;
+    });
+  }
+
+  // The largest of weights that were left out is that of the first point.
+  bool is_same_at_all_points(const Step* pass) const {
+    return std::all_of(pass + 1, pass + 1 + pass->body, [&](const Step& step) {
+      if (step.action == Action::kLoad) return !call_.operands[step.subject] && !step.is_cached;
+      return step.action == Action::kLargest;
     });
   }
 
@@ -220,13 +233,18 @@ class Block {
   }
 
   // A very long item goes in pieces, each of which any thread may take.
-  void pass_in_pieces(const Step* pass, const Strip& strip) {
+  void pass_in_pieces(const Step* pass, const Strip& strip, bool is_for_all_items) {
     const int64_t pieces = (strip.end + kGrain - 1) / kGrain, slots = program_.slots;
+    const bool caches = !call_.starts && strip.end <= kLongestCached;
+    while (caches && int64_t(pieces_.size()) < pieces) {
+      pieces_.push_back(std::make_unique<Pass<T>>(call_, program_, vectors_for(kGrain)));
+    }
     std::vector<T> totals(pieces * slots);
     (threads_ ? *threads_ : Threads{}).for_each_apart(pieces, 1, [&](int64_t begin, int64_t end) {
-      const auto apart = std::make_unique<Pass<T>>(call_, program_, 0);
-      apart->choose(pass, plan_.wanted, false);
+      const auto uncached = caches ? nullptr : std::make_unique<Pass<T>>(call_, program_, 0);
       for (int64_t piece = begin; piece < end; ++piece) {
+        Pass<T>* const apart = caches ? pieces_[piece].get() : uncached.get();
+        apart->choose(pass, plan_.wanted, is_for_all_items);
         const Strip part = {false, strip.item, 1, piece * kGrain, std::min(strip.end, (piece + 1) * kGrain), 0};
         pass_along(*apart, part, [&](int place) -> T& { return totals[piece * slots + place]; });
       }
@@ -253,6 +271,8 @@ class Block {
   const int64_t slot_size_;
   std::vector<Aligned> slots_;
   Pass<T> pass_;
+  // Each piece of a very long item has the rows that its later passes read.
+  std::vector<std::unique_ptr<Pass<T>>> pieces_;
   int64_t first_ = 0, count_ = 0, vectors_ = 0;
   bool is_first_block_ = true;
 };

@@ -49,6 +49,9 @@ QJ_INLINE Double4 swap_halves(Double4 v) { return shuffled<2, 3, 0, 1>(v, v); }
 // Whether a comparison of vectors holds in any lane.
 template <class Bits>
 QJ_INLINE bool any(Bits bits) {
+#if defined(__AVX512F__)
+  if constexpr (sizeof bits == 64) return _mm512_test_epi32_mask((__m512i)bits, (__m512i)bits);
+#endif
   auto merged = bits[0];
   QJ_UNROLL for (size_t i = 1; i < sizeof bits / sizeof merged; ++i) merged |= bits[i];
   return merged;
