@@ -3,11 +3,13 @@
 Frames are a `(frames, N, 3)` array, a memory map, or a trajectory from `quatjax.io`. `weights` and
 `mask` are `(N,)`, `symmetry` comes from `quatjax.symmetry`, and `fit=False` measures in place.
 Results are those that the whole table in float64 would give, with ties going to the lower index.
-A frame that is not finite gets the label -1, and is no one's neighbour. NumPy input gives NumPy
-arrays, and JAX input JAX arrays; none of this works under `jit`.
+A frame that is not finite gets the label -1, and is no one's neighbour. JAX input gives JAX
+arrays, and all other input NumPy arrays; none of this works under `jit`. Frames on a GPU, in JAX or
+in PyTorch, are searched there.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +20,11 @@ from quatjax._analysis.cluster import gromos as _gromos
 from quatjax._analysis.cluster import k_centers as _k_centers
 from quatjax._analysis.cluster import nearest as _nearest
 from quatjax._analysis.cluster import prune as _prune
+from quatjax._analysis.cluster.on_device import DeviceFrames
 from quatjax._backends import choose, routes
 from quatjax._checks import options, trajectories, values
-from quatjax._math.arrays import Array, ArrayLike, is_jax_array
+from quatjax._kernels.backend import Backend
+from quatjax._math.arrays import Array, ArrayLike, Tree, is_jax_array, is_tensor, map_arrays
 from quatjax._system import room
 from quatjax.symmetry import Symmetry, _for_one_set
 
@@ -41,16 +45,34 @@ class Clusters(NamedTuple):
     rmsd: Array
 
 
+def _accelerator(symmetry: Symmetry | None, *frames: Array) -> Backend | None:
+    """A symmetry is searched on the host."""
+    arrays = [x for x in frames if is_tensor(x) or is_jax_array(x)]
+    return choose.accelerator_for(arrays) if symmetry is None else None
+
+
+@contextlib.contextmanager
 def _opened(
-    weights: Array, mask: Array, symmetry: Symmetry | None, fit: bool, **named: Array
-) -> list[distances.Frames]:
+    device: Backend | None,
+    weights: Array,
+    mask: Array,
+    symmetry: Symmetry | None,
+    fit: bool,
+    **named: Array,
+) -> Iterator[list[distances.Frames]]:
     def in_memory(source: Array) -> Array:
         return distances.spooled(source) if gives_own_chunks(source) else source
 
-    checked = trajectories.trajectories(
-        weights, mask, **{k: in_memory(x) for k, x in named.items()}
-    )
-    *arrays, weights, mask = map(routes.on_host, checked)
+    like = device and routes.TO_TORCH.first_tensor(*named.values())
+    sources = {name: in_memory(source) for name, source in named.items()}
+    *arrays, weights, mask = trajectories.trajectories(weights, mask, like, **sources)
+    if device is not None:
+        # The search runs in the precision of the frames, and only settles its doubts in float64.
+        with device.allowing_float64():
+            metric = distances.Metric(weights, mask, None, options.flag("fit", fit), device)
+            yield [DeviceFrames(x, metric, like) for x in map(routes.for_one_device, arrays)]
+        return
+    *arrays, weights, mask = map(routes.on_host, (*arrays, weights, mask))
     pairings = None
     if symmetry is not None:
         pairings = _for_one_set(symmetry, next(iter(named)), arrays[0], fit)
@@ -59,28 +81,28 @@ def _opened(
                 "with this symmetry the RMSD from a to b need not be that from b to a; equivalent "
                 "atoms need equal weights and masks, and two swaps in a row must make a listed one"
             )
-    backends = choose.backend_for(), choose.backend_for(on_default_device=True)
-    metric = distances.Metric(weights, mask, pairings, options.flag("fit", fit), *backends)
-    return [distances.Frames(x, metric) for x in arrays]
+    metric = distances.Metric(
+        weights, mask, pairings, options.flag("fit", fit), choose.backend_for()
+    )
+    yield [distances.Frames(x, metric) for x in arrays]
 
 
-def _like(given: object, result: np.ndarray) -> Array:
-    return choose.jax_backend().xp.asarray(result) if is_jax_array(given) else result
+def _like(given: object, results: Tree) -> Tree:
+    return map_arrays(choose.jax_backend().xp.asarray, results) if is_jax_array(given) else results
 
 
 def _clusters(
-    given: object,
     frames: distances.Frames,
     method: Callable[..., tuple[np.ndarray, np.ndarray]],
     *rest: float | None,
 ) -> Clusters:
     labels, centers = np.full(len(frames), -1), np.empty(0, np.int64)
-    rmsd = np.full(len(frames), np.nan, frames.array.dtype)
+    rmsd = np.full(len(frames), np.nan, frames.dtype)
     if len(finite := frames.finite):
         labels, centers = method(frames, *rest)
         rmsd[finite] = frames.pairs(finite, frames, centers[labels[finite]])
         rmsd[centers] = 0
-    return Clusters(*(_like(given, x) for x in (labels, centers, rmsd)))
+    return Clusters(labels, centers, rmsd)
 
 
 def nearest(
@@ -109,10 +131,10 @@ def nearest(
         raise ValueError(f"k is {k}, but there are only {others} frames to choose from")
     room.require_memory(16 * count * k, f"{k:,} neighbours of {count:,} frames", "ask for fewer")
     named = {"queries": queries} | ({} if references is None else {"references": references})
-    sets = _opened(weights, mask, symmetry, fit, **named)
-    rmsd, index = _nearest.nearest(sets[0], sets[-1], k)
-    given = queries if is_jax_array(queries) else references
-    return _like(given, rmsd), _like(given, index)
+    device = _accelerator(symmetry, queries, references)
+    with _opened(device, weights, mask, symmetry, fit, **named) as sets:
+        found = _nearest.nearest(sets[0], sets[-1], k)
+    return _like(queries if is_jax_array(queries) else references, found)
 
 
 def gromos(
@@ -126,8 +148,8 @@ def gromos(
 ) -> Clusters:
     """The frame with most neighbours below `cutoff` takes them away, and so on with the rest.
 
-    It needs one bit for each pair, 1.25 GB for 100,000 frames, and raises `MemoryError` at once if
-    that is not free.
+    On a CPU it needs one bit for each pair, 1.25 GB for 100,000 frames, and raises `MemoryError` at
+    once if that is not free. On a GPU it stores nothing for a pair.
 
     >>> rods = np.array([0.0, 5, 6, 7])[:, None, None] * [[-1, 0, 0], [1, 0, 0]]
     >>> clusters = qj.cluster.gromos(rods, 1.5)
@@ -135,9 +157,11 @@ def gromos(
     [1 0 0 0] [2 0]
     """
     cutoff = values.distance("cutoff", cutoff)
-    _gromos.require_room(trajectories.length("frames", frames))
-    (opened,) = _opened(weights, mask, symmetry, fit, frames=frames)
-    return _clusters(frames, opened, _gromos.gromos, cutoff)
+    device = _accelerator(symmetry, frames)
+    _gromos.require_room(trajectories.length("frames", frames), keeps_bits=device is None)
+    with _opened(device, weights, mask, symmetry, fit, frames=frames) as (opened,):
+        found = _clusters(opened, _gromos.gromos, cutoff)
+    return _like(frames, found)
 
 
 def k_centers(
@@ -166,8 +190,11 @@ def k_centers(
     cutoff = 0.0 if cutoff is None else values.distance("cutoff", cutoff)
     count = trajectories.length("frames", frames)
     room.require_memory(120 * count, f"k-centers on {count:,} frames", "take every nth frame")
-    (opened,) = _opened(weights, mask, symmetry, fit, frames=frames)
-    return _clusters(frames, opened, _k_centers.k_centers, k, cutoff)
+    # It has no table, so frames that are on the host are not worth sending to a device.
+    device = _accelerator(symmetry, frames) if is_tensor(frames) or is_jax_array(frames) else None
+    with _opened(device, weights, mask, symmetry, fit, frames=frames) as (opened,):
+        found = _clusters(opened, _k_centers.k_centers, k, cutoff)
+    return _like(frames, found)
 
 
 def prune(
@@ -188,5 +215,7 @@ def prune(
     [0 2 3]
     """
     cutoff = values.distance("cutoff", cutoff)
-    (opened,) = _opened(weights, mask, symmetry, fit, frames=frames)
-    return _like(frames, _prune.prune(opened, cutoff) if len(opened.finite) else opened.finite)
+    device = _accelerator(symmetry, frames)
+    with _opened(device, weights, mask, symmetry, fit, frames=frames) as (opened,):
+        kept = _prune.prune(opened, cutoff) if len(opened.finite) else opened.finite
+    return _like(frames, kept)

@@ -37,14 +37,22 @@ def are_numpys(given: object) -> bool:
     return all(isinstance(array, np.ndarray) for array in arrays.leaves(given))
 
 
-def backend_for(given: object = None, on_default_device: bool = False) -> Backend:
-    """Returns the backend whose results are of the same kind as the `given` arrays.
-
-    By default that is NumPy's. With `on_default_device`, NumPy arrays go to a GPU if the program
-    has imported JAX and has one.
-    """
+def backend_for(given: object = None) -> Backend:
+    """Returns the backend whose results are of the same kind as the `given` arrays, or NumPy's."""
     others = [array for array in arrays.leaves(given) if not isinstance(array, np.ndarray)]
     if others:
         return torch_backend() if arrays.is_tensor(others[0]) else jax_backend()
-    has_device = on_default_device and "jax" in sys.modules and not jax_backend().stays_on_host()
-    return NATIVE if library.builds() and not has_device else jax_backend().for_numpy
+    return NATIVE if library.builds() else jax_backend().for_numpy
+
+
+def accelerator_for(frames: object) -> Backend | None:
+    """Returns the backend of the accelerator that holds these frames, if one does.
+
+    NumPy's arrays go to JAX's default device, if the program has imported JAX and that is no CPU.
+    """
+    given = arrays.leaves(frames)
+    if tensors := list(filter(arrays.is_tensor, given)):
+        return torch_backend() if torch_backend().runs_on_cuda(tensors) else None
+    if any(arrays.library_of(x).is_off_host(x) for x in given if not arrays.is_traced(x)):
+        return jax_backend()
+    return jax_backend() if "jax" in sys.modules and not jax_backend().stays_on_host() else None

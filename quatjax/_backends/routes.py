@@ -23,8 +23,10 @@ from quatjax._math.arrays import (
     Tree,
     is_jax_array,
     is_tensor,
+    is_traced,
     leaves,
     map_arrays,
+    stop_gradient,
 )
 from quatjax._math.operands import INDICES, Operands, Results, Segments
 from quatjax._math.precision import working_dtype
@@ -78,6 +80,13 @@ def on_host(argument: Tree) -> Tree:
     else:
         converted = map_arrays(lambda array: values.on_host("an argument", array), argument)
     return converted
+
+
+def for_one_device(array: Array) -> Array:
+    """Returns known values without derivatives. A sharded array comes to the host first."""
+    if is_jax_array(array) and (is_traced(array) or len(array.sharding.device_set) > 1):
+        return on_host(array)
+    return stop_gradient(array)
 
 
 class Route(abc.ABC):

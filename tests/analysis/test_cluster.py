@@ -13,7 +13,8 @@ from MDAnalysisTests.datafiles import DCD, PSF
 from numpy.testing import assert_allclose, assert_array_equal
 
 import quatjax as qj
-from quatjax._analysis.cluster import distances
+from quatjax._analysis.cluster import distances, on_device
+from quatjax._backends.jax import handover
 from tests.reference import Reference, rotations
 
 exhaustive = pytest.mark.exhaustive
@@ -198,6 +199,32 @@ def test_progress_on_a_terminal_and_ctrl_c():
             process.kill()
     os.close(terminal), os.close(theirs)
     assert b"tiles" in shown
+
+
+@pytest.mark.parametrize("kind", ["float32", "float64", "left on the host", "in place"])
+@exhaustive(kind=["float64", "left on the host", "in place"])
+def test_a_device_reduces_each_tile_itself(monkeypatch, rng, kind):
+    """JAX's CPU stands in for the device. The cutoffs lie a hair either side of a distance."""
+    monkeypatch.setattr(handover, "is_on_host", lambda _: False)
+    monkeypatch.setattr(on_device, "_HEIGHT", 48)
+    monkeypatch.setattr(on_device, "_WIDTH", 64)
+    if kind == "left on the host":
+        monkeypatch.setattr(on_device, "_LARGEST_ON_DEVICE", 0)
+    frames, fit = (
+        drifting(rng, 150, np.float64 if kind == "float64" else np.float32),
+        kind != "in place",
+    )
+    in_place = np.sqrt(((np.float64(frames)[:, None] - frames) ** 2).sum(-1).mean(-1)).round(11)
+    table = whole_table(frames) if fit else in_place
+    cutoffs = [0, table[3, 9] - 1e-9, table[3, 9] + 1e-9, 100]
+    assert_all(frames, table, cutoffs, fit=fit)
+
+    whole, widths = on_device._DeviceTile.whole, []
+    monkeypatch.setattr(
+        on_device._DeviceTile, "whole", lambda tile: widths.append(tile._width) or whole(tile)
+    )
+    qj.cluster.gromos(frames, 0.5, fit=fit), qj.cluster.nearest(frames, fit=fit)
+    assert 0 < max(widths) <= 8, "only the distances from the pivots may come to the host"
 
 
 # This comes last, since a route lasts to the end of its module.

@@ -11,6 +11,7 @@ from quatjax._analysis.symmetry.pairings import Node
 from quatjax._kernels.backend import Backend
 from quatjax._math.arrays import FLOAT32, FLOAT64, Array, next_power_of_four
 from quatjax._math.operands import Operands
+from quatjax._math.precision import working_dtype
 from quatjax._modes import fits
 from quatjax._system import room
 from quatjax._system.progress import progress
@@ -65,9 +66,7 @@ class Metric(NamedTuple):
     mask: np.ndarray | None
     pairings: Node | None
     fit: bool
-    # Both backends are for NumPy arrays. The one for tables may compute on a GPU.
     backend: Backend
-    table_backend: Backend
 
     def pairs(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """`b` has one frame, or one for each of `a`."""
@@ -82,7 +81,7 @@ class Metric(NamedTuple):
         return _in_few_shapes(job, a, b) if self.backend.compiles else job(a, b)
 
     def table(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        if not self.fit and self.pairings is None and not self.table_backend.compiles:
+        if not self.fit and self.pairings is None and not self.backend.compiles:
             return np.array([self.pairs(b, frame[None]) for frame in a])
 
         def job(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -90,39 +89,78 @@ class Metric(NamedTuple):
             if self.pairings is not None:
                 return symmetric.table(self.backend, sets, self.pairings, self.fit, False)
             table = fits.pairwise_rmsd if self.fit else fits.pairwise_deviation
-            return self.table_backend.run(table, sets)
+            return self.backend.run(table, sets)
 
-        return _in_few_shapes(job, a, b) if self.table_backend.compiles else job(a, b)
+        return _in_few_shapes(job, a, b) if self.backend.compiles else job(a, b)
+
+
+class Tile:
+    """Holds the fast distances of some pairs, and reduces them to what a search needs.
+
+    A bound has one number for each row.
+    """
+
+    def __init__(self, table: np.ndarray) -> None:
+        self._table = table
+
+    def whole(self) -> np.ndarray:
+        return self._table
+
+    def least(self, k: int) -> np.ndarray:
+        """Returns at least k of each row's values, or all. They are its least, or nearly."""
+        if k == 1:
+            return self._table.min(1, keepdims=True)
+        return np.partition(self._table, k - 1)[:, :k] if k < self._table.shape[1] else self._table
+
+    def counts_below(self, bound: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Counts such pairs in each row, and in each column."""
+        is_below = self._table < bound[:, None]
+        return is_below.sum(1), is_below.sum(0)
+
+    def between(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Returns the rows, the columns and the values of the pairs within the closed bounds."""
+        is_within = self._table <= high[:, None]
+        if low.any():
+            is_within &= self._table >= low[:, None]
+        i, j = np.divmod(np.flatnonzero(is_within), self._table.shape[1])
+        return i, j, self._table[i, j]
 
 
 class Frames:
     """Methods take indices of finite frames. Those with an `other` measure against its frames."""
 
-    def __init__(self, array: np.ndarray, metric: Metric) -> None:
-        self.array, self.metric = array, metric
-        atoms, pairings = array.shape[1], metric.pairings
-        copies = 1 if pairings is None else min(pairings.count, 5000)
-        # A tile of the table has up to `height` × `width` pairs; both are multiples of 8.
-        pairs = _TILE_WORK / ((atoms + 100) * copies)
-        self.height = 8 * int(np.clip(pairs**0.5 // 8, 1, 64))
-        self.width = self.height * int(np.clip(pairs // self.height**2, 1, 8))
-        self.step = max(1, min(_BYTES_AT_ONCE // (12 * atoms), int(pairs // 8)))
-
-        origin, plain = np.zeros((1, atoms, 3), array.dtype), metric._replace(pairings=None)
-        step = max(1, 4 * _BYTES_AT_ONCE // (12 * atoms))
-        radii = [plain.pairs(array[i : i + step], origin) for i in range(0, len(array), step)]
-        self.radius = np.concatenate([np.empty(0), *radii])
+    def __init__(self, array: Array, metric: Metric) -> None:
+        self.array, self.metric, self.dtype = array, metric, working_dtype(array)
+        # A tile has up to `height` × `width` pairs, and a list of single pairs up to `step`.
+        self.height, self.width, self.step = self._sizes()
+        self.radius = self._radii()
         self.finite = np.flatnonzero(np.isfinite(self.radius))
         # A pair's fast mean square is off by at most the sum of these for its two frames.
-        self.error = _ERROR * np.finfo(array.dtype).eps * self.radius**2
+        self.error = _ERROR * np.finfo(self.dtype).eps * self.radius**2
         # The native kernel for single pairs sums in float64, and so does far better than a table.
-        is_native = not metric.backend.compiles and array.dtype == FLOAT32
+        is_native = metric.backend is metric.backend.host and self.dtype == FLOAT32
         self.error_of_pairs = _NATIVE_ERROR * self.radius**2 if is_native else self.error
         # Exact values that are closer than the sum of these are a tie.
         self.tie = _ERROR * np.finfo(FLOAT64).eps * self.radius
 
     def __len__(self) -> int:
         return len(self.array)
+
+    def _sizes(self) -> tuple[int, int, int]:
+        """Both sides of a tile are multiples of 8."""
+        atoms, pairings = self.array.shape[1], self.metric.pairings
+        copies = 1 if pairings is None else min(pairings.count, 5000)
+        pairs = _TILE_WORK / ((atoms + 100) * copies)
+        height = 8 * int(np.clip(pairs**0.5 // 8, 1, 64))
+        width = height * int(np.clip(pairs // height**2, 1, 8))
+        return height, width, max(1, min(_BYTES_AT_ONCE // (12 * atoms), int(pairs // 8)))
+
+    def _radii(self) -> np.ndarray:
+        array, plain = self.array, self.metric._replace(pairings=None)
+        origin = np.zeros((1, *array.shape[1:]), self.dtype)
+        step = max(1, 4 * _BYTES_AT_ONCE // origin.nbytes)
+        radii = [plain.pairs(array[i : i + step], origin) for i in range(0, len(array), step)]
+        return np.concatenate([np.empty(0), *radii])
 
     def _take(self, indices: np.ndarray) -> np.ndarray:
         is_a_run = (np.diff(indices) == 1).all()
@@ -141,26 +179,48 @@ class Frames:
 
     def pairs(self, ours: np.ndarray, other: "Frames", theirs: Array) -> np.ndarray:
         """`theirs` is one index, or one for each of `ours`."""
-        return self._pairs(ours, other, theirs, np.result_type(self.array, other.array))
+        return self._pairs(ours, other, theirs, np.promote_types(self.dtype, other.dtype))
 
     def exact(self, ours: np.ndarray, other: "Frames", theirs: Array) -> np.ndarray:
         return self._pairs(ours, other, theirs, FLOAT64)
 
-    def table(self, ours: np.ndarray, other: "Frames", theirs: np.ndarray) -> np.ndarray:
-        return self.metric.table(self._take(ours), other._take(theirs))
+    def tile(
+        self, ours: np.ndarray, other: "Frames", theirs: np.ndarray, skips_self: bool = False
+    ) -> Tile:
+        """With `skips_self`, a frame is infinitely far from itself."""
+        table = self.metric.table(self._take(ours), other._take(theirs))
+        return Tile(np.where(ours[:, None] == theirs, np.inf, table) if skips_self else table)
 
-    def near(self, rows: np.ndarray, columns: np.ndarray, cutoff: float, ties: bool) -> np.ndarray:
-        """Tells which pairs of a tile are below `cutoff`, or with `ties` at it."""
-        table = self.table(rows, self, columns)
-        error = self.error[rows] + self.error[columns].max()
-        low, high = (x.astype(table.dtype)[:, None] for x in interval(np.float64(cutoff), error))
-        near = table < low
-        i, j = np.divmod(np.flatnonzero((table <= high) ^ near), len(columns))
+    def _judged(
+        self, rows: np.ndarray, columns: np.ndarray, cutoff: float, ties: bool
+    ) -> tuple[Tile, np.ndarray, np.ndarray, np.ndarray]:
+        """Returns the tile, a bound below which a pair is surely near, and the other near pairs."""
+        tile, error = self.tile(rows, self, columns), self.error[rows] + self.error[columns].max()
+        with np.errstate(over="ignore"):
+            low, high = (x.astype(self.dtype) for x in interval(np.float64(cutoff), error))
+        i, j, _ = tile.between(low, np.minimum(high, np.finfo(self.dtype).max))
         # A pair is always measured in one order, so that it is judged alike from both sides.
         first, second = np.minimum(rows[i], columns[j]), np.maximum(rows[i], columns[j])
         excess, tie = self.exact(first, self, second) - cutoff, self.tie[first] + self.tie[second]
-        near[i, j] = excess <= tie if ties else excess < -tie
+        is_near = excess <= tie if ties else excess < -tie
+        return tile, low, i[is_near], j[is_near]
+
+    def near(self, rows: np.ndarray, columns: np.ndarray, cutoff: float, ties: bool) -> np.ndarray:
+        """Tells which pairs of a tile are below `cutoff`, or with `ties` at it."""
+        tile, low, i, j = self._judged(rows, columns, cutoff, ties)
+        near = tile.whole() < low[:, None]
+        near[i, j] = True
         return near
+
+    def count_near(
+        self, rows: np.ndarray, columns: np.ndarray, cutoff: float, ties: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Counts the same pairs in each row, and in each column."""
+        tile, low, i, j = self._judged(rows, columns, cutoff, ties)
+        in_rows, in_columns = tile.counts_below(low)
+        return in_rows + np.bincount(i, None, len(rows)), in_columns + np.bincount(
+            j, None, len(columns)
+        )
 
 
 def interval(values: Array, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

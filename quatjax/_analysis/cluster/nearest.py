@@ -25,19 +25,16 @@ class _Block:
         return self.least.max(1)
 
     def compare_with(self, columns: np.ndarray) -> None:
-        table = self.queries.table(self.rows, self.references, columns)
-        if self.queries is self.references:
-            table = np.where(self.rows[:, None] == columns, np.inf, table)
-        error = (self.queries.error[self.rows] + self.references.error[columns].max())[:, None]
-        k = min(self.k, len(columns))
-        best = table.min(1, keepdims=True) if k == 1 else np.partition(table, k - 1)[:, :k]
-        both = np.concatenate([self.least, interval(best, error)[1]], 1)
+        queries, references = self.queries, self.references
+        tile = queries.tile(self.rows, references, columns, queries is references)
+        error = queries.error[self.rows] + references.error[columns].max()
+        both = np.concatenate([self.least, interval(tile.least(self.k), error[:, None])[1]], 1)
         self.least = np.partition(both, self.k - 1)[:, : self.k]
 
-        limit = np.minimum(interval(self.reach[:, None], error)[1], np.finfo(table.dtype).max)
-        place, column = np.divmod(np.flatnonzero(table <= limit), len(columns))
-        low = interval(table[place, column], error[place, 0])[0]
-        self.candidates.append((place, columns[column], low))
+        dtype = np.promote_types(queries.dtype, references.dtype)
+        limit = np.minimum(interval(self.reach, error)[1], np.finfo(dtype).max)
+        place, column, values = tile.between(np.zeros_like(limit), limit)
+        self.candidates.append((place, columns[column], interval(values, error[place])[0]))
         # Duplicates are all candidates, and would fill the memory.
         if sum(len(found[0]) for found in self.candidates) > _MOST_CANDIDATES + self.least.size:
             self.candidates = [self.settled()[:3]]
@@ -47,7 +44,7 @@ class _Block:
         queries, references, rows = self.queries, self.references, self.rows[place]
         values = queries.pairs(rows, references, column)
         error = queries.error_of_pairs[rows] + references.error_of_pairs[column].max(initial=0)
-        low, high = interval(values, error + 4 * np.finfo(queries.array.dtype).eps * values**2)
+        low, high = interval(values, error + 4 * np.finfo(queries.dtype).eps * values**2)
         order = np.lexsort((values, place))
         overlap = (np.diff(place[order]) == 0) & (low[order[1:]] <= high[order[:-1]])
         doubtful = np.union1d(order[1:][overlap], order[:-1][overlap])
@@ -71,7 +68,7 @@ class _Block:
 
 
 def nearest(queries: Frames, references: Frames, k: int) -> tuple[np.ndarray, np.ndarray]:
-    dtype = np.result_type(queries.array, references.array)
+    dtype = np.promote_types(queries.dtype, references.dtype)
     rmsd, index = np.full((len(queries), k), np.nan, dtype), np.full((len(queries), k), -1)
     if not (len(queries.finite) and len(references.finite)):
         return rmsd, index

@@ -58,5 +58,5 @@ def places(frames: Frames, other: Frames, pivots: np.ndarray) -> Places:
         part = slice(start, start + frames.width)
         indices = frames.finite[part]
         error = other.error[pivots, None] + frames.error[indices]
-        low[:, part], high[:, part] = interval(frames.table(indices, other, pivots).T, error)
+        low[:, part], high[:, part] = interval(frames.tile(indices, other, pivots).whole().T, error)
     return Places(frames.finite, low, high)

@@ -19,7 +19,7 @@ def prune(frames: Frames, cutoff: float) -> np.ndarray:
         for first in range(0, len(columns), frames.width):
             if len(left):
                 part = columns[first : first + frames.width]
-                left = left[~frames.near(places.frames[left], part, cutoff, True).any(1)]
+                left = left[frames.count_near(places.frames[left], part, cutoff, True)[0] == 0]
         if len(left):
             near = frames.near(places.frames[left], places.frames[left], cutoff, True)
             dropped = np.zeros(len(left), bool)

@@ -11,7 +11,7 @@ from quatjax._molecules.structure.notices import Refusal
 
 
 def start(arguments: argparse.Namespace) -> None:
-    """From here on, tables are computed on JAX's default device."""
+    """From here on, tables are computed, and clusters are counted, on JAX's default device."""
     if arguments.symmetry or arguments.reorder:
         option = "--symmetry" if arguments.symmetry else "--reorder"
         raise Refusal(f"{option} searches on the CPU; leave out --device gpu")
