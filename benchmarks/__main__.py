@@ -21,6 +21,7 @@ NAMES = (
     "assignment",
     "gradients",
     "training",
+    "fits",
     "transforms",
     "frames",
     "forms",

@@ -25,7 +25,7 @@ from benchmarks.harness import (
 from benchmarks.libraries import Library
 from benchmarks.workloads import as_matrices, exact_rmsd, frame_pairs, trajectory
 
-_SETS, _FRAMES = 20_000, 100
+_SETS, _FRAMES, _LONG = 20_000, 100, 200_000
 _POINTS = ((600_000, 20), (56_000, 214), (3_600, 3_341))
 _SMALL_CALLS = 200
 
@@ -176,12 +176,44 @@ def _beside_roma() -> Iterator[list[str]]:
             yield race(f"gradient of {name}, {library.name}", "RoMa", *_seconds(ours, theirs), 1.5)
 
 
+def _one_long_item() -> Iterator[list[str]]:
+    mobile, target = (torch.from_numpy(as_matrices(x)) for x in frame_pairs(1, _LONG))
+    relative = (target @ mobile.mT)[0]
+
+    def with_spread() -> torch.Tensor:
+        mean = roma.special_procrustes(relative.mean(0))
+        roma.rotmat_geodesic_distance(relative, mean).square().mean().sqrt()
+        return mean
+
+    def mean() -> torch.Tensor:
+        return qj.torch.mean_rotation(relative).rotation
+
+    races = (
+        (
+            "`superpose`",
+            lambda: qj.torch.superpose(mobile, target, "qfa"),
+            "RoMa",
+            lambda: _by_roma(mobile, target),
+        ),
+        ("`mean_rotation` and its spread", mean, "RoMa", with_spread),
+        (
+            "`mean_rotation`",
+            mean,
+            "RoMa, without the spread",
+            lambda: roma.special_procrustes(relative.mean(0)),
+        ),
+    )
+    for name, ours, peer, theirs in races:
+        check(name, ours(), theirs(), 1e-4)
+        yield race(f"{name}, one item of {_LONG:,} matrices", peer, *_seconds(ours, theirs), 1)
+
+
 def tables() -> Iterator[Table]:
     method = f"{size(_SETS, _FRAMES)} frames in float32. A gradient is that for the mobile data."
     rows = [row for library in libraries.ALL for row in _frame_rows(library)]
     yield Table("Frames in each form", method, MULTIPLE_HEADER, rows)
     method = "RoMa takes `special_procrustes` and two `einsum`s."
-    yield Table("Frames as matrices", method, RACE_HEADER, list(_beside_roma()))
+    yield Table("Frames as matrices", method, RACE_HEADER, [*_beside_roma(), *_one_long_item()])
     rows = [row for lengths in _POINTS for row in _point_rows(*lengths)]
     rows += [_gradient_of_apply(library) for library in libraries.ALL if library.differentiates]
     yield Table("Points in each form", "In float32, with one target.", MULTIPLE_HEADER, rows)

@@ -106,6 +106,10 @@ def first_gradient(pure: bool) -> float:
         return harness.once(_jax_step(qj.superpose, *pairs(*_LARGE[0])))[0]
 
 
+def first_gradient_of_an_svd() -> float:
+    return harness.once(_jax_step(_by_svd, *pairs(*_LARGE[0])))[0]
+
+
 def _hard_cases() -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     rng = np.random.default_rng(0)
     cube = np.array(np.meshgrid(*[[-1.0, 1.0]] * 3)).reshape(3, 8).T * np.ones((100, 1, 1))
@@ -139,7 +143,11 @@ def tables() -> Iterator[Table]:
     )
     native, pure = (harness.in_new_process(first_gradient, pure) for pure in (False, True))
     row = harness.multiple("the first gradient in JAX", native, "that of pure JAX", pure, 0.25)
-    yield Table("Compiling a gradient", "In a new process.", MULTIPLE_HEADER, [row])
+    of_svd = harness.in_new_process(first_gradient_of_an_svd)
+    in_pure_jax = harness.multiple(
+        "the first gradient in pure JAX", pure, "that of an SVD", of_svd, 3.75
+    )
+    yield Table("Compiling a gradient", "In a new process.", MULTIPLE_HEADER, [row, in_pure_jax])
     yield Table(
         "Gradients by tensor operations",
         "The route that `quatjax.torch` takes on other devices, here on the CPU.",

@@ -6,7 +6,7 @@ import mdtraj
 import numpy as np
 
 import quatjax as qj
-from benchmarks import harness
+from benchmarks import harness, libraries
 from benchmarks.harness import MULTIPLE_HEADER, RACE_HEADER, Table, check, race, size, timed
 from benchmarks.points import as_mdtraj
 from benchmarks.workloads import adenylate_kinase, exact_rmsd, sample, trajectory
@@ -44,10 +44,21 @@ def times(x: np.ndarray, repeats: int) -> list[float]:
     return timed(lambda: qj.numpy.pairwise_rmsd(x), loop, repeats=repeats)
 
 
-def _race(name: str, x: np.ndarray) -> list[str]:
+def _race(name: str, x: np.ndarray, goal: float = 6) -> list[str]:
     ours, theirs = times(x, 12)
     job = f"`pairwise_rmsd`, {size(*x.shape[:2])}, {name}"
-    return race(job, "mdtraj, precentred", ours, theirs, 6)
+    return race(job, "mdtraj, precentred", ours, theirs, goal)
+
+
+def _gradient(library: libraries.Library, count: int) -> list[str]:
+    a, b = np.split(adenylate_kinase(2 * count), 2)
+    of_table = library.gradient(library.module.pairwise_rmsd, a, b)
+    broadcast = library.gradient(lambda a, b: library.module.rmsd(a[:, None], b), a, b)
+    right = np.asarray(broadcast()[0])
+    check("the gradient of a table", of_table()[0], right, 1e-3 * abs(right).max())
+    job = f"gradient of `pairwise_rmsd`, {size(count, count, a.shape[1])}, {library.name}"
+    ours, theirs = timed(of_table, broadcast, repeats=8)
+    return race(job, "our own broadcast `rmsd`", ours, theirs, 2)
 
 
 def _in_pure_jax() -> list[str]:
@@ -70,7 +81,9 @@ def tables() -> Iterator[Table]:
             _race("noisy copies", trajectory(2000, 214)[0]),
             _race("adenylate kinase with noise", adenylate_kinase(2000)),
             _race("adenylate kinase", adenylate_kinase()),
-            _race("adenylate kinase", adenylate_kinase(atoms="all")),
+            _race("adenylate kinase", adenylate_kinase(atoms="all"), 5),
         ],
     )
+    rows = [_gradient(x, count) for count in (64, 512) for x in (libraries.JAX, libraries.TORCH)]
+    yield Table("Gradients of all pairs", "Rows × columns × atoms.", RACE_HEADER, rows)
     yield Table("All pairs in pure JAX", "On the CPU.", MULTIPLE_HEADER, [_in_pure_jax()])

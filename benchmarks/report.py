@@ -64,7 +64,7 @@ _GROUPS = {
         "scores. For poses measured in place, half of the time goes to RDKit's own calls.",
     ),
     "Training": (
-        ("gradients", "training", "transforms"),
+        ("gradients", "training", "fits", "transforms"),
         "On the CPU the fit and its backward pass are one kernel each, so the loss around them "
         "takes much of a step. Tensor operations are limited by their number on a small batch, "
         "and by memory on a large one.",

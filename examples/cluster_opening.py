@@ -1,5 +1,9 @@
-"""Clusters the opening of adenylate kinase into stages, and plots them."""
+"""Fits the opening of adenylate kinase, and clusters it into stages.
 
+It uses a GPU if JAX has one.
+"""
+
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from adenylate_kinase import positions
@@ -10,9 +14,12 @@ CUTOFF = 1.5
 
 
 def main() -> None:
-    frames = positions("CA")
-    labels, centers, rmsd = qj.cluster.gromos(frames, CUTOFF)
-    opening = qj.numpy.rmsd(frames, frames[0])
+    frames = jax.device_put(positions("CA"))
+    fitted = qj.superpose(frames, frames[0])
+    clusters = qj.cluster.gromos(fitted, CUTOFF)
+    # The frames stay on their device, and only these few numbers for each come back.
+    (labels, centers, rmsd), opening = jax.device_get((clusters, qj.rmsd(fitted, fitted[0])))
+    print(f"The frames are on: {frames.device.device_kind}.")
     print(f"{len(frames)} frames fall into {len(centers)} clusters at {CUTOFF} Å.")
 
     figure, ax = plt.subplots(figsize=(7, 4), layout="constrained")

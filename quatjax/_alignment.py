@@ -25,14 +25,14 @@ Field = TypeVar("Field")
 
 
 def _moved(
-    backend: Backend, data: Array, motion: Results, *segments: Segments | None, move: Callable
+    backend: Backend, data: Array, motion: Results, segments: Segments | None, move: Callable
 ) -> Array:
-    return move(backend, *backend.readable((data, motion)), *segments)
+    return move(backend, *backend.readable((data, motion)), segments)
 
 
 @graph_node
-def _apply(fit: Results, is_numpys: bool, points: ArrayLike, ids: ArrayLike | None) -> Array:
-    checked, segments = checks.points_to_move(points, fit["rotation"], ids)
+def _apply(fit: Results, is_numpys: bool, points: ArrayLike, *ragged: Array) -> Array:
+    checked, segments = checks.points_to_move(points, fit["rotation"], checks.Ragged(*ragged))
     is_single = checked.ndim == 1
     checked = checked[None] if is_single else checked
     route = routes.of_a_fit(fit["rotation"], is_numpys, checked)
@@ -43,11 +43,12 @@ def _apply(fit: Results, is_numpys: bool, points: ArrayLike, ids: ArrayLike | No
 
 
 @graph_node
-def _apply_frames(fit: Results, is_numpys: bool, frames: ArrayLike) -> Array:
-    checked = checks.frames_to_turn(frames, fit["rotation"])
+def _apply_frames(fit: Results, is_numpys: bool, frames: ArrayLike, *ragged: Array) -> Array:
+    checked, segments = checks.frames_to_turn(frames, fit["rotation"], checks.Ragged(*ragged))
     motion = {name: fit[name] for name in TURN}
     route = routes.of_a_fit(fit["rotation"], is_numpys, checked)
-    return route.as_given(route.run(_moved, ONE_KERNEL, checked, motion, move=turn_frames), checked)
+    turned = route.run(_moved, ONE_KERNEL, checked, motion, segments, move=turn_frames)
+    return route.as_given(turned, checked)
 
 
 def _positions(poses: np.ndarray) -> np.ndarray:
@@ -59,13 +60,14 @@ def _check_positions(given: Array, counted: np.ndarray | None, moved: np.ndarray
 
 
 @graph_node
-def _apply_poses(fit: Results, is_numpys: bool, poses: ArrayLike) -> Array:
-    checked = checks.poses_to_move(poses, fit["rotation"])
+def _apply_poses(fit: Results, is_numpys: bool, poses: ArrayLike, *ragged: Array) -> Array:
+    checked, segments = checks.poses_to_move(poses, fit["rotation"], checks.Ragged(*ragged))
     motion = {name: fit[name] for name in MOTION}
     route = routes.of_a_fit(fit["rotation"], is_numpys, checked)
     positions = [_positions(checked)] if isinstance(checked, np.ndarray) else []
-    traits = JobTraits(points=positions, check_rounding=_check_positions)
-    return route.as_given(route.run(_moved, traits, checked, motion, move=move_poses), checked)
+    traits = JobTraits(points=positions, check_rounding=_check_positions, segments=segments)
+    moved = route.run(_moved, traits, checked, motion, segments, move=move_poses)
+    return route.as_given(moved, checked)
 
 
 @graph_node
@@ -93,12 +95,13 @@ class Alignment(Generic[Field]):
         rotation: `(D, D)`. `target ≈ scale * mobile @ rotation.T + translation` for points, and
             `target ≈ rotation @ mobile` for frames.
         translation: `(D,)`; zero for frames.
-        scale: 1 unless `scale=True` was asked for.
+        scale: 1 unless a `scale` was asked for.
         quaternion: `(4,)` in 3D, the left and right pair `(2, 4)` in 4D, and the cosine and sine
             of half the angle `(2,)` in 2D. Its first component is not negative.
         rmsd: The weighted root mean square residual: a length for points and "combined", and a
             rotation angle in radians for frames.
-        score: The optimum of the measure, summed over the weights.
+        score: The optimum of the measure, summed over the weights. With a `loss`, it and `gap`
+            are those of the least-squares fit with the weights that the loss has settled on.
         gap: How well the data determine the rotation, from 0 (not unique) to 1.
         reflected: `rotation` has determinant -1. With R the matrix of `quaternion`, it is then
             -R in 3D, and R with its last column negated in 2D and 4D.
@@ -145,35 +148,54 @@ class Alignment(Generic[Field]):
     def _with(self, fields: Results) -> "Alignment[Field]":
         return Alignment(**fields, _from_numpy=self._is_numpys())
 
-    def apply(self, points: ArrayLike, *, segment_ids: ArrayLike | None = None) -> Field:
+    def apply(
+        self,
+        points: ArrayLike,
+        *,
+        segment_ids: ArrayLike | None = None,
+        num_segments: int | None = None,
+    ) -> Field:
         """Moves `(..., M, D)` points, or one `(D,)` point. Leading axes broadcast with the batch.
 
         With `segment_ids` `(M,)`, each point is moved by the fit of its own item, and padding stays
-        where it is.
+        where it is. `num_segments` is the length of the fit's last batch axis, and may be left out.
 
         >>> fit = qj.align(np.eye(3), np.eye(3) + 1)
         >>> print(np.asarray(fit.apply([[1.0, 2.0, 3.0]])).round(3))
         [[2. 3. 4.]]
         """
-        return _apply(self._fields(), self._is_numpys(), points, segment_ids)
+        return _apply(self._fields(), self._is_numpys(), points, segment_ids, num_segments)
 
-    def apply_frames(self, frames: ArrayLike) -> Field:
+    def apply_frames(
+        self,
+        frames: ArrayLike,
+        *,
+        segment_ids: ArrayLike | None = None,
+        num_segments: int | None = None,
+    ) -> Field:
         """Turns frames, and returns them in the form that they came in.
 
         They are matrices `(..., M, D, D)`, quaternions `(..., M, 4)` in 3D, or pairs
         `(..., M, 2, 4)` in 4D. No quaternion describes a mirrored frame, so a reflected item gives
-        NaN for those.
+        NaN for those. `segment_ids` works as in `apply`.
 
         >>> fit = qj.align([[1.0, 0, 0, 0]], [[0.0, 0, 0, 1]], "qfa")
         >>> print(abs(fit.apply_frames([[1.0, 0, 0, 0]])).round(3))
         [[0. 0. 0. 1.]]
         """
-        return _apply_frames(self._fields(), self._is_numpys(), frames)
+        return _apply_frames(self._fields(), self._is_numpys(), frames, segment_ids, num_segments)
 
-    def apply_poses(self, poses: ArrayLike) -> Field:
+    def apply_poses(
+        self,
+        poses: ArrayLike,
+        *,
+        segment_ids: ArrayLike | None = None,
+        num_segments: int | None = None,
+    ) -> Field:
         """Moves homogeneous poses `(..., M, D + 1, D + 1)`, with or without their last row.
 
         A pose's position moves as a point does. Its axes are turned, and not scaled.
+        `segment_ids` works as in `apply`.
 
         >>> fit = qj.align(np.eye(3), 2 * np.eye(3) + 1, scale=True)
         >>> print(np.asarray(fit.apply_poses(np.eye(4)[None])[0]).round(3) + 0)
@@ -182,7 +204,7 @@ class Alignment(Generic[Field]):
          [0. 0. 1. 1.]
          [0. 0. 0. 1.]]
         """
-        return _apply_poses(self._fields(), self._is_numpys(), poses)
+        return _apply_poses(self._fields(), self._is_numpys(), poses, segment_ids, num_segments)
 
     @property
     def matrix(self) -> Field:

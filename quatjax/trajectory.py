@@ -47,7 +47,8 @@ def _stream(
 
 def _stream_if_on_host(sets: Operands) -> streaming.Stream | None:
     """Streaming spares memory, so it is used even where each chunk has to go to JAX."""
-    if not choose.jax_backend().stays_on_host(*leaves(sets)):
+    has_own_points = sets.mask is not None and sets.mask.ndim == 2
+    if has_own_points or not choose.jax_backend().stays_on_host(*leaves(sets)):
         return None
     sets = on_host(sets)
     return _stream(sets.mobile, None, sets.weights, sets.mask)
@@ -73,6 +74,10 @@ def mean_structure(
     It fits all frames to their mean and averages them again until that settles, and returns the
     result superposed on the first frame. `weights` and `mask`, `(N,)`, choose the atoms to fit;
     all atoms are averaged. A NumPy array, memory-mapped or not, is streamed.
+
+    A `(frames, N)` mask says which points each frame has, as in generalised Procrustes analysis. A
+    point is then averaged over the frames that have it, and is NaN if none has. Such frames are
+    held in memory all at once.
 
     >>> rods = [[[-1, 0, 0], [1, 0, 0]], [[0, -3, 0], [0, 3, 0]]]
     >>> print(qj.trajectory.mean_structure(rods)[:, 0].round(3))
@@ -101,7 +106,7 @@ def rmsf(
 
     The `(frames, N, 3)` are first fitted to `reference`, `(N, 3)`, or else to their mean structure.
     `weights` and `mask`, `(N,)`, choose the atoms to fit; all atoms are measured. A NumPy array,
-    memory-mapped or not, is streamed.
+    memory-mapped or not, is streamed. A `(frames, N)` mask works as in `mean_structure`.
 
     >>> print(qj.trajectory.rmsf([[[-1, 0, 0], [1, 0, 0]], [[0, -3, 0], [0, 3, 0]]]).round(3))
     [1. 1.]

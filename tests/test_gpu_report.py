@@ -22,7 +22,7 @@ def test_without_a_device_it_says_how_to_install(capsys):
 def test_every_job_passes_on_the_cpu(capsys):
     assert main(["gpu-report", "--cpu"]) == 0
     printed = capsys.readouterr().out
-    assert printed.count("56 of 56 are right") == printed.count("ran on the C++ kernels") == 2
+    assert printed.count("62 of 62 are right") == printed.count("ran on the C++ kernels") == 2
 
 
 @pytest.mark.parametrize("fault", [None, "value", "gradient"])
@@ -32,6 +32,7 @@ def test_a_wrong_result_fails_it(capsys, monkeypatch, fault):
         return found + 0.01 * {None: 0, "value": 1, "gradient": found - found.detach()}[fault]
 
     monkeypatch.setattr(jobs, "JOBS", jobs.JOBS[:1])
+    monkeypatch.setattr(jobs, "WITH_ONE_TARGET", ())
     monkeypatch.setattr(libraries.Library, "precisions", ("float32",))
     monkeypatch.setattr(libraries, "jax_on_device", lambda on_cpu: None)
     monkeypatch.setattr(qj.torch, "rmsd", rmsd)

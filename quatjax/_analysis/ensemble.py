@@ -8,13 +8,16 @@ from quatjax._kernels.backend import Backend, Loop
 from quatjax._math import linalg
 from quatjax._math.arrays import (
     Array,
+    as_numbers,
     cast,
     dtype_of,
     eps,
     finite_or_zero,
     is_traced,
+    minimum,
     sqrt,
     stop_gradient,
+    where,
     where_items,
     zeros_like,
 )
@@ -48,24 +51,69 @@ def _superposed(backend: Backend, sets: Operands) -> Array:
     return backend.run(fits.superpose, sets, options=fits.RIGID)
 
 
+def _has_own_points(sets: Operands) -> bool:
+    """A mask with a row for each frame says which points it has. Any other chooses those to fit."""
+    return sets.mask is not None and sets.mask.ndim == 2
+
+
+def _mean_of(values: Array, sets: Operands) -> Array:
+    """Averages `(frames, N, ...)` over the frames that have each point. It is 0 where none has."""
+    if not _has_own_points(sets):
+        return values.mean(0)
+    counts = as_numbers(sets.mask, values).sum(0)
+    total = where_items(sets.mask, values, 0).sum(0)
+    return total * linalg.safe_inverse(counts)[(..., *[None] * (values.ndim - 2))]
+
+
+class _Growth(NamedTuple):
+    structure: Array
+    is_placed: Array
+    settled: Array
+
+
+def _pieced_together(backend: Backend, sets: Operands, first: Array, is_placed: Array) -> Array:
+    """Completes the first frame from those that share three points with it, and so on."""
+
+    def grow(sets: Operands, last: _Growth) -> _Growth:
+        shared = sets.mask & last.is_placed[None]
+        overlap = where((sets.mask & ~shared).any(-1), shared.sum(-1), -1)
+        # Where no frame has three, those with the most are the best that can be had.
+        helps = sets.mask & (overlap >= minimum(overlap.max(), 3))[:, None]
+        fitted = _superposed(backend, sets.replace(target=last.structure, mask=shared))
+        added = _mean_of(fitted, sets.replace(mask=helps))
+        structure = where_items(last.is_placed, last.structure, added)
+        return _Growth(structure, last.is_placed | helps.any(0), overlap.max() < 0)
+
+    start = _Growth(first, is_placed, is_placed.sum() < 0)
+    rounds = Loop(MOST_ROUNDS, MOST_ROUNDS)
+    return backend.until_settled(grow, *stop_gradient((sets, start)), rounds).structure
+
+
 def mean_structure(backend: Backend, sets: Operands) -> tuple[Array, Array]:
     """Returns the mean structure of the mobile frames, and whether the iteration settled."""
     frames = in_precision(sets.mobile, working_dtype(sets.mobile))
     # We take a sum, because a slice of a sharded axis makes the devices exchange all their frames.
-    first = where_items(backend.xp.arange(frames.shape[0]) == 0, frames, 0).sum(0)
+    is_first = backend.xp.arange(frames.shape[0]) == 0
+    start = first = where_items(is_first, frames, 0).sum(0)
+    sets = on_first = of_mean = sets.replace(mobile=frames)
+    if _has_own_points(sets):
+        sets = sets.replace(mobile=where_items(sets.mask, frames, 0))
+        on_first = sets.replace(mask=(sets.mask & is_first[:, None]).any(0))
+        of_mean, first = sets.replace(mask=sets.mask.any(0)), where_items(on_first.mask, first, 0)
+        start = _pieced_together(backend.values_only, sets, first, on_first.mask)
 
     def step(mean: Array) -> Array:
         # Summing deviations keeps the digits that a long sum of positions would lose.
         mean = finite_or_zero(mean)
-        fitted = _superposed(backend, sets.replace(mobile=frames, target=mean))
-        mean = mean + (fitted - mean[None]).mean(0)
-        return _superposed(backend, sets.replace(mobile=mean, target=first))
+        mean = mean + _mean_of(_superposed(backend, sets.replace(target=mean)) - mean[None], sets)
+        mean = _superposed(backend, on_first.replace(mobile=mean, target=first))
+        return where_items(of_mean.mask, mean, 0) if _has_own_points(sets) else mean
 
     def settle(
         step: Callable[[Array], Array], start: Array, is_linear: bool
     ) -> tuple[Array, Array]:
         def distance(a: Array, b: Array) -> Array:
-            pair = Operands.of(a, b) if is_linear else sets.replace(mobile=a, target=b)
+            pair = Operands.of(a, b) if is_linear else of_mean.replace(mobile=a, target=b)
             return backend.run(fits.rmsd, pair, options=fits.IN_PLACE)
 
         def advance(_: None, last: _Round) -> _Round:
@@ -78,7 +126,8 @@ def mean_structure(backend: Backend, sets: Operands) -> tuple[Array, Array]:
         last = backend.until_settled(advance, None, state, Loop(MOST_ROUNDS, MOST_ROUNDS))
         return last.structure, last.settled
 
-    return backend.fixed_point(step, first, settle)
+    mean, settled = backend.fixed_point(step, start, settle)
+    return where_items(of_mean.mask, mean, math.nan) if _has_own_points(sets) else mean, settled
 
 
 def rmsf(backend: Backend, sets: Operands) -> Array:
@@ -87,9 +136,10 @@ def rmsf(backend: Backend, sets: Operands) -> Array:
     deviations = fitted - cast(finite_or_zero(sets.target), dtype_of(fitted))[None]
 
     def mean_square(deviations: Array) -> Array:
-        centred = linalg.split(deviations - deviations.mean(0, keepdims=True))
-        return linalg.dot(centred, centred).mean(0)
+        centred = linalg.split(deviations - _mean_of(deviations, sets)[None])
+        return _mean_of(linalg.dot(centred, centred), sets)
 
     value = sqrt(mean_square(stop_gradient(deviations)))
+    value = where(sets.mask.any(0), value, math.nan) if _has_own_points(sets) else value
     smooth = linalg.safe_sqrt(mean_square(finite_or_zero(deviations)))
     return backend.with_derivatives_of(value, smooth)

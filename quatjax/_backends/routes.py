@@ -105,7 +105,7 @@ class Route(abc.ABC):
         """Sends arrays that nothing has checked straight to their kernel, or returns None."""
 
     def run_steps(self, job: Callable[..., Result], *arrays: Array, **choices: object) -> Result:
-        """Runs a job that consists of array operations alone, and calls no kernel."""
+        """Runs a job of a few array operations, which never needs JAX for NumPy's arrays."""
         return self.run(job, MANY_STEPS, *arrays, **choices)
 
     def first_tensor(self, *arguments: object) -> Array | None:

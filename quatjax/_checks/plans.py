@@ -13,6 +13,7 @@ from quatjax._kernels.kernel import Flags, Kernel
 from quatjax._math.arrays import Shape
 from quatjax._math.operands import FIELDS, Results
 from quatjax._modes import MODES
+from quatjax._modes.mode import RAGGED_OPTIONS
 
 _PLAIN_VALUES = (bool, int, float, str)
 
@@ -43,8 +44,8 @@ def _plan(job: str, name: str, fit: bool, squared: bool, /, **given: object) -> 
     kernel, flags = chosen.kernel()
     wanted = {"rmsd": (chosen.distance,), "superpose": ("moved",)}.get(job, FIELDS)
     is_one_kernel = kernel.signature.results.keys() >= set(wanted)
-    is_ragged = given.keys() & {"segment_ids", "num_segments"}
-    if not is_one_kernel or is_ragged or (job == "mean" and not mode.measures):
+    is_ragged = given.keys() & RAGGED_OPTIONS
+    if not is_one_kernel or is_ragged or chosen.loss or (job == "mean" and not mode.measures):
         return None
     last_axes = tuple(form[-1:] for form in mode.point_forms or mode.frame_forms)
     could_be_poses = any(form[-1] == 4 for form in mode.point_forms + mode.frame_forms)

@@ -9,7 +9,16 @@ import numpy as np
 
 from quatjax._checks import options, poses, rounding, segments, shapes, values, weighting
 from quatjax._kernels.weights import narrowed
-from quatjax._math.arrays import FLOAT32, Array, ArrayLike, Shape, cast, is_at_hand, map_arrays
+from quatjax._math.arrays import (
+    FLOAT32,
+    Array,
+    ArrayLike,
+    Shape,
+    cast,
+    is_at_hand,
+    map_arrays,
+    with_rank,
+)
 from quatjax._math.operands import Operands, Results
 from quatjax._math.precision import working_dtype
 from quatjax._modes import MODES
@@ -90,14 +99,18 @@ def checked_blend(given: Mapping[str, Array], like: Array | None = None) -> Resu
     return {"t": t, "sigma": sigma}
 
 
-def _combined(
-    mobile: Array,
-    target: Array,
-    weights: ArrayLike | None,
-    mask: ArrayLike | None,
-    given: Mapping[str, Array],
-    like: Array | None,
-) -> Operands:
+def _loss_scale(value: ArrayLike, like: Array | None) -> Results:
+    scale = values.real_array("loss_scale", value, like)
+    if is_at_hand(scale):
+        values.require_range(
+            "loss_scale", scale, values.TINY, values.LARGEST, "a finite length > 0"
+        )
+    return {"loss_scale": scale}
+
+
+def _points_and_frames(
+    mobile: Array, target: Array, like: Array | None
+) -> tuple[Operands, dict[str, Shape]]:
     for name, pair in (("mobile", mobile), ("target", target)):
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             hint = poses.hint(getattr(pair, "shape", ()))
@@ -106,17 +119,40 @@ def _combined(
             )
     x, y, point_sets = _pair(MODES["3d"], mobile[0], target[0], like, " points")
     p, q, frame_sets = _pair(MODES["qfa"], mobile[1], target[1], like, " frames")
-    sets = point_sets | frame_sets
-    weights, mask = weighting.weights_and_mask(weights, mask, sets, like)
-    operands = Operands.of(x, y, weights, mask, mobile_frames=p, target_frames=q)
-    blend = checked_blend(given, like)
-    sets |= {name: operands[name].shape for name in ("weights", "mask") if name in operands}
-    batches = {name: shape[:-1] for name, shape in sets.items()}
-    shapes.require_broadcast(batches | {name: x.shape for name, x in blend.items()})
-    dtype = operands.dtype
-    return operands | {
-        k: cast(x, dtype) if isinstance(x, np.ndarray) else x for k, x in blend.items()
-    }
+    return Operands.of(x, y, mobile_frames=p, target_frames=q), point_sets | frame_sets
+
+
+def _weighted(
+    operands: Operands,
+    sets: dict[str, Shape],
+    weights: ArrayLike | None,
+    mask: ArrayLike | None,
+    given: Mapping[str, Array],
+    like: Array | None,
+    range_later: bool = False,
+    only_moves: bool = False,
+) -> Operands:
+    """Adds the weights, the mask and any segments to checked sets."""
+    ids, count = given.get("segment_ids"), given.get("num_segments")
+    if ragged := segments.checked(ids, count, sets, like, only_moves):
+        weights, mask = weighting.in_segments(weights, mask, ragged, sets, like)
+    else:
+        weights, mask = weighting.weights_and_mask(weights, mask, sets, like, range_later)
+    return with_weights_narrowed(operands.replace(weights=weights, mask=mask).with_segments(ragged))
+
+
+def _with_item_numbers(operands: Operands, sets: dict[str, Shape], numbers: Results) -> Operands:
+    """The numbers broadcast over the items, which in a ragged batch are the segments."""
+    sets = sets | {k: operands[k].shape for k in ("weights", "mask", "segments") if k in operands}
+    last = tuple(operands["slots"].shape) if "slots" in operands else ()
+    batches = {name: (*shape[:-1], *last) for name, shape in sets.items()}
+    shapes.require_broadcast(batches | {name: x.shape for name, x in numbers.items()})
+    for name, x in numbers.items():
+        if last and x.shape[-1:] not in ((), (1,), last):
+            raise ValueError(f"{name} has shape {x.shape}; expected one number for each segment")
+        x = cast(x, operands.dtype) if isinstance(x, np.ndarray) else x
+        operands = operands | {name: with_rank(x, len(last))}
+    return operands
 
 
 def alignment_problem(
@@ -134,16 +170,17 @@ def alignment_problem(
     """With `range_later`, the caller must call `weighting.require_usable_weights` afterwards."""
     mode, given = MODES[options.choice("mode", mode_name, MODES)], given or {}
     chosen = options.mode_options(mode, given)
-    if not _takes_one_kind(mode):
-        return with_weights_narrowed(_combined(mobile, target, weights, mask, given, like)), chosen
-    mobile, target, sets = _pair(mode, mobile, target, like)
-    ids, count = given.get("segment_ids"), given.get("num_segments")
-    if ragged := segments.checked(ids, count, sets, like, only_moves):
-        weights, mask = weighting.in_segments(weights, mask, ragged, sets, like)
+    if _takes_one_kind(mode):
+        mobile, target, sets = _pair(mode, mobile, target, like)
+        operands = Operands(mobile=mobile, target=target)
+        numbers = _loss_scale(given["loss_scale"], like) if chosen.loss else {}
     else:
-        weights, mask = weighting.weights_and_mask(weights, mask, sets, like, range_later)
-    operands = Operands.of(mobile, target, weights, mask).with_segments(ragged)
-    return with_weights_narrowed(operands), chosen
+        operands, sets = _points_and_frames(mobile, target, like)
+        numbers, range_later = checked_blend(given, like), False
+    # Numbers for each segment tie the segments to their ids.
+    only_moves = only_moves and not any(x.ndim for x in numbers.values())
+    operands = _weighted(operands, sets, weights, mask, given, like, range_later, only_moves)
+    return _with_item_numbers(operands, sets, numbers) if numbers else operands, chosen
 
 
 def points(
@@ -157,6 +194,12 @@ def points(
     return alignment_problem(mobile, target, "3d", weights, mask, like=like)[0]
 
 
+def pair_of_point_sets(
+    mobile: ArrayLike, target: ArrayLike, like: Array | None
+) -> tuple[Array, Array, dict[str, Shape]]:
+    return _pair(MODES["3d"], mobile, target, like)
+
+
 def mean_problem(
     frames: ArrayLike,
     mode_name: str,
@@ -168,8 +211,8 @@ def mean_problem(
     mode = MODES[options.choice("mode", mode_name, [k for k, x in MODES.items() if x.measures])]
     frames = values.real_array("frames", _as_frames_of(mode, frames), like)
     sets = {"frames": _set_shape(mode, "frames", frames)}
-    operands = Operands.of(None, frames, *weighting.weights_and_mask(weights, mask, sets, like))
-    return with_weights_narrowed(operands), options.mode_options(mode, given)
+    operands = _weighted(Operands(target=frames), sets, weights, mask, given, like)
+    return operands, options.mode_options(mode, given)
 
 
 def point_mode(mobile: ArrayLike) -> str:

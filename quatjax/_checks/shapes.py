@@ -82,7 +82,7 @@ def require_one_length(shapes: dict[str, Shape]) -> None:
             continue
         came = f"has N = {shape[-1]}" if shape else "is a scalar"
         remedy = "The sets must correspond one to one; pad and mask those of unequal length"
-        if name in ("weights", "mask", "segment_ids"):
+        if name in ("weights", "mask", "mobile_mask", "segment_ids", "labels", "target_labels"):
             remedy = f"Its shape is {shape}, and it needs one entry for each point: (..., N)"
             remedy += f"; pass {name}[..., 0]" if shape[-2:] == (length, 1) else ""
         raise ValueError(f"{name} {came}; expected N = {length}, as in {first}. {remedy}")

@@ -6,7 +6,7 @@ import numpy as np
 
 from quatjax._checks import lookalikes, problems, values, weighting
 from quatjax._kernels.weights import narrowed
-from quatjax._math.arrays import FLOAT64, Array, is_traced
+from quatjax._math.arrays import FLOAT64, Array, cast, is_traced
 from quatjax._math.operands import Operands
 from quatjax._math.precision import working_dtype
 
@@ -61,7 +61,19 @@ def length(name: str, frames: Sized) -> int:
 
 
 def ensemble(frames: Array, weights: Array, mask: Array) -> list[Array]:
-    frames, weights, mask = trajectories(weights, mask, frames=frames)
+    """The mask may also have a row for each frame."""
+    of_frames = None if mask is None else weighting.flags("mask", mask, None)
+    if of_frames is None or of_frames.ndim < 2:
+        frames, weights, mask = trajectories(weights, mask, frames=frames)
+    else:
+        frames = values.real_array("frames", frames)
+        require_frames("frames", frames)
+        if of_frames.shape != frames.shape[:2]:
+            raise ValueError(
+                f"mask has shape {of_frames.shape}; expected (N,) or {frames.shape[:2]}"
+            )
+        frames, weights, _ = trajectories(weights, None, frames=frames)
+        mask = cast(of_frames, np.dtype(bool))
     if frames.shape[0] == 0:
         raise ValueError(f"frames has shape {frames.shape}; expected at least one frame")
     return [frames, weights, mask]

@@ -23,7 +23,7 @@ from quatjax._math.arrays import (
 from quatjax._math.precision import as_input, working_dtype
 from quatjax._system import notices
 
-LARGEST = float(np.finfo(np.float64).max)
+TINY, LARGEST = float(np.finfo(np.float64).tiny), float(np.finfo(np.float64).max)
 # One set of up to so many numbers, such as a target, is loaded from Dask without a word.
 _ONE_STRUCTURE = 3_000_000
 _FOR_RAGGED = (
@@ -209,7 +209,7 @@ def positive(name: str, value: ArrayLike) -> Array:
     array = real_array(name, value)
     if array.shape:
         raise ValueError(f"{name} has shape {array.shape}; expected a single number")
-    require_range(name, array, float(np.finfo(np.float64).tiny), LARGEST, "a finite number > 0")
+    require_range(name, array, TINY, LARGEST, "a finite number > 0")
     return np.array(min(array, 1e30), FLOAT32) if isinstance(array, np.ndarray) else array
 
 

@@ -34,11 +34,12 @@ def _weights(value: ArrayLike, like: Array | None) -> Array:
     return values.real_array("weights", array, like)
 
 
-def _mask(value: ArrayLike, like: Array | None) -> Array:
-    array = values.as_array("mask", value, like)
+def flags(name: str, value: ArrayLike, like: Array | None) -> Array:
+    """Returns booleans, unless the numbers are traced and so cannot be checked."""
+    array = values.as_array(name, value, like)
     if dtype_of(array).kind == "b":
         return array
-    came, expected = f"mask is of type {array.dtype}", "expected booleans, or 0 and 1"
+    came, expected = f"{name} is of type {array.dtype}", "expected booleans, or 0 and 1"
     if dtype_of(array).kind in "cOSUMm":
         raise TypeError(f"{came}; {expected}")
     if is_traced(array):
@@ -102,7 +103,7 @@ def weights_and_mask(
         weights = _weights(weights, like)
         sets = sets | {"weights": tuple(weights.shape)}
     if mask is not None:
-        mask = _mask(mask, like)
+        mask = flags("mask", mask, like)
         sets = sets | {"mask": tuple(mask.shape)}
     shapes.require_one_length(sets)
     if mask is not None and dtype_of(mask).kind != "b":
@@ -120,7 +121,7 @@ def in_segments(
     like: Array | None,
 ) -> tuple[Array, Array]:
     sets = sets | {"segment_ids": tuple(ragged.ids.shape)}
-    if mask is not None and is_traced(mask := _mask(mask, like)):
+    if mask is not None and is_traced(mask := flags("mask", mask, like)):
         return weights_and_mask(weights, mask, sets, like)
     _, mask = weights_and_mask(None, mask, sets, like)
     # The padding is hidden only from the check of the weights, which needs their values.

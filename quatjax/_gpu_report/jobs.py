@@ -20,6 +20,8 @@ class Job(NamedTuple):
     ours: Callable[..., Array]
     # This takes an array library's namespace instead. Some modes have no such form.
     by_svd: Callable[..., Array] | None = None
+    # With this, all items share the last array.
+    has_one_target: bool = False
 
 
 def _nearest_by_svd(xp: Namespace, matrix: Array) -> Array:
@@ -75,6 +77,13 @@ JOBS = (
     ),
 )
 
+# The goals for speed are set for these jobs, in float32.
+WITH_ONE_TARGET = tuple(
+    job._replace(name=f"{job.name}, {length:,}", shapes=((length, 3),) * 2, has_one_target=True)
+    for length in (13, POINTS, 3341)
+    for job in JOBS[:2]
+)
+
 
 def sample(job: Job, items: int) -> list[np.ndarray]:
     """Makes noisy copies of one set for each kind of array, so that every fit is unique."""
@@ -87,7 +96,7 @@ def sample(job: Job, items: int) -> list[np.ndarray]:
         else:
             unit = base / np.linalg.norm(base, axis=-1, keepdims=True)
             arrays.append(unit + 0.1 * rng.normal(size=(items, *shape)))
-    return arrays
+    return [*arrays[:-1], arrays[-1][:1]] if job.has_one_target else arrays
 
 
 def hard_pairs(length: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:

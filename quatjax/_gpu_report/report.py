@@ -27,13 +27,16 @@ No GPU was found, so nothing was checked. In the source folder, install for one 
 
 # A timed batch has about so many numbers, which no cache holds. It repeats the checked items.
 _NUMBERS_ON_A_GPU, _NUMBERS_ON_A_CPU, _CHECKED_ITEMS = 1 << 26, 1 << 20, 64
+_FRAMES_ON_A_GPU, _FRAMES_ON_A_CPU = 1 << 14, 48
 # Results that come back in half precision have been rounded to it.
 _TOLERANCES = {"float64": 1e-6, "float32": 1e-4, "float16": 4e-3, "bfloat16": 2e-2}
-_COLUMNS = "  {:<17}{:<10}{:>10}{:>10}{:>7}{:>10}{:>7}{:>10}{:>8}{}"
+_COLUMNS = "  {:<18}{:<10}{:>10}{:>10}{:>7}{:>10}{:>7}{:>10}{:>8}{}"
 _HEADS = "", "", "items", "forward", "share", "backward", "share", "SVD", "ratio", ""
 _LEGEND = """\
 A share is a kernel's bytes a second, over those of a copy on the device. It counts each array once.
-The ratio is the forward time of the library's batched SVD over ours. Times are in milliseconds."""
+A job whose name ends in a number fits so many points to one target, and the others fit 214 to a
+target for each item. The ratio is the forward time of the library's batched SVD over ours.
+Times are in milliseconds."""
 
 say = functools.partial(print, flush=True)
 
@@ -78,7 +81,7 @@ def _is_right(library: Library, job: Job, precision: str) -> bool:
     )
 
 
-def _seconds(library: Library, step: Step) -> float:
+def seconds_of(library: Library, step: Step) -> float:
     """Quick steps are queued one behind the other, so that the host's own time does not count."""
 
     def timed(count: int) -> float:
@@ -102,30 +105,44 @@ def _repeated(library: Library, array: np.ndarray, precision: str, count: int) -
     return library.xp.tile(library.to_device(array, precision), (count, *[1] * (array.ndim - 1)))
 
 
-def _bandwidth_of_a_copy(library: Library, numbers: int) -> float:
+def bandwidth_of_a_copy(library: Library, numbers: int) -> float:
     """It counts the bytes that are read and those that are written."""
     array = _repeated(library, np.ones((1, 1024)), "float32", numbers // 1024)
     # A plain copy would be left out by a compiler.
-    return 2 * array.nbytes / _seconds(library, library.forward(lambda x: -x, [array]))
+    return 2 * array.nbytes / seconds_of(library, library.forward(lambda x: -x, [array]))
+
+
+def timed_batch(library: Library, job: Job, precision: str, numbers: int) -> list[Array]:
+    sample = jobs.sample(job, _CHECKED_ITEMS)
+    count = max(1, numbers // sum(x.size for x in sample))
+    return [_repeated(library, x, precision, count if len(x) > 1 else 1) for x in sample]
+
+
+def _all_pairs(library: Library) -> bool:
+    count, rng = _FRAMES_ON_A_CPU if library.is_cpu else _FRAMES_ON_A_GPU, np.random.default_rng(0)
+    frames = 10 * rng.normal(size=(jobs.POINTS, 3)) + rng.normal(size=(count, jobs.POINTS, 3))
+    step = library.forward(library.api.pairwise_rmsd, [library.to_device(frames, "float32")])
+    rate = count * (count - 1) / 2 / seconds_of(library, step)
+    say(f"  all pairs of {count:,} frames: {rate:.2g} distinct pairs a second")
+    right = qj.numpy.rmsd(frames, frames[-1])
+    return np.allclose(library.to_host(step()[-1]), right, 1e-4, 1e-4)
 
 
 def _times(library: Library, job: Job, precision: str, numbers: int, bandwidth: float) -> list[str]:
-    sample = jobs.sample(job, _CHECKED_ITEMS)
-    count = max(1, numbers // sum(x.size for x in sample))
-    arrays = [_repeated(library, x, precision, count) for x in sample]
+    arrays = timed_batch(library, job, precision, numbers)
     ours = functools.partial(job.ours, library.api)
     result = (forward := library.forward(ours, arrays))()
     steps: Sequence[tuple[Step, int]] = (
         (forward, _bytes(*arrays, result)),
         (library.backward(ours, arrays, result), _bytes(*arrays, result, arrays[0])),
     )
-    seconds, cells = [_seconds(library, step) for step, _ in steps], [f"{len(result):,}"]
+    seconds, cells = [seconds_of(library, step) for step, _ in steps], [f"{len(result):,}"]
     for time_taken, (_, moved) in zip(seconds, steps):
         cells += [f"{1000 * time_taken:.3g}", f"{moved / time_taken / bandwidth:.0%}"]
     # Neither library has an SVD in half precision.
     if job.by_svd is None or precision not in ("float32", "float64"):
         return [*cells, "–", "–"]
-    by_svd = _seconds(library, library.forward(functools.partial(job.by_svd, library.xp), arrays))
+    by_svd = seconds_of(library, library.forward(functools.partial(job.by_svd, library.xp), arrays))
     return [*cells, f"{1000 * by_svd:.3g}", f"{by_svd / seconds[0]:.3g}"]
 
 
@@ -140,7 +157,7 @@ def _outcome(check: Callable[[], bool]) -> str:
         return f"  FAILED: {error!r:.300}"
 
 
-def _report(library: Library, jobs: Sequence[Job]) -> bool:
+def _report(library: Library) -> bool:
     say(library.name)
     faults = []
     for length in (5, 214, 20_000):
@@ -148,20 +165,24 @@ def _report(library: Library, jobs: Sequence[Job]) -> bool:
         faults.append("" if share <= 1 else "  WRONG")
         say(f"  accuracy, {length:,} points: {share:.0%} of the bound{faults[-1]}")
     # The checks compile the kernels that are then timed, and compilers can work side by side.
-    cases = [(job, precision) for precision in library.precisions for job in jobs]
+    cases = [(job, precision) for precision in library.precisions for job in jobs.JOBS]
+    cases[:0] = [(job, "float32") for job in jobs.WITH_ONE_TARGET]
     with concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as pool:
         checks = (functools.partial(_is_right, library, *case) for case in cases)
         outcomes = list(pool.map(_outcome, checks))
     say(f"  values and gradients: {outcomes.count('')} of {len(cases)} are right")
 
     numbers = _NUMBERS_ON_A_CPU if library.is_cpu else _NUMBERS_ON_A_GPU
-    bandwidth = _bandwidth_of_a_copy(library, numbers)
+    bandwidth = bandwidth_of_a_copy(library, numbers)
     say(f"  a copy moves {bandwidth / 1e9:,.0f} GB/s", _COLUMNS.format(*_HEADS), sep="\n")
     for (job, precision), fault in zip(cases, outcomes):
         cells = [""] * 7
         with library.allowing(precision):
             cells = cells if fault else _times(library, job, precision, numbers, bandwidth)
         say(_COLUMNS.format(job.name, precision, *cells, fault))
+    faults.append(_outcome(functools.partial(_all_pairs, library)))
+    if faults[-1]:
+        say(f"  all pairs{faults[-1]}")
     route, is_expected = library.route()
     say(f"  these ran on {route}")
     return is_expected and not any([*faults, *outcomes])
@@ -191,7 +212,7 @@ def run(arguments: argparse.Namespace) -> int:
         if library is None:
             say(f"{name} is not installed for a GPU")
         else:
-            passed.append(_report(library, jobs.JOBS))
+            passed.append(_report(library))
     say(
         "All checks passed." if all(passed) else "Some checks FAILED.",
         "Please send us this report.",

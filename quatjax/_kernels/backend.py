@@ -38,6 +38,7 @@ Result = TypeVar("Result")
 Job = Callable[Concatenate["Backend", Arguments], Result]
 # An optimality condition takes a quaternion and the data. It gives the torque, which is 0 at the
 # minimum, and the Hessian of the cost. Both are per radian, and the Hessian must be of order 1.
+# Further unknowns may follow the quaternion, and then their forces follow the torque.
 Condition = Callable[[Vector, Operands], tuple[Vector, Matrix]]
 # This iterates a step from a start, and says whether that settled. Its last argument tells it
 # whether the step is the linear one of a derivative.
@@ -120,6 +121,13 @@ class Backend(abc.ABC):
 
         Those read any mix of floating types and scale the weights by themselves, and so does
         whatever runs in their place.
+        """
+        return False
+
+    def runs_each_operation_alone(self, operands: Results) -> bool:
+        """Tells whether a small kernel would pay.
+
+        A compiler does better with the kernel's steps.
         """
         return False
 

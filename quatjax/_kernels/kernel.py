@@ -1,7 +1,7 @@
 """A kernel as data, so that each backend needs only one way to run and differentiate them all."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -10,6 +10,7 @@ from quatjax._kernels.signature import BOOLEANS, Signature, cotangents, cotangen
 from quatjax._math.arrays import Array, Shape, broadcast_shapes, with_rank
 from quatjax._math.operands import FLAGS, Operands, Results
 from quatjax._math.precision import working_dtype
+from quatjax._system.concurrency import cached_property
 
 # A flag is a word, a switch or a count. While a kernel is generated, a count is a symbolic number.
 Flags = dict[str, Array]
@@ -82,16 +83,17 @@ class Kernel(Generic[Runner]):
     def __repr__(self) -> str:
         return self.name
 
-    def with_derived_backward(self) -> "Kernel[Runner]":
-        """Adds a backward pass that is generated from the definition. It leaves out the gap."""
+    def with_derived_backward(self, without: Iterable[str] = ()) -> "Kernel[Runner]":
+        """Adds a backward pass from the definition, for all results but these and the gap."""
         operands, results = self.signature.operands, self.signature.results
-        given = {name: x for name, x in results.items() if name not in (*BOOLEANS, "gap")}
+        given = {name: x for name, x in results.items() if name not in (*BOOLEANS, "gap", *without)}
         signature = Signature(
             f"pull_back_{self.name}",
             operands | cotangents(given),
             cotangents_like(name for name in operands if name not in BOOLEANS),
             self.signature.options,
             weighted=self.signature.weighted,
+            effort=self.signature.effort,
         )
         return dataclasses.replace(self, backward=Kernel(signature, None, derived_from=self))
 
@@ -112,15 +114,19 @@ class Kernel(Generic[Runner]):
             self, tangents=Kernel(signature, None, derived_from=self.backward)
         )
 
-    def in_segments(self, name: str, backward_name: str = "") -> "Kernel[Runner]":
-        """Returns the same kernel for a ragged batch. Its functions must take one too."""
+    @cached_property
+    def in_segments(self) -> "Kernel[Runner]":
+        """The same kernel for a ragged batch. Its functions must take one too."""
         return dataclasses.replace(
             self,
-            signature=self.signature.in_segments(name),
-            backward=self.backward and self.backward.in_segments(backward_name),
-            tangents=self.tangents and self.tangents.in_segments(f"tangents_of_{name}"),
+            signature=self.signature.in_segments(),
+            backward=self.backward and self.backward.in_segments,
+            tangents=self.tangents and self.tangents.in_segments,
             even=self,
         )
+
+    def suited_to(self, operands: Results) -> "Kernel[Runner]":
+        return self.in_segments if "segments" in operands else self
 
     def own(self, arrays: Results) -> Operands:
         """Picks the arrays that this kernel takes as operands."""

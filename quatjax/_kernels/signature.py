@@ -20,11 +20,21 @@ QUATERNION_SHAPES = {2: (2,), 3: (4,), 4: (2, 4)}
 BOOLEANS = ("mask", "slots", "valid", "reflected")
 # Weights and a mask that are left out count as 1.
 WEIGHTING = {"weights": "N", "mask": "N"}
+# A caller gives these options as one number for each item, or for all.
+ITEM_NUMBERS = ("t", "sigma", "loss_scale")
 # These operands never decide the precision, and take that of the others.
-PARAMETERS = ("weights", "t", "sigma")
+PARAMETERS = ("weights", *ITEM_NUMBERS)
 DISTANCES = {"rmsd": "", "mean_square": ""}
 QUALITY = {**DISTANCES, "score": "", "gap": "", "valid": "", "reflected": ""}
 SWITCH = (False, True)
+# PyTorch's saved graphs know these kernels for ragged batches by these names.
+_RAGGED_NAMES = {
+    "fit_points": "fit_segments",
+    "pull_back_points": "pull_back_segments",
+    "tangents_of_fit_points": "tangents_of_fit_segments",
+    "transform_points": "transform_segments",
+    "pull_back_transform_points": "pull_back_transform_segments",
+}
 
 
 def motion(dimension: int | str) -> dict[str, str]:
@@ -50,7 +60,7 @@ class Signature:
     operands: dict[str, str]
     results: dict[str, str]
     # This lists the values of each option. None stands for any count.
-    options: dict[str, tuple[str | bool, ...] | None] = dataclasses.field(default_factory=dict)
+    options: dict[str, tuple[str | int, ...] | None] = dataclasses.field(default_factory=dict)
     # The build generates the C++, unless _native/kernels/ has a tuned function of this name.
     cpp: Literal["generated", "tuned"] | None = "generated"
     # These results are sums over the weights, and so have their unit.
@@ -117,7 +127,7 @@ class Signature:
             if name in self.options
         }
 
-    def in_segments(self, name: str) -> "Signature":
+    def in_segments(self) -> "Signature":
         """Returns the signature for a ragged batch, whose S items get an axis of their own."""
 
         def per_segment(axes: dict[str, str]) -> dict[str, str]:
@@ -126,7 +136,10 @@ class Signature:
 
         operands = per_segment(self.operands) | {"segments": "N", "slots": "S"}
         ragged = operands, per_segment(self.results), self.options
-        return Signature(name, *ragged, "tuned", self.weighted, self, self.optional)
+        name, cpp = _RAGGED_NAMES.get(self.name, f"{self.name}_of_segments"), self.cpp
+        return Signature(
+            name, *ragged, cpp and "tuned", self.weighted, self, self.optional, self.effort
+        )
 
     @property
     def unmoved(self) -> tuple[str, str]:

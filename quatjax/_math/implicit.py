@@ -13,6 +13,7 @@ from quatjax._math import linalg, quaternions
 from quatjax._math.arrays import (
     Array,
     eps,
+    fence,
     maximum,
     reciprocal,
     sqrt,
@@ -71,6 +72,35 @@ def pseudo_inverse(matrix: Matrix) -> Matrix:
     return linalg.gram(linalg.matmul(projector, linalg.transposed(linalg.gathered(chosen))))
 
 
+def inverse_hessian(hessian: Matrix) -> Matrix:
+    """Inverts a Hessian whose first three rows are for the turn.
+
+    Any others are eliminated first.
+    """
+    if len(hessian) <= 3:
+        return pseudo_inverse(hessian)
+    *column, pivot = hessian[-1]
+    inverse = where(pivot <= _SINGULAR * eps(pivot), 0, reciprocal(pivot))
+    ratios = fence(linalg.scaled(column, inverse))
+    rest = inverse_hessian(
+        linalg.minus_outer([list(row)[:-1] for row in hessian[:-1]], ratios, column)
+    )
+    edge = fence(linalg.scaled(linalg.matvec(rest, ratios), -1))
+    return [*([*row, x] for row, x in zip(rest, edge)), [*edge, inverse - linalg.dot(ratios, edge)]]
+
+
+def change_by(estimate: Vector, half_step: Vector) -> Vector:
+    """An estimate is a quaternion, and then any further numbers. A step is a turn, and theirs."""
+    turned = linalg.matvec(
+        linalg.transposed(linalg.gathered(turning_directions(estimate[:4]))), half_step[:3]
+    )
+    return (
+        linalg.concatenated(turned, linalg.scaled(half_step[3:], 2))
+        if len(estimate) > 4
+        else turned
+    )
+
+
 def newton_steps(
     known: Vector,
     hessian: Matrix,
@@ -83,13 +113,14 @@ def newton_steps(
     The torque is 0 there. So each step leaves the value where it is, and makes one more order of
     derivatives exact.
     """
-    inverse = pseudo_inverse(hessian)
-    directions, q = linalg.transposed(linalg.gathered(turning_directions(known))), known
+    inverse, q = linalg.gathered(inverse_hessian(hessian)), known
     for _ in range(orders):
         torque = linalg.join(torque_at(q))
         change = linalg.split(attach(zeros_like(torque), torque))
-        turned = linalg.add(q, linalg.matvec(directions, linalg.matvec(inverse, change)))
-        q = linalg.split(attach(linalg.join(q), linalg.join(linalg.normalized(turned))))
+        moved = linalg.add(q, change_by(known, linalg.matvec(inverse, change)))
+        unit = linalg.normalized(moved[:4])
+        moved = linalg.concatenated(unit, moved[4:]) if len(q) > 4 else unit
+        q = linalg.split(attach(linalg.join(q), linalg.join(moved)))
     return q
 
 

@@ -6,6 +6,7 @@ from typing import cast
 
 from quatjax._math import linalg
 from quatjax._math.arrays import (
+    FLOAT32,
     Array,
     Tree,
     as_numbers,
@@ -16,6 +17,7 @@ from quatjax._math.arrays import (
     namespace,
     ones_like,
     surely,
+    tiny,
     where,
     with_rank,
 )
@@ -64,7 +66,7 @@ class Grouping:
         """Returns each item's largest value. The values must not be negative."""
         return namespace(values).max(values, -1)
 
-    def unless_padding(self, points: Array, padding: Array) -> Array:
+    def unless_padding(self, points: Array, padding: Array, rank: int = 1) -> Array:
         """Returns `points`, with `padding` in the place of those that belong to no item."""
         return points
 
@@ -73,13 +75,17 @@ class Grouping:
         index = weights.argmax(-1)[..., None, None]
         return namespace(points).take_along_axis(points, index, -2)[..., 0, :]
 
-    def at_largest(self, keys: Array, terms: Vector) -> Vector:
-        """Returns the terms of each item's point with the largest key."""
-        xp, index = namespace(keys), keys.argmax(-1)[..., None]
+    def at_smallest(self, keys: Array, terms: Vector) -> Vector:
+        """Returns the terms of each item's point with the smallest key. No key may be negative."""
+        xp, index = namespace(keys), keys.argmin(-1)[..., None]
         return [xp.take_along_axis(term, index, -1)[..., 0] for term in terms]
 
     def all(self, flags: Array) -> Array:
         return flags.all(-1)
+
+    def has_points(self, like: Array) -> Array | None:
+        """Tells which items have any point, masked or not. None means that all do."""
+        return None
 
     def weighted_sums(self, terms: Vector, weights: Array) -> Vector:
         return self.sums(linalg.scaled(terms, weights))
@@ -173,12 +179,19 @@ class Segmented(Grouping):
     def largest(self, values: Array) -> Array:
         return self._scatter(values, self._slots, self._count + 1, True)[..., :-1]
 
-    def heaviest(self, points: Array, weights: Array) -> Array:
+    def _at_last_of(self, is_chosen: Array, points: Array, rank: int) -> Array:
         places = self._xp.cumsum(ones_like(self._slots), -1) - 1
-        heaviest = where(weights == self.spread(self.largest(weights)), places, 0)
         # The spare slot is dropped last, because PyTorch cannot gather for no segments at all.
-        index = self._scatter(heaviest, self._slots, self._count + 1, True)
-        return self._take(points, index, 1)[..., :-1, :]
+        index = self._scatter(where(is_chosen, places, 0), self._slots, self._count + 1, True)
+        return self._take(points, index, rank)[(..., slice(-1), *[slice(None)] * rank)]
+
+    def heaviest(self, points: Array, weights: Array) -> Array:
+        return self._at_last_of(weights == self.spread(self.largest(weights)), points, 1)
+
+    def at_smallest(self, keys: Array, terms: Vector) -> Vector:
+        nearness = 1 / (keys + tiny(keys))
+        is_chosen = nearness == self.spread(self.largest(nearness))
+        return linalg.split(self._at_last_of(is_chosen, linalg.join(terms), 1))
 
     def outer_sum(self, a: Array, b: Array) -> Array:
         return self.outer_sum_by_components(a, b)
@@ -187,8 +200,14 @@ class Segmented(Grouping):
         total, points = self.sums([weights, ones_like(weights)])
         return where(points > 0, total, math.nan)
 
-    def unless_padding(self, points: Array, padding: Array) -> Array:
-        return where(with_rank(self._members[..., None], points.ndim), points, padding)
+    def unless_padding(self, points: Array, padding: Array, rank: int = 1) -> Array:
+        return where(with_rank(self._members[(..., *[None] * rank)], points.ndim), points, padding)
+
+    def all(self, flags: Array) -> Array:
+        return self.largest(library_of(flags).astype(~flags, FLOAT32)) == 0
+
+    def has_points(self, like: Array) -> Array:
+        return ~self.all(~self._members)
 
 
 class Weighting:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from quatjax._kernels.backend import Backend
 from quatjax._kernels.kernel import Kernel, Request
-from quatjax._kernels.signature import DISTANCES, QUALITY, SWITCH, WEIGHTING, Signature, motion
+from quatjax._kernels.signature import DISTANCES, QUALITY, WEIGHTING, Signature, motion
 from quatjax._math import linalg, quaternions
 from quatjax._math.arrays import (
     Array,
@@ -35,7 +35,7 @@ from quatjax._modes.motions.frames import FORMS, TURN_FRAMES
 from quatjax._modes.motions.points import TRANSFORM_POINTS
 from quatjax._modes.motions.superposition import Move, superposition
 from quatjax._modes.points import definition as points
-from quatjax._modes.points.fit import FitOptions
+from quatjax._modes.points.fit import SCALES, FitOptions, scale_of
 from quatjax._modes.points.mode import DEVIATION, moments
 from quatjax._modes.solve import eigensystem, spectral_gap
 
@@ -95,15 +95,15 @@ def _mean_square(backend: Backend, sets: Operands, known: Results, matrix: Matri
 
 
 def _scale_and_distances(
-    backend: Backend, sets: Operands, m: points.Moments, q: Vector, scales: bool
+    backend: Backend, sets: Operands, m: points.Moments, q: Vector, scales: int
 ) -> Results:
-    """Measures the points under the rotation q. Their best scale is q·M·q / mean |x|²."""
+    """Measures the points under the rotation q. Their overlap tr(R E) is q·M·q."""
     overlap = linalg.dot(q, linalg.matvec(quaternions.profile(m.covariance), q))
     factor, units = ones_like(overlap), m.target.unit / m.mobile.unit
     matrix = quaternions.rotation_matrix(q)
     if scales:
         # A negative scale would be a mirror image. Coincident points keep a scale of 1.
-        best = maximum(overlap, 0) * linalg.safe_inverse(m.mobile.square)
+        best = scale_of(scales, maximum(overlap, 0), m.mobile.square, m.target.square)
         factor = where(m.mobile.square > 0, best, 1 / units)
         matrix = [linalg.scaled(row, factor * units) for row in matrix]
     value = _mean_square(backend, sets, m.known, matrix)
@@ -118,9 +118,9 @@ def _scale_and_distances(
 
 
 def _fit(backend: Backend, request: Request) -> Results:
-    given, sets, scales = request.operands, request.operands.sets(), bool(request.flags["scale"])
+    given, sets, scales = request.operands, request.operands.sets(), int(request.flags["scale"])
     with_gap = "gap" in request.wanted and backend.differentiates_gap
-    m = moments(backend, sets, FitOptions(scale=scales))
+    m = moments(backend, sets, FitOptions(scale=bool(scales)))
     inverse_size = linalg.safe_inverse(stop_gradient(sqrt(m.mobile.square * m.target.square)))
     profile = quaternions.profile([linalg.scaled(row, inverse_size) for row in m.covariance])
     of_points = _Solution.of(backend, profile)
@@ -169,7 +169,8 @@ def _fit(backend: Backend, request: Request) -> Results:
 
 def _deviation(backend: Backend, request: Request) -> Results:
     def of_points(backend: Backend, request: Request) -> Results:
-        return backend.call(DEVIATION, Request(request.operands.sets(), {}, request.wanted))
+        sets = request.operands.sets()
+        return backend.call(DEVIATION.suited_to(sets), Request(sets, {}, request.wanted))
 
     # The frames are not measured, so only the guard can tell of a bad one.
     return frame_results.with_bad_items_masked(of_points, 3, backend, request)
@@ -181,7 +182,7 @@ _SIGNATURE = Signature(
     "fit_combined",
     _OPERANDS,
     {**motion(3), "quaternion": "4", **QUALITY},
-    {"blend": ("eigen", "slerp"), "scale": SWITCH},
+    {"blend": ("eigen", "slerp"), "scale": SCALES},
 )
 _FIT = frame_results.composite_kernel(_SIGNATURE, _fit, 3).with_derived_backward()
 _SUPERPOSE = superposition(

@@ -4,6 +4,7 @@ import math
 
 from quatjax._kernels.backend import Backend, reorders
 from quatjax._kernels.kernel import Kernel, Request
+from quatjax._kernels.signature import ITEM_NUMBERS
 from quatjax._math.arrays import Array, cast, stop_gradient, with_rank
 from quatjax._math.operands import FIELDS, Operands, Results
 from quatjax._math.sums import Grouping
@@ -25,6 +26,11 @@ def _request(
     """Also lists the roots of the factors that were taken out of the weights on the way here."""
     kernel, flags = options.kernel("segments" in given)
     operands, root = backend.prepared(kernel, kernel.own(given), may_stay)
+    if "slots" in operands:
+        # A ragged batch needs each of these numbers for every segment.
+        for name in operands.keys() & ITEM_NUMBERS:
+            shape = (*operands[name].shape[:-1], operands["slots"].shape[-1])
+            operands = operands | {name: backend.xp.broadcast_to(operands[name], shape)}
     roots = cast(given.get("root_of_weight_unit"), given.dtype), root
     return kernel, Request(operands, flags, wanted), [x for x in roots if x is not None]
 
@@ -59,7 +65,8 @@ def superpose(backend: Backend, operands: Operands, options: Options) -> Array:
         return backend.call(kernel, request)["moved"]
     wanted = [name for name in fused.signature.results if name not in fused.saved]
     # Only a GPU gains from one kernel. Elsewhere the fit and the motion run one after the other.
-    run = backend.call if backend.runs_on_cuda(request.operands) else backend.steps
+    is_fused = "segments" not in operands and backend.runs_on_cuda(request.operands)
+    run = backend.call if is_fused else backend.steps
     results = run(fused, request._replace(wanted=wanted))
     return results["moved"] if len(wanted) == 1 else tuple(results[name] for name in wanted)
 

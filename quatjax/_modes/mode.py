@@ -8,14 +8,20 @@ from quatjax._kernels.kernel import Flags, Kernel
 from quatjax._math.arrays import ArrayLike, Shape
 
 Measure = Literal["matrix", "chord", "geodesic", "median"]
+Scale = bool | Literal["symmetric"]
+Loss = Literal["huber", "cauchy"]
+# Every mode takes these options.
+RAGGED_OPTIONS = ("segment_ids", "num_segments")
 
 
 class ModeOptions(TypedDict, total=False):
     """The options of all modes, for type checkers. `quatjax.align` says which mode takes which."""
 
     center: bool
-    scale: bool
+    scale: Scale
     reflection: bool
+    loss: Loss | None
+    loss_scale: ArrayLike | None
     segment_ids: ArrayLike | None
     num_segments: int | None
     measure: Measure
@@ -40,15 +46,16 @@ class Mode:
     deviation: Kernel[Backend]
     # This one gives the moved data, unless they are among the results of `fit`.
     superposition: Kernel[Backend] | None = None
-    # A mode that takes ragged batches has its fit and its deviation for those too.
-    ragged: tuple[Kernel[Backend], ...] = ()
+    # This one takes the place of `fit` where a `loss` is given.
+    robust_fit: Kernel[Backend] | None = None
     # Its kernels call these passes over the data, so the build must generate them as well.
     passes: tuple[Kernel[Backend], ...] = ()
 
     @property
     def kernels(self) -> list[Kernel[Backend]]:
-        listed = self.fit, self.superposition, self.deviation, *self.ragged, *self.passes
-        return [kernel for kernel in listed if kernel]
+        main = [kernel for kernel in (self.fit, self.deviation, self.robust_fit) if kernel]
+        fused = [self.superposition] if self.superposition else []
+        return [*main, *fused, *self.passes, *(x.in_segments for x in (*main, *self.passes))]
 
     @property
     def measures(self) -> tuple:
@@ -58,8 +65,10 @@ class Mode:
 class Options(NamedTuple):
     mode: Mode
     center: bool = True
-    scale: bool = False
+    # This is a switch, or the code for a symmetric scale.
+    scale: int = False
     reflection: bool = False
+    loss: str | None = None
     measure: str = "matrix"
     restarts: int = 0
     blend: str = "eigen"
@@ -82,6 +91,7 @@ class Options(NamedTuple):
 
     def kernel(self, is_ragged: bool = False) -> tuple[Kernel[Backend], Flags]:
         """Chooses the kernel for this call, and gives its flags."""
-        fit, deviation = self.mode.ragged if is_ragged else (self.mode.fit, self.mode.deviation)
-        kernel = fit if self.fit else deviation
+        fit = self.mode.robust_fit if self.loss and self.mode.robust_fit else self.mode.fit
+        kernel = fit if self.fit else self.mode.deviation
+        kernel = kernel.in_segments if is_ragged else kernel
         return kernel, {name: getattr(self, name) for name in kernel.signature.options}

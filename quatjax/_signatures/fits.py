@@ -1,5 +1,6 @@
 """The fits of `quatjax`, `quatjax.numpy` and `quatjax.torch`. Each checks, and then runs a job."""
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Generic, Literal, TypeVar, Unpack, cast, overload
 
@@ -9,13 +10,15 @@ from quatjax._alignment import Alignment, Field
 from quatjax._analysis.assign import limits
 from quatjax._analysis.assign.kernel import assign as assignment
 from quatjax._backends.routes import ONE_KERNEL, TO_JAX, TO_NUMPY, JobTraits, Route
+from quatjax._checks import assignment as assigning
 from quatjax._checks import plans, problems, rounding, shapes, trajectories, weighting
 from quatjax._checks.labels import with_labels
 from quatjax._checks.options import choice, count, flag, for_rmsd
-from quatjax._math.arrays import Array, ArrayLike
+from quatjax._math.arrays import Array, ArrayLike, is_at_hand
 from quatjax._math.operands import Results
 from quatjax._modes import fits, solve
-from quatjax._modes.mode import Measure, ModeOptions
+from quatjax._modes.mode import Loss, Measure, ModeOptions, Scale
+from quatjax._system.progress import running_clock
 
 PointsAndFrames = tuple[ArrayLike, ArrayLike]
 # With `str` here, a type checker also accepts a mode that it only knows to be a string. With None,
@@ -74,8 +77,10 @@ class Fits(Generic[Field, Typing]):
         weights: ArrayLike | None = None,
         mask: ArrayLike | None = None,
         center: bool = True,
-        scale: bool = False,
+        scale: Scale = False,
         reflection: bool = False,
+        loss: Loss | None = None,
+        loss_scale: ArrayLike | None = None,
         segment_ids: ArrayLike | None = None,
         num_segments: int | None = None,
     ) -> Alignment[Field]: ...
@@ -90,6 +95,8 @@ class Fits(Generic[Field, Typing]):
         mask: ArrayLike | None = None,
         measure: Measure = "matrix",
         restarts: int = 0,
+        segment_ids: ArrayLike | None = None,
+        num_segments: int | None = None,
     ) -> Alignment[Field]: ...
     @overload
     def align(
@@ -101,6 +108,8 @@ class Fits(Generic[Field, Typing]):
         weights: ArrayLike | None = None,
         mask: ArrayLike | None = None,
         measure: Literal["matrix", "chord"] = "matrix",
+        segment_ids: ArrayLike | None = None,
+        num_segments: int | None = None,
     ) -> Alignment[Field]: ...
     @overload
     def align(
@@ -114,7 +123,9 @@ class Fits(Generic[Field, Typing]):
         t: ArrayLike = 0.5,
         sigma: ArrayLike = 1.0,
         blend: Literal["eigen", "slerp"] = "eigen",
-        scale: bool = False,
+        scale: Scale = False,
+        segment_ids: ArrayLike | None = None,
+        num_segments: int | None = None,
     ) -> Alignment[Field]: ...
     @overload
     def align(
@@ -152,10 +163,15 @@ class Fits(Generic[Field, Typing]):
             mask: `(..., N)` booleans, or 0 and 1. Masked-out entries may hold anything, NaN
                 included.
             center: For points: fit a translation. Otherwise rotate about the origin.
-            scale: For points: fit a uniform scale factor. For "combined" it is the one that best
-                fits the points under the combined rotation.
+            scale: For points: fit a uniform scale factor. True gives the least-squares one, which
+                noise shrinks. "symmetric" gives the ratio of the sets' root mean square radii, so
+                that the fit of b to a undoes that of a to b. "combined" takes both.
             reflection: For points: allow a mirror image where it fits better.
-            segment_ids: For points: `(N,)` integers in any order, which split the points into
+            loss: For "3d": "huber" or "cauchy" minimises Σ w ρ(distance), with ρ as in SciPy's
+                `least_squares`, from the least-squares fit on. `rmsd` covers all points.
+            loss_scale: The distance beyond which a point counts less. A `loss` needs it. It
+                broadcasts over the items.
+            segment_ids: `(N,)` integers in any order, which split the points or frames into
                 `num_segments` items of any sizes. An id outside that range marks padding.
             num_segments: By default the largest id plus one. It is needed where the ids are traced.
             measure: For frames: "matrix" or "chord", and for "qfa" also "geodesic" or "median".
@@ -194,8 +210,10 @@ class Fits(Generic[Field, Typing]):
         weights: ArrayLike | None = None,
         mask: ArrayLike | None = None,
         center: bool = True,
-        scale: bool = False,
+        scale: Scale = False,
         reflection: bool = False,
+        loss: Loss | None = None,
+        loss_scale: ArrayLike | None = None,
         segment_ids: ArrayLike | None = None,
         num_segments: int | None = None,
     ) -> Field: ...
@@ -212,6 +230,8 @@ class Fits(Generic[Field, Typing]):
         mask: ArrayLike | None = None,
         measure: Measure = "matrix",
         restarts: int = 0,
+        segment_ids: ArrayLike | None = None,
+        num_segments: int | None = None,
     ) -> Field: ...
     @overload
     def rmsd(
@@ -225,6 +245,8 @@ class Fits(Generic[Field, Typing]):
         weights: ArrayLike | None = None,
         mask: ArrayLike | None = None,
         measure: Literal["matrix", "chord"] = "matrix",
+        segment_ids: ArrayLike | None = None,
+        num_segments: int | None = None,
     ) -> Field: ...
     @overload
     def rmsd(
@@ -240,7 +262,9 @@ class Fits(Generic[Field, Typing]):
         t: ArrayLike = 0.5,
         sigma: ArrayLike = 1.0,
         blend: Literal["eigen", "slerp"] = "eigen",
-        scale: bool = False,
+        scale: Scale = False,
+        segment_ids: ArrayLike | None = None,
+        num_segments: int | None = None,
     ) -> Field: ...
     @overload
     def rmsd(
@@ -301,8 +325,10 @@ class Fits(Generic[Field, Typing]):
         weights: ArrayLike | None = None,
         mask: ArrayLike | None = None,
         center: bool = True,
-        scale: bool = False,
+        scale: Scale = False,
         reflection: bool = False,
+        loss: Loss | None = None,
+        loss_scale: ArrayLike | None = None,
         segment_ids: ArrayLike | None = None,
         num_segments: int | None = None,
     ) -> Field: ...
@@ -317,6 +343,8 @@ class Fits(Generic[Field, Typing]):
         mask: ArrayLike | None = None,
         measure: Measure = "matrix",
         restarts: int = 0,
+        segment_ids: ArrayLike | None = None,
+        num_segments: int | None = None,
     ) -> Field: ...
     @overload
     def superpose(
@@ -328,6 +356,8 @@ class Fits(Generic[Field, Typing]):
         weights: ArrayLike | None = None,
         mask: ArrayLike | None = None,
         measure: Literal["matrix", "chord"] = "matrix",
+        segment_ids: ArrayLike | None = None,
+        num_segments: int | None = None,
     ) -> Field: ...
     @overload
     def superpose(
@@ -341,7 +371,9 @@ class Fits(Generic[Field, Typing]):
         t: ArrayLike = 0.5,
         sigma: ArrayLike = 1.0,
         blend: Literal["eigen", "slerp"] = "eigen",
-        scale: bool = False,
+        scale: Scale = False,
+        segment_ids: ArrayLike | None = None,
+        num_segments: int | None = None,
     ) -> tuple[Field, Field]: ...
     @overload
     def superpose(
@@ -407,6 +439,8 @@ class Fits(Generic[Field, Typing]):
         weights: ArrayLike | None = None,
         mask: ArrayLike | None = None,
         restarts: int = 0,
+        segment_ids: ArrayLike | None = None,
+        num_segments: int | None = None,
     ) -> Alignment[Field]:
         """Averages each set of N frames: `rotation` is the mean, and `rmsd` the spread in radians.
 
@@ -417,10 +451,12 @@ class Fits(Generic[Field, Typing]):
         >>> print(qj.quaternion.to_rotvec(median.quaternion).round(3))
         [0.  0.  0.4]
         """
-        given = {"measure": measure} | ({"restarts": restarts} if restarts else {})
+        given: dict = {"measure": measure} | ({"restarts": restarts} if restarts else {})
+        if segment_ids is not None or num_segments is not None:
+            given |= {"segment_ids": segment_ids, "num_segments": num_segments}
         if fields := self._directly("mean", None, frames, weights, mask, mode, given):
             return self._alignment(fields)
-        like = self._route.first_tensor(frames, weights, mask)
+        like = self._route.first_tensor(frames, weights, mask, segment_ids)
         operands, chosen = problems.mean_problem(frames, mode, weights, mask, given, like)
         return self._alignment(self._route.run(fits.align, ONE_KERNEL, operands, options=chosen))
 
@@ -470,7 +506,9 @@ class Fits(Generic[Field, Typing]):
         *,
         target_labels: ArrayLike | Sequence[str] | None = None,
         block: int = 1,
+        weights: ArrayLike | None = None,
         mask: ArrayLike | None = None,
+        mobile_mask: ArrayLike | None = None,
         fit: bool = True,
         reflection: bool = False,
         search: Literal["global", "local"] = "global",
@@ -483,20 +521,26 @@ class Fits(Generic[Field, Typing]):
         host, also under `jit`, `vmap` and torch.compile, and takes at most 4,096 points or blocks.
 
         Args:
-            mobile: `(..., N, 3)`. Batches broadcast, so `assign(a[:, None], b[None])` pairs all
-                sets.
+            mobile: `(..., M, 3)`, with M >= N. Batches broadcast, so `assign(a[:, None], b[None])`
+                pairs all sets. With M > N, the result names the points that were chosen.
             target: `(..., N, 3)`.
-            labels: `(..., N)` integers, or `(N,)` strings such as elements. Only points with equal
+            labels: `(..., M)` integers, or `(M,)` strings such as elements. Only points with equal
                 labels are paired.
             target_labels: The target's, if they differ from `labels`.
             block: The points come in blocks of so many, which change places whole, as identical
                 chains or waters do. Blocks are alike where their labels are.
-            mask: `(..., N)`, for the target's points that count. A block that is wholly masked,
-                such as a padded point, keeps its place and takes no part on either side.
+            weights: `(..., N)`. They go with the target's points.
+            mask: `(..., N)`, the target's points that count. Without `mobile_mask`, and with M = N,
+                a wholly masked block is padding: it keeps its place, and takes no part on either
+                side.
+            mobile_mask: `(..., M)`, the mobile points that exist. It travels with them. A pair
+                counts where both points exist, and a wholly masked mobile block is taken only where
+                no other is left.
             fit: With `False`, the points are paired where they lie.
             reflection: Whether the fit may mirror.
             search: "local" descends from the present orientation. "global" starts from many
-                rotations, and is never worse than "local" or than the given order.
+                rotations, and is never worse than "local" or than the given order. If the sides
+                differ in their numbers of single points, it takes at most 64.
 
         >>> target = np.random.default_rng(0).normal(size=(30, 3))
         >>> mobile = target[::-1] * [-1, -1, 1]
@@ -505,20 +549,31 @@ class Fits(Generic[Field, Typing]):
         [29 28 27] 0.0
         """
         route = self._route
-        like = route.first_tensor(mobile, target, mask, labels, target_labels)
-        sets, block = problems.points(mobile, target, None, mask, like), count("block", block, 1)
-        limits.require_feasible(sets.mobile.shape[-2], block)
-        sets = with_labels(sets, labels, target_labels, block, like)
+        like = route.first_tensor(mobile, target, weights, mask, mobile_mask, labels, target_labels)
+        sets = assigning.two_sets(mobile, target, weights, mask, mobile_mask, like)
+        block, lengths = count("block", block, 1), [sets[x].shape[-2] for x in ("mobile", "target")]
+        for length in lengths:
+            limits.require_feasible(length, block)
+        partial = mobile_mask is not None or bool(lengths[0] != lengths[1])
+        sets = with_labels(sets, labels, target_labels, block, partial, like)
         choices: dict = {
             "block": block,
             "fit": flag("fit", fit),
             "mirror": flag("reflection", reflection),
+            "partial": partial,
         }
         if reflection and not fit:
             raise TypeError("reflection=True is part of a fit, which fit=False leaves out")
         choices["local"] = choice("search", search, ("global", "local")) == "local"
-        if route is TO_NUMPY:
-            # Even without the native kernels, this search has no use for JAX.
-            return route.run_steps(assignment, sets, **choices)
-        index_type = np.int32 if route is TO_JAX else np.int64
-        return route.run(assignment, JobTraits.of(sets), sets, **choices, index_type=index_type)
+        if not partial:
+            assigning.warn_of_masked_blocks(sets, block)
+        elif block == 1 and fit and not choices["local"]:
+            assigning.require_few_spare_points(sets, limits.MOST_SPARE_POINTS)
+        is_long = is_at_hand(sets.mobile) and lengths[0] // block > limits.QUICK_BLOCKS
+        with running_clock("search") if is_long else contextlib.nullcontext():
+            if route is TO_NUMPY:
+                # Even without the native kernels, this search has no use for JAX.
+                return route.run_steps(assignment, sets, **choices)
+            index_type = np.int32 if route is TO_JAX else np.int64
+            traits = ONE_KERNEL if partial else JobTraits.of(sets)
+            return route.run(assignment, traits, sets, **choices, index_type=index_type)

@@ -6,78 +6,14 @@ from typing import Generic, TypeVar
 from quatjax._backends.routes import ONE_KERNEL, Route
 from quatjax._checks import options, shapes
 from quatjax._kernels.backend import Backend
+from quatjax._kernels.kernel import Kernel
 from quatjax._math import linalg, quaternions
-from quatjax._math.arrays import Array, ArrayLike, Shape, namespace, with_rank
-from quatjax._math.linalg import Matrix, Vector
-from quatjax._math.precision import in_precision, working_dtype
-from quatjax._modes import solve
+from quatjax._math.arrays import Array, ArrayLike, Shape
+from quatjax._modes import algebra, solve
 
 Result = TypeVar("Result")
 
 _QUATERNION, _VECTOR = (4,), (3,)
-
-
-def _on_components(
-    _: Backend, *arrays: Array, function: Callable[..., Array], forms: tuple[Shape, ...]
-) -> Array:
-    dtype = working_dtype(*(x for x, form in zip(arrays, forms) if form))
-    rank = max(x.ndim - len(form) for x, form in zip(arrays, forms))
-    aligned = (
-        with_rank(in_precision(x, dtype), rank + len(form)) for x, form in zip(arrays, forms)
-    )
-    parts = (quaternions.split(x, 2 + len(form)) if form else x for x, form in zip(aligned, forms))
-    result = function(*parts)
-    if not isinstance(result, list):
-        return result
-    return linalg.join_matrix(result) if isinstance(result[0], list) else linalg.join(result)
-
-
-def _angle(p: Vector, q: Vector) -> Array:
-    turn = quaternions.divide(linalg.direction(p), linalg.direction(q))
-    sine = linalg.safe_sqrt(linalg.dot(turn[1:], turn[1:]))
-    return 2 * namespace(sine).arctan2(sine, abs(turn[0]))
-
-
-def _chord(p: Vector, q: Vector) -> Array:
-    return 2 * namespace(p[0]).sin(_angle(p, q) / 4)
-
-
-def _exp(q: Vector) -> Vector:
-    return linalg.scaled(quaternions.exp(q[1:]), namespace(q[0]).exp(q[0]))
-
-
-def _log(q: Vector) -> Vector:
-    unit = linalg.direction(q)
-    return [namespace(q[0]).log(linalg.dot(q, unit)), *quaternions.log(unit)]
-
-
-def _matrix(q: Vector) -> Matrix:
-    halves = map(linalg.direction, quaternions.halves(q))
-    return quaternions.rotation_matrix(linalg.concatenated(*halves))
-
-
-def _rotate(q: Vector, vector: Vector) -> Vector:
-    return linalg.matvec(_matrix(q), vector)
-
-
-def _from_rotvec(vector: Vector) -> Vector:
-    return quaternions.exp(linalg.scaled(vector, 0.5))
-
-
-def _to_rotvec(q: Vector) -> Vector:
-    return quaternions.rotation_vector(linalg.direction(q))
-
-
-def _slerp(p: Vector, q: Vector, t: Array) -> Vector:
-    return quaternions.slerp(linalg.direction(p), linalg.direction(q), t)
-
-
-def _to_xyzw(q: Vector) -> Vector:
-    return [*q[1:], q[0]]
-
-
-def _from_xyzw(q: Vector) -> Vector:
-    return [q[3], *q[:3]]
 
 
 def shape_of_random(shape: int | Sequence[int]) -> Shape:
@@ -97,12 +33,12 @@ class Algebra(Generic[Result]):
         """`check` sees the arguments by their names, as they were given."""
         self._route, self._check = route, check
 
-    def _run(self, function: Callable[..., Array], **given: tuple[ArrayLike, Shape]) -> Result:
+    def _run(self, kernel: Kernel[Backend], **given: tuple[ArrayLike, Shape]) -> Result:
         values, forms = zip(*given.values())
         like = self._route.first_tensor(*values)
         arrays = shapes.broadcastable(dict(zip(given, forms)), values, like)
         self._check({name: value for name, (value, form) in given.items() if form})
-        return self._route.run_steps(_on_components, *arrays, function=function, forms=forms)
+        return self._route.run_steps(algebra.apply, *arrays, kernel=kernel)
 
     def _of_matrix(self, matrix: ArrayLike, size: int) -> Result:
         like = self._route.first_tensor(matrix)
@@ -116,7 +52,7 @@ class Algebra(Generic[Result]):
         >>> print(qj.quaternion.multiply([0, 1, 0, 0], [0, 0, 1, 0]))
         [0. 0. 0. 1.]
         """
-        return self._run(quaternions.multiply, p=(p, _QUATERNION), q=(q, _QUATERNION))
+        return self._run(algebra.MULTIPLY, p=(p, _QUATERNION), q=(q, _QUATERNION))
 
     def conjugate(self, q: ArrayLike) -> Result:
         """`(w, -x, -y, -z)`, the inverse of a unit quaternion.
@@ -124,7 +60,7 @@ class Algebra(Generic[Result]):
         >>> print(qj.quaternion.conjugate([1, 2, 3, 4]))
         [ 1. -2. -3. -4.]
         """
-        return self._run(quaternions.conjugate, q=(q, _QUATERNION))
+        return self._run(algebra.CONJUGATE, q=(q, _QUATERNION))
 
     def rotate(self, q: ArrayLike, vectors: ArrayLike) -> Result:
         """Turns `(..., 3)` vectors by the rotations `(..., 4)`.
@@ -132,7 +68,7 @@ class Algebra(Generic[Result]):
         >>> print(qj.quaternion.rotate([0, 0, 0, 1], [1, 2, 3]))
         [-1. -2.  3.]
         """
-        return self._run(_rotate, q=(q, _QUATERNION), vectors=(vectors, _VECTOR))
+        return self._run(algebra.ROTATE, q=(q, _QUATERNION), vectors=(vectors, _VECTOR))
 
     def to_matrix(self, q: ArrayLike) -> Result:
         """The rotation matrices `(..., 3, 3)`, which act on column vectors.
@@ -140,7 +76,7 @@ class Algebra(Generic[Result]):
         >>> print(qj.quaternion.to_matrix([0, 0, 0, 1]).diagonal())
         [-1. -1.  1.]
         """
-        return self._run(_matrix, q=(q, _QUATERNION))
+        return self._run(algebra.TO_MATRIX, q=(q, _QUATERNION))
 
     def from_matrix(self, matrix: ArrayLike) -> Result:
         """The quaternion, with w >= 0, of the proper rotation nearest each `(..., 3, 3)` matrix.
@@ -158,7 +94,7 @@ class Algebra(Generic[Result]):
         >>> print(qj.quaternion.pair_to_matrix([[1, 0, 0, 0], [-1, 0, 0, 0]]).diagonal())
         [-1. -1. -1. -1.]
         """
-        return self._run(_matrix, pair=(pair, (2, 4)))
+        return self._run(algebra.PAIR_TO_MATRIX, pair=(pair, (2, 4)))
 
     def pair_from_matrix(self, matrix: ArrayLike) -> Result:
         """The pair `(..., 2, 4)` of the proper rotation nearest each `(..., 4, 4)` matrix.
@@ -181,7 +117,9 @@ class Algebra(Generic[Result]):
         """
         checked = shapes.shaped("q", q, _QUATERNION, _VECTOR, like=self._route.first_tensor(q))
         is_pure = checked.shape[-1] == 3
-        return self._run(quaternions.exp if is_pure else _exp, q=(q, _VECTOR if is_pure else (4,)))
+        return self._run(
+            algebra.EXP_OF_PURE if is_pure else algebra.EXP, q=(q, _VECTOR if is_pure else (4,))
+        )
 
     def log(self, q: ArrayLike) -> Result:
         """The logarithm `(..., 4)`, which `exp` undoes. Its scalar part is 0 for a unit quaternion.
@@ -189,7 +127,7 @@ class Algebra(Generic[Result]):
         >>> print(qj.quaternion.log([0, 0, 0, 1]).round(3))
         [0.    0.    0.    1.571]
         """
-        return self._run(_log, q=(q, _QUATERNION))
+        return self._run(algebra.LOG, q=(q, _QUATERNION))
 
     def from_rotvec(self, rotvec: ArrayLike) -> Result:
         """The quaternions of `(..., 3)` rotation vectors: axis times angle in radians.
@@ -197,7 +135,7 @@ class Algebra(Generic[Result]):
         >>> print(qj.quaternion.from_rotvec([0, 0, np.pi / 2]).round(3))
         [0.707 0.    0.    0.707]
         """
-        return self._run(_from_rotvec, rotvec=(rotvec, _VECTOR))
+        return self._run(algebra.FROM_ROTVEC, rotvec=(rotvec, _VECTOR))
 
     def to_rotvec(self, q: ArrayLike) -> Result:
         """The `(..., 3)` rotation vectors: axis times an angle from 0 to π.
@@ -205,7 +143,7 @@ class Algebra(Generic[Result]):
         >>> print(qj.quaternion.to_rotvec([1, 0, 0, 1]).round(3))
         [0.    0.    1.571]
         """
-        return self._run(_to_rotvec, q=(q, _QUATERNION))
+        return self._run(algebra.TO_ROTVEC, q=(q, _QUATERNION))
 
     def slerp(self, p: ArrayLike, q: ArrayLike, t: ArrayLike) -> Result:
         """The rotation a fraction `t` of the shorter way from p to q. `t` has the batch shape.
@@ -213,23 +151,29 @@ class Algebra(Generic[Result]):
         >>> print(qj.quaternion.slerp([1, 0, 0, 0], [1, 0, 0, 1], 0.5).round(3))
         [0.924 0.    0.    0.383]
         """
-        return self._run(_slerp, p=(p, _QUATERNION), q=(q, _QUATERNION), t=(t, ()))
+        return self._run(algebra.SLERP, p=(p, _QUATERNION), q=(q, _QUATERNION), t=(t, ()))
 
-    def angle(self, p: ArrayLike, q: ArrayLike = (1, 0, 0, 0)) -> Result:
+    def angle(self, p: ArrayLike, q: ArrayLike = (1, 0, 0, 0), *, squared: bool = False) -> Result:
         """The angle of the rotation between p and q, from 0 to π, whatever their signs.
+
+        `squared=True` gives the square, which unlike its root is smooth where p and q agree.
 
         >>> print(f"{qj.quaternion.angle([1, 0, 0, 1], [-1, 0, 0, 0]):.3f}")
         1.571
         """
-        return self._run(_angle, p=(p, _QUATERNION), q=(q, _QUATERNION))
+        kernel = algebra.SQUARE_ANGLE if options.flag("squared", squared) else algebra.ANGLE
+        return self._run(kernel, p=(p, _QUATERNION), q=(q, _QUATERNION))
 
-    def chord(self, p: ArrayLike, q: ArrayLike = (1, 0, 0, 0)) -> Result:
+    def chord(self, p: ArrayLike, q: ArrayLike = (1, 0, 0, 0), *, squared: bool = False) -> Result:
         """The smaller of ‖p - q‖ and ‖p + q‖ for the normalised quaternions, from 0 to √2.
+
+        `squared=True` gives the square, which unlike its root is smooth where p and q agree.
 
         >>> print(f"{qj.quaternion.chord([1, 0, 0, 0], [0, 1, 0, 0]):.3f}")
         1.414
         """
-        return self._run(_chord, p=(p, _QUATERNION), q=(q, _QUATERNION))
+        kernel = algebra.SQUARE_CHORD if options.flag("squared", squared) else algebra.CHORD
+        return self._run(kernel, p=(p, _QUATERNION), q=(q, _QUATERNION))
 
     def to_xyzw(self, q: ArrayLike) -> Result:
         """Reorders `(..., 4)` to scalar last, as SciPy and RoMa store it.
@@ -237,7 +181,7 @@ class Algebra(Generic[Result]):
         >>> print(qj.quaternion.to_xyzw([1, 2, 3, 4]))
         [2. 3. 4. 1.]
         """
-        return self._run(_to_xyzw, q=(q, _QUATERNION))
+        return self._run(algebra.TO_XYZW, q=(q, _QUATERNION))
 
     def from_xyzw(self, xyzw: ArrayLike) -> Result:
         """Reorders `(..., 4)` from scalar last to scalar first.
@@ -245,4 +189,4 @@ class Algebra(Generic[Result]):
         >>> print(qj.quaternion.from_xyzw([2, 3, 4, 1]))
         [1. 2. 3. 4.]
         """
-        return self._run(_from_xyzw, xyzw=(xyzw, _QUATERNION))
+        return self._run(algebra.FROM_XYZW, xyzw=(xyzw, _QUATERNION))

@@ -64,7 +64,7 @@ FAULTS = {
     "driver was not found": lambda patch: patch.setattr(driver, "sys", mock.Mock(platform="win32")),
     "11.4, which is too old": lambda patch: patch.setattr(driver, "version", lambda: (11, 4)),
     "cannot compile.*planted": lambda patch: _changed_header(
-        patch, "struct Group {", "#error planted"
+        patch, "struct ByValue {", "#error planted"
     ),
     "differs from the CPU": _with_a_wrong_sum,
     "blocks at once": _without_room,

@@ -11,7 +11,7 @@ from quatjax._backends.cuda import compiler, launches, source
 from quatjax._backends.torch.result_types import empty_results
 from quatjax._gpu_report import jobs, report
 from quatjax._molecules.cli.main import main
-from tests.gpu import stand_in, table
+from tests.gpu import stand_in, sweep, table
 from tests.gpu.comparing import check
 from tests.table.entries import CALLS
 from tests.table.samples import sample
@@ -204,6 +204,7 @@ def test_the_sanitizer_finds_a_planted_read_past_the_end():
 @exhaustive
 def test_the_report_says_which_kernels_ran(capsys, monkeypatch, is_broken):
     monkeypatch.setattr(jobs, "JOBS", jobs.JOBS[:1])
+    monkeypatch.setattr(jobs, "WITH_ONE_TARGET", jobs.WITH_ONE_TARGET[:1])
     monkeypatch.setattr(report, "_NUMBERS_ON_A_CPU", 1 << 16)
     monkeypatch.setattr(report, "_share_of_the_bounds", lambda *_: 0.0)
     if is_broken:
@@ -213,3 +214,12 @@ def test_the_report_says_which_kernels_ran(capsys, monkeypatch, is_broken):
         "array operations, because the CUDA kernels FAILED: a planted" if is_broken else "the CUDA"
     )
     assert capsys.readouterr().out.count(f"these ran on {route}") == 2
+
+
+@exhaustive
+def test_every_setting_of_the_sweep_gives_the_same_results(capsys, monkeypatch, plans):
+    monkeypatch.setattr(report, "seconds_of", lambda *_: 1.0)
+    monkeypatch.setattr(report, "_CHECKED_ITEMS", 5)
+    sweep.main(1024, [sweep.JOBS[3], sweep.JOBS[4]])
+    assert "tiles_per_block=64" in capsys.readouterr().out
+    assert len({plan.variant.mapping for plan in plans}) > 8

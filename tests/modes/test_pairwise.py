@@ -82,7 +82,7 @@ def test_the_gradient_is_that_of_single_fits(rng, unit):
         return jax.grad(lambda x: jax.numpy.nansum(bar.astype(x.dtype) * table(x)))(x)
 
     with jax.enable_x64(True):
-        right = gradient(lambda x: qj.rmsd(x[:, None], x), np.float64(frames))
+        right = np.asarray(gradient(lambda x: qj.rmsd(x[:, None], x), np.float64(frames)))
     np.testing.assert_allclose(
         gradient(qj.pairwise_rmsd, frames), right, 0, 2e-3 * abs(right).max()
     )

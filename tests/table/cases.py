@@ -70,6 +70,7 @@ ONCE_WRONG = [
     Case("matrix, matrices, weights", "torch", "tensor operations", transform="second order"),
     Case("matrix, matrices, weights", "torch", "C++", transform="second order"),
     Case("matrix, matrices, weights", "torch", "portable", transform="backward"),
+    Case("apply, 2d", "jax", "CUDA", "float16", transform="batched second order"),
     Case("rmsd", "torch", "C++", "int32"),
     Case("rmsd", "jax", "C++", "int32"),
     Case("align, no centre", "torch", "C++", form="float32 weights"),
@@ -85,16 +86,24 @@ ONCE_WRONG = [
 ]
 
 
+def _has_a_fit_for_each_segment(entry):
+    """The axis of such an entry's items is that of its segments too, and so must stay as it is."""
+    return "ids" in entry.arrays and entry.function.startswith("Alignment")
+
+
 def _forms(entry):
     names = set(entry.arrays)
     has_items = not names & OF_A_RUN
     is_of_data = not entry.function.endswith(("inverse", ".matrix"))
     suits = {
-        "broadcast": has_items and len(names) > 1 and is_of_data,
+        "broadcast": has_items
+        and len(names) > 1
+        and is_of_data
+        and not _has_a_fit_for_each_segment(entry),
         "other signs": names & {"q", "q4"},
         "float32 weights": names & {"w", "masses"},
         "beside NumPy": len(names) > 1 and not entry.function.startswith("Alignment"),
-        "single": has_items and not ("ids" in names and entry.function.startswith("Alignment")),
+        "single": has_items and not _has_a_fit_for_each_segment(entry),
         "empty": has_items,
         "masked arrays": not entry.function.startswith("Alignment"),
     }
@@ -117,10 +126,11 @@ def _transforms(claim, library, route):
 def _routes(name, claim, library):
     if claim.orders[library] is None:
         return []
+    is_algebra = claim.functions[0].startswith("quaternion.") and claim.on_a_gpu == "CUDA"
     # A search on the host cannot be traced, and the other functions are made of these kernels.
     suits = {
         "portable": "host" not in claim.on_a_gpu,
-        "CUDA": name in CALLS or name.startswith("pairwise"),
+        "CUDA": name in CALLS or name.startswith("pairwise") or (is_algebra and library == "torch"),
     }
     return [route for route in ROUTES[library] if suits.get(route, True)]
 
@@ -136,6 +146,8 @@ def _is_possible(case, entry):
     ):
         return False
     if case.transform == "vmap" and (case.form == "beside NumPy" or OF_A_RUN & {*entry.arrays}):
+        return False
+    if case.transform == "vmap" and _has_a_fit_for_each_segment(entry):
         return False
     if case[3:6] == ("bfloat16", "beside NumPy", "compiled") and case.library == "torch":
         # torch.compile cannot take NumPy's bfloat16 at all.
@@ -186,7 +198,7 @@ def _cost(case):
     entry = ENTRIES[case.name]
     size = 1 + 2 * (entry.mode in ("qfa", "qfa4d", "combined")) + 2 * ("4" in (entry.mode or ""))
     size += 4 * (entry.options.get("measure") in ("geodesic", "median") or "ids" in entry.arrays)
-    size += 3 * (entry.mode == "combined")
+    size += 3 * (entry.mode == "combined") + 12 * ("loss" in entry.options)
     if case.route in ("C++", "CUDA") and (case.order < 2 or entry.mode in (None, "2d", "3d")):
         return 1 + (case.route == "CUDA") * size * (1 + case.order)
     is_traced = case.library != "torch" or case.route in ("portable", "CUDA")

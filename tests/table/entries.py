@@ -81,6 +81,8 @@ RUN, REFERENCES, U, V, VECTOR = map(Sample, "run references u v vector".split())
 WEIGHTED = {"weights": W, "mask": MASK}
 SHARED_WEIGHTS = {"weights": Sample("masses"), "mask": Sample("chosen")}
 IN_SEGMENTS = {"segment_ids": Sample("ids"), "num_segments": 4}
+# The fits that a method is given are one for each item, and so many are the segments.
+OF_ITEMS = {"segment_ids": Sample("ids"), "num_segments": None}
 SWAP = qj.symmetry.from_swaps(8, [[[0, 1], [1, 0]]])
 
 
@@ -128,6 +130,11 @@ POINTS = {
     "2d, mirror": Entry("superpose", X2, Y2, "2d", reflection=True),
     "4d": Entry("align", X4, Y4, "4d", mask=MASK, scale=True),
     "4d, mirror": Entry("superpose", X4, Y4, "4d", reflection=True),
+    "symmetric scale": Entry("align", X, Y, "3d", scale="symmetric", **WEIGHTED),
+    "symmetric scale, 4d": Entry("superpose", X4, Y4, "4d", scale="symmetric", reflection=True),
+    "huber": Entry("align", X, Y, "3d", loss="huber", loss_scale=T, scale=True, **WEIGHTED),
+    "cauchy": Entry("superpose", X, Y, "3d", loss="cauchy", loss_scale=1.5),
+    "cauchy, no centre": Entry("rmsd", X, Y, "3d", loss="cauchy", loss_scale=2.0, center=False),
     "nearest_rotation": Entry("nearest_rotation", Sample("m")),
     "nearest_rotation, 2d": Entry("nearest_rotation", Sample("m2")),
     "nearest_rotation, 4d": Entry("nearest_rotation", Sample("m4")),
@@ -149,6 +156,7 @@ FRAMES = {
     "combined, slerp": Entry(
         "align", (X, A), (Y, Q), "combined", t=T, sigma=S, blend="slerp", scale=True, **WEIGHTED
     ),
+    "combined, symmetric": Entry("align", (X, P), (Y, Q), "combined", scale="symmetric"),
     "combined, superpose": Entry("superpose", (X, P), (Y, Q), "combined", mask=MASK, t=T, sigma=S),
 }
 WITHOUT_A_FIT = {
@@ -173,7 +181,19 @@ RAGGED = {
     "ragged, superpose": Entry("superpose", X, Y, "3d", scale=True, **WEIGHTED, **IN_SEGMENTS),
     "ragged, 4d": Entry("align", X4, Y4, "4d", **IN_SEGMENTS),
     "ragged, fit=False": Entry("rmsd", X, Y, "3d", weights=W, fit=False, **IN_SEGMENTS),
-    "ragged, apply": Method("Alignment.apply", X, _motion(""), segment_ids=Sample("ids")),
+    "ragged, apply": Method("Alignment.apply", X, _motion(""), **OF_ITEMS),
+    "ragged, huber": Entry("align", X, Y, "3d", loss="huber", loss_scale=0.4, **IN_SEGMENTS),
+    "ragged, qfa": Entry("align", A, Q, "qfa", **WEIGHTED, **IN_SEGMENTS),
+    "ragged, chord": Entry("superpose", P, Q, "qfa", measure="chord", **IN_SEGMENTS),
+    "ragged, geodesic": Entry("mean_rotation", B, "qfa", measure="geodesic", **IN_SEGMENTS),
+    "ragged, median": Entry("mean_rotation", Q, "qfa", measure="median", **IN_SEGMENTS),
+    "ragged, qfa4d": Entry("superpose", P4, Q4, "qfa4d", weights=W, **IN_SEGMENTS),
+    "ragged, combined": Entry("align", (X, P), (Y, Q), "combined", t=0.3, **IN_SEGMENTS),
+    "ragged, qfa, fit=False": Entry("rmsd", P, Q, "qfa", fit=False, **IN_SEGMENTS),
+    "ragged, apply_frames": Method("Alignment.apply_frames", A, _turn(""), **OF_ITEMS),
+    "ragged, apply_poses": Method(
+        "Alignment.apply_poses", Sample("poses"), _motion(""), **OF_ITEMS
+    ),
 }
 # On a GPU, each of these is one kernel.
 CALLS = POINTS | FRAMES | WITHOUT_A_FIT | RAGGED
@@ -189,6 +209,9 @@ OTHERS = {
     "pairwise_rmsd, in place": Entry("pairwise_rmsd", RUN, fit=False),
     "assign": Entry("assign", X, Y, **_LABELS, reflection=True, search="global"),
     "assign, blocks": Entry("assign", X, Y, block=2, mask=MASK, fit=False, search="local"),
+    "assign, some of more": Entry(
+        "assign", X, Sample("fewer"), mobile_mask=MASK, weights=Sample("few_weights")
+    ),
     "tm_score": Entry("scores.tm_score", X, Y, length=10, d0=2.0, mask=MASK),
     "gdt": Entry("scores.gdt", X, Y, cutoffs=[2.0, 4.0], length=10, mask=MASK),
     "consensus": Entry("scores.consensus", X, Y, 2.0, scale=False, mask=MASK, seed=1),
@@ -201,6 +224,7 @@ OTHERS = {
     "top_eigenpair": Entry("eigen.top_eigenpair", Sample("m4")),
     "mean_structure": Entry("trajectory.mean_structure", RUN, **SHARED_WEIGHTS),
     "rmsf": Entry("trajectory.rmsf", RUN, Sample("structure"), **SHARED_WEIGHTS),
+    "rmsf, a mask for each frame": Entry("trajectory.rmsf", RUN, mask=Sample("present")),
     "align_core": Entry("trajectory.align_core", X, Y, cutoff=4.0, **WEIGHTED),
     "backbone_frames": Entry("trajectory.backbone_frames", VECTOR, Sample("ca"), Sample("c")),
     "nearest": Entry("cluster.nearest", RUN, REFERENCES, k=2, **_CLUSTERED),
@@ -210,6 +234,7 @@ OTHERS = {
     **{name: Entry(f"quaternion.{name}", U) for name in _OF_ONE_QUATERNION},
     **{name: Entry(f"quaternion.{name}", U, V) for name in ("multiply", "angle")},
     "chord of two": Entry("quaternion.chord", U, V),
+    **{f"{x}, squared": Entry(f"quaternion.{x}", U, V, squared=True) for x in ("angle", "chord")},
     "rotate": Entry("quaternion.rotate", U, VECTOR),
     "slerp": Entry("quaternion.slerp", U, V, 0.3),
     "from_rotvec": Entry("quaternion.from_rotvec", VECTOR),

@@ -13,7 +13,7 @@ TIES = [RIGID_COPY, HALF_TURNS]
 _SETS = {"2d": "x2 y2", "3d": "x y", "4d": "x4 y4", "qfa": "p q", "qfa4d": "p4 q4"}
 _AS_MATRICES = {"a": "p", "b": "q", "a4": "p4", "b4": "q4"}
 # These arrays belong to one trajectory, and so have no axis of independent items.
-OF_A_RUN = {"run", "references", "structure", "masses", "chosen"}
+OF_A_RUN = {"run", "references", "structure", "masses", "chosen", "present"}
 _CAN_BE_BAD = {*" ".join(_SETS.values()).split(), *_AS_MATRICES, "m", "m2", "m4"}
 
 
@@ -59,6 +59,8 @@ def _generic(rng, items, length):
     arrays |= {
         name: structure + 0.25 * rng.normal(size=(6, length, 3)) for name in ("run", "references")
     }
+    arrays |= {"fewer": arrays["y"][:, :5], "few_weights": arrays["w"][:, :5]}
+    arrays["present"] = np.arange(length) % 6 != np.arange(6)[:, None]
     return arrays | {"masses": 1 + np.arange(length) // 2 / 4, "chosen": np.arange(length) != 3}
 
 

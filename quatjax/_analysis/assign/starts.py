@@ -6,16 +6,19 @@ the most similar radii and distance are turned onto them. Each turn is refitted 
 neighbours, whose distances rank it.
 
 A block of several points also has a turn of its own. So a few blocks are laid on each of their
-kind, which serves too where blocks are missing or misplaced, and the centroid misleads.
+kind, which serves too where blocks are missing or misplaced, and the centroid misleads. Where
+one side has spare centres, three of the other's are laid on the triangles most like theirs.
 """
 
 import numpy as np
 
 from quatjax._analysis.assign.blocks import Blocks, Motions, best_turns, fitted
 from quatjax._kernels.backend import Backend
+from quatjax._math import linalg, quaternions
+from quatjax._modes.frames.descent import spread_turn
 
 _SURVIVORS, _FIRST_SAMPLE, _SAMPLE, _MOST_PARTNERS, _MOST_PAIRS = 64, 16, 512, 256, 2000
-_ANCHOR_KINDS, _ANCHORS_OF_A_KIND = 3, 3
+_ANCHOR_KINDS, _ANCHORS_OF_A_KIND, _TRIANGLES, _MOST_TRIANGLES = 3, 3, 3, 600
 
 
 def _centres(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -68,9 +71,70 @@ class Starts:
         covariance = y[a, :, None] * x[p[best], None] + y[b, :, None] * x[q[best], None]
         return best_turns(self._backend, covariance, sign)
 
+    def square_spacing(self) -> float:
+        """Returns the mean square distance from a centre of the target to the next of its kind."""
+        rows = self._rows[:: 1 + len(self._rows) // 32]
+        squares = (
+            ((self._y[self._alike(row, self._rows)] - self._y[row]) ** 2).sum(1) for row in rows
+        )
+        nearest = [np.sort(x)[1] for x in squares if len(x) > 1]
+        return float(np.mean(nearest or [0]))
+
+    def spread(self, count: int, sign: float) -> Motions:
+        """Returns so many turns and their inverses, so that either set may be the mobile one."""
+        turns = linalg.join_matrix(
+            quaternions.rotation_matrix(spread_turn(np.arange(1.0, count + 1), count))
+        )
+        turns = sign * np.concatenate([turns, turns.mT])
+        x_mean, y_mean = (np.nanmean(x, 0, keepdims=True) for x in (self._x, self._y))
+        return Motions(turns, y_mean - x_mean @ turns.mT)
+
+    def _like_triangles(
+        self, anchors: list[int], ours: np.ndarray, theirs: np.ndarray, among: np.ndarray
+    ) -> np.ndarray:
+        found, errors = np.zeros((1, 0), int), np.zeros(1)
+        for k, anchor in enumerate(anchors):
+            partners = self._alike(anchor, among)
+            apart = np.linalg.norm(theirs[found][:, None] - theirs[partners, None], axis=-1)
+            off = (apart - np.linalg.norm(ours[anchors[:k]] - ours[anchor], axis=-1)) ** 2
+            longer = errors[:, None] + np.where(
+                found[:, None] == partners[:, None], np.inf, off
+            ).sum(-1)
+            i, j = np.divmod(
+                np.argsort(longer, None)[: _MOST_TRIANGLES if k else None], len(partners)
+            )
+            found, errors = np.c_[found[i], partners[j]], longer[i, j]
+        return found
+
+    def _from_triangles(self, sign: float) -> tuple[Motions, np.ndarray] | None:
+        kind, centres, sides = self._blocks.kind, (self._x, self._y), (self._columns, self._rows)
+        spares = np.subtract(*(np.bincount(kind[x], minlength=len(kind)) for x in sides))[kind]
+        sure = [self._columns[spares[self._columns] <= 0], self._rows[spares[self._rows] >= 0]]
+        side = int(len(sure[1]) >= len(sure[0]))
+        ours, theirs, left, pairs = centres[side], centres[1 - side], sure[side].tolist(), []
+        while len(left) >= (3 if pairs else 1) and len(pairs) < _TRIANGLES:
+            anchors: list[int] = []
+            while left and len(anchors) < 3:
+                reach = np.linalg.norm(ours[left, None] - ours[anchors or left[:1]], axis=-1).prod(
+                    1
+                )
+                anchors.append(left.pop(reach.argmax()))
+            partners = theirs[self._like_triangles(anchors, ours, theirs, sides[1 - side])]
+            pairs.append(np.broadcast_arrays(*(partners, ours[anchors])[:: 1 if side else -1]))
+        if not pairs:
+            return None
+        x, y = np.concatenate(pairs, 1)
+        motions, ranks = fitted(self._backend, x, y, np.ones(x.shape[:2]), sign), np.zeros(len(x))
+        both = motions.apply(self._x), self._y[None]
+        for place in sure[side][:: 1 + len(sure[side]) // 24]:
+            others = both[1 - side][:, self._alike(place, sides[1 - side])]
+            ranks += ((others - both[side][:, place, None]) ** 2).sum(-1).min(1)
+        return _best(motions, ranks, False)
+
     def from_centres(self, sign: float) -> tuple[Motions, np.ndarray] | None:
         if not len(self._rows) == len(self._columns) == len(self._y) > 1:
-            return None
+            needs_triangles = self._blocks.is_partial and not self._blocks.are_chains
+            return self._from_triangles(sign) if needs_triangles else None
         x_mean, y_mean = self._x.mean(0, keepdims=True), self._y.mean(0, keepdims=True)
         x, y = self._x - x_mean, self._y - y_mean
         turns, outermost = self._turns_onto_anchors(x, y, sign), np.argsort(-(y**2).sum(1))
@@ -86,12 +150,17 @@ class Starts:
     def from_blocks(self, sign: float) -> tuple[Motions, np.ndarray] | None:
         blocks, pairs = self._blocks, []
         largest = sorted(blocks.kinds, key=lambda kind: -blocks.weights[kind].mean())
-        for kind in largest[:_ANCHOR_KINDS] if blocks.weights.shape[1] >= 3 else ():
+        for kind in (
+            largest[: None if blocks.are_chains else _ANCHOR_KINDS]
+            if blocks.weights.shape[1] >= 3
+            else ()
+        ):
             sides = [self._alike(kind.start, side) for side in (self._rows, self._columns)]
             # The side with fewer blocks gives the anchors, so that each is sure to have a partner.
             size = len(sides[fewer := int(len(sides[1]) < len(sides[0]))])
             # With a reach, only some of the blocks may be well placed.
             count = max(_ANCHORS_OF_A_KIND, 0 if blocks.far_square is None else 600 // (1 + size))
+            count = max(1, size) if blocks.are_chains else count
             sides[fewer] = sides[fewer][np.unique(np.arange(count) * size // count)[:size]]
             pairs += [(row, column) for row in sides[0] for column in sides[1]]
         if not pairs:
@@ -99,6 +168,8 @@ class Starts:
         i, j = np.transpose(pairs)
         motions = fitted(self._backend, blocks.mobile[j], blocks.target[i], blocks.weights[i], sign)
         moved, ranks = motions.apply(self._x), np.zeros(len(pairs))
+        if blocks.are_chains:
+            return motions, ranks
         for row in self._rows[:: 1 + len(self._rows) // 64]:
             if len(self._alike(row, self._columns)):
                 squares = self._nearest(moved, self._y, row)[1]

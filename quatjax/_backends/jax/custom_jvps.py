@@ -60,12 +60,12 @@ def with_rule(
     return custom(value, arguments)
 
 
-_pseudo_inverse = jax.custom_jvp(implicit.pseudo_inverse)
+_inverse_hessian = jax.custom_jvp(implicit.inverse_hessian)
 
 
-@_pseudo_inverse.defjvp
-def _pseudo_inverse_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
-    inverse = _pseudo_inverse(*primals)
+@_inverse_hessian.defjvp
+def _inverse_hessian_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+    inverse = _inverse_hessian(*primals)
     return inverse, [
         linalg.scaled(row, -1) for row in linalg.matmul(linalg.matmul(inverse, *tangents), inverse)
     ]
@@ -74,8 +74,8 @@ def _pseudo_inverse_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tupl
 @jax.jit
 def _turn_to_balance(q: Vector, hessian: Matrix, torque: Vector) -> Vector:
     """Computes dq = Aᵀ H⁺ dτ. The quaternion does not turn about axes that are left free."""
-    turn = fence(linalg.matvec(_pseudo_inverse(hessian), fence(torque)))
-    return linalg.matvec(linalg.transposed(implicit.turning_directions(q)), turn)
+    turn = fence(linalg.matvec(_inverse_hessian(hessian), fence(torque)))
+    return implicit.change_by(q, turn)
 
 
 @jax.custom_jvp

@@ -232,7 +232,16 @@ def _batch(
 ) -> tuple[list[Array], list[int]]:
     moved = (x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(arrays, axes))
     results = rules.apply(call, dict(zip(call.operands, moved)))
-    return list(results.values()), [0] * len(results)
+    # A gradient keeps its operand's type, although the new axis may share that operand.
+    alone = {
+        name: x
+        if axis is None
+        else jax.ShapeDtypeStruct(x.shape[:axis] + x.shape[axis + 1 :], x.dtype)
+        for name, x, axis in zip(call.operands, arrays, axes)
+    }
+    batch = _batch_shape([*alone.values()], _batch_rank(call, alone))
+    typed = [x.astype(call.kernel.result_dtype(k, alone, batch, False)) for k, x in results.items()]
+    return typed, [0] * len(typed)
 
 
 def _by_autodiff(

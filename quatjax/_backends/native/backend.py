@@ -56,6 +56,9 @@ class NativeBackend(Backend):
     def converted(self, arrays: Tree, dtype: np.dtype) -> Tree:
         return arrays
 
+    def runs_each_operation_alone(self, operands: Results) -> bool:
+        return library.builds() is not None
+
     def call(self, kernel: Kernel[Backend], request: Request) -> Results:
         if not (kernel.signature.cpp and library.builds()):
             if kernel.signature.cpp:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from quatjax._analysis.assign.kernel import ASSIGN
-from quatjax._analysis.kernels import FORWARD
+from quatjax._analysis.kernels import OPERATORS
 from quatjax._analysis.search.kernel import SEARCH
 from quatjax._backends.native import library as native_library
 from quatjax._backends.native.backend import NATIVE
@@ -113,6 +113,11 @@ class TorchValues(TensorValues):
         request = request._replace(operands=kernel.with_one_batch_rank(stop_gradient(operands)))
         return (operators.as_operator if is_compiled else self.primal)(kernel, request)
 
+    def runs_each_operation_alone(self, operands: Results) -> bool:
+        has_kernels = next(iter(operands.values())).is_cpu and _HAS_KERNELS
+        is_eager = operators.can_skip_dispatcher(operands)
+        return is_eager and (has_kernels or on_cuda.can_read(operands.values()))
+
     def runs_on_cuda(self, arrays: object) -> bool:
         return on_cuda.can_read(leaves(arrays)) and not is_portable()
 
@@ -207,7 +212,7 @@ _RULES = _Rules()
 
 def _define_operators() -> None:
     """This runs at import, so that a saved graph that names them can be loaded."""
-    for kernel in FORWARD:
+    for kernel in OPERATORS:
         operators.operator_of(kernel)
         if kernel.backward is not None:
             operators.operator_of(kernel.backward)

@@ -9,6 +9,7 @@ from torch import Tensor
 from quatjax._backends.torch import on_cuda
 from quatjax._checks import rounding
 from quatjax._checks.problems import with_weights_narrowed
+from quatjax._kernels.signature import ITEM_NUMBERS
 from quatjax._libraries.torch import compat
 from quatjax._libraries.torch.library import as_tensor
 from quatjax._math.arrays import FLOAT64, Array, Tree, leaves, map_arrays
@@ -49,14 +50,14 @@ def _warn_of_float64() -> None:
     )
 
 
-def _with_blend_as_tensors(argument: Tree, tensors: list[Tensor]) -> Tree:
-    """Turns a single `t` or `sigma` into a tensor without a copy, which would wait for the device.
+def _with_numbers_as_tensors(argument: Tree, tensors: list[Tensor]) -> Tree:
+    """Turns a single `t` or the like into a tensor without a copy, which would wait for the device.
 
     The number stays on the host if our launch takes it along. Otherwise an operation writes it.
     """
-    if not isinstance(argument, Operands) or "t" not in argument:
+    if not isinstance(argument, Operands) or argument.keys().isdisjoint(ITEM_NUMBERS):
         return argument
-    stays = on_cuda.can_read(tensors) and not compat.is_watched()
+    stays = on_cuda.can_read(tensors) and not compat.is_watched() and "slots" not in argument
 
     def converted(x: Array) -> Array:
         if not isinstance(x, np.ndarray) or x.size != 1:
@@ -66,7 +67,7 @@ def _with_blend_as_tensors(argument: Tree, tensors: list[Tensor]) -> Tree:
             x.shape, x.item(), dtype=dtype, device="cpu" if stays else tensors[0].device
         )
 
-    return argument | {name: converted(argument[name]) for name in ("t", "sigma")}  # type: ignore[return-value]
+    return argument | {name: converted(argument[name]) for name in argument.keys() & ITEM_NUMBERS}  # type: ignore[return-value]
 
 
 def beside(tensors: list[Tensor], arguments: tuple) -> tuple:
@@ -78,7 +79,7 @@ def beside(tensors: list[Tensor], arguments: tuple) -> tuple:
         arguments = tuple(
             with_weights_narrowed(x) if isinstance(x, Operands) else x for x in arguments
         )
-        arguments = tuple(_with_blend_as_tensors(x, tensors) for x in arguments)
+        arguments = tuple(_with_numbers_as_tensors(x, tensors) for x in arguments)
         has_wide_tensor = any(x.dtype is torch.float64 for x in tensors)
         if not has_wide_tensor and any(map(_is_wide, leaves(arguments))):
             _warn_of_float64()

@@ -11,6 +11,7 @@ from quatjax._backends.cuda import launches
 from quatjax._backends.cuda.arrays import Call, Strided
 from quatjax._backends.torch.result_types import result_types
 from quatjax._kernels.kernel import Kernel, Request
+from quatjax._kernels.signature import ITEM_NUMBERS
 from quatjax._libraries.torch import compat
 from quatjax._libraries.torch.library import is_capturing
 from quatjax._math.arrays import Shape
@@ -49,7 +50,7 @@ def _without_ids(operands: Results) -> list[Tensor]:
 
 def _is_by_value(name: str, tensor: Tensor) -> bool:
     """To copy a number to the device would wait for it, so it goes with the launch instead."""
-    return name in ("t", "sigma") and tensor.is_cpu and tensor.numel() == 1
+    return name in ITEM_NUMBERS and tensor.is_cpu and tensor.numel() == 1
 
 
 def with_numbers_on_device(operands: Operands) -> Operands:

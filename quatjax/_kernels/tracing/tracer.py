@@ -26,9 +26,11 @@ class _InPasses(Grouping):
     def sums(self, terms: Vector) -> Vector:
         return [each(graph.total, term[..., 0]) for term in terms]
 
+    def has_points(self, like: Array) -> Array:
+        return Symbolic(graph.LENGTH, like.precision) > 0
+
     def total_weight(self, weights: Array) -> Array:
-        has_points = Symbolic(graph.LENGTH, weights.precision) > 0
-        return where(has_points, super().total_weight(weights), math.nan)
+        return where(self.has_points(weights), super().total_weight(weights), math.nan)
 
     def weighted_means(
         self, terms: Vector, weights: Array, mask: Array, like: Array
@@ -46,13 +48,13 @@ class _InPasses(Grouping):
     def largest(self, values: Array) -> Array:
         return self._with_largest(values, [])[0]
 
-    def at_largest(self, keys: Array, terms: Vector) -> Vector:
-        return self._with_largest(keys, terms)[1:]
+    def at_smallest(self, keys: Array, terms: Vector) -> Vector:
+        return self._with_largest(-keys, terms)[1:]
 
     def heaviest(self, points: Array, weights: Array) -> Array:
         if not weights.entries.item().per_point:
             return each(lambda x: graph.node("first", graph.stop(x)), points[..., 0, :])
-        return linalg.join(self.at_largest(weights, linalg.split(points)))
+        return linalg.join(self._with_largest(weights, linalg.split(points))[1:])
 
     def all(self, flags: Array) -> Array:
         return self.sums([where(flags, 0, 1)])[0] == 0

@@ -110,7 +110,9 @@ def for_each_frame(
 ) -> Results:
     """Computes function(frames, *per_item), and joins the cotangents that it gives into arrays."""
     # The fence keeps XLA from copying the algebra of an item into the loop over its frames.
-    vectors = function(Frames.of(sets, 3), *backend.grouping().at_points(fence(per_item)))
+    vectors = function(
+        Frames.of(sets, 3), *backend.grouping(sets.segments).at_points(fence(per_item))
+    )
     results = {name: linalg.join(vector) for name, vector in vectors.items()}
     return results | {"weights_bar": results["weights_bar"][..., 0]}
 

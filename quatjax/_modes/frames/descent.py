@@ -86,13 +86,13 @@ def _descend(backend: Backend, method: Method[Model], sets: Operands, start: Vec
 
     zero = zeros_like(start[0])
     first = _State(start, zero + math.inf, method.blank(zero), zero, start, zero > 0)
-    loop = Loop(MOST_STEPS, method.fixed_steps, method.has_stragglers)
+    loop = Loop(MOST_STEPS, method.fixed_steps, method.has_stragglers and sets.segments is None)
     last = backend.until_settled(step, sets, first, loop)
     quaternion = linalg.select(last.settled, last.candidate, last.estimate)
     return Minimum(quaternion, last.cost, last.settled)
 
 
-def _spread_turn(number: Array, count: Array) -> Vector:
+def spread_turn(number: Array, count: Array) -> Vector:
     """Returns the identity for the number 0, and then points of Alexa's super-Fibonacci spiral."""
     xp, place = namespace(number), number - 0.5
     share = clip(place / maximum(zeros_like(number) + count, 1), 0, 1)
@@ -110,7 +110,7 @@ def _lowest(
 
     def restart(state: tuple[Array, Minimum]) -> tuple[Array, Minimum]:
         number, best = state
-        turned = quaternions.multiply(start, _spread_turn(number, restarts))
+        turned = quaternions.multiply(start, spread_turn(number, restarts))
         found = _descend(backend, method, sets, turned)
         lower = found.cost < best.cost * (1 - 16 * eps(best.cost))
         better = (best.cost == math.inf) | (found.converged & (lower | ~best.converged))

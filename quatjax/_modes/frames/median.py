@@ -49,7 +49,8 @@ def _smooth_part(means: Vector) -> Results:
 
 
 def _arc_to_nearest(backend: Backend, frames: Frames, estimate: Vector) -> Vector:
-    axis = residual(frames.relative(), [x[..., None] for x in estimate])[1:]
+    grouping = backend.grouping(frames.segments)
+    axis = residual(frames.relative(), list(map(grouping.spread, estimate)))[1:]
     distance = linalg.dot(axis, axis)
     if frames.mask is not None:
         distance = where(frames.mask, distance, math.inf)
@@ -57,7 +58,7 @@ def _arc_to_nearest(backend: Backend, frames: Frames, estimate: Vector) -> Vecto
         distance = where(frames.weights > 0, distance, math.inf)
     # It picks from the frames as they were given, since XLA would store all relative rotations.
     given = [*(frames.mobile or ()), *frames.target]
-    nearest = backend.grouping().at_largest(-distance, given)
+    nearest = grouping.at_smallest(distance, given)
     relative = Frames(nearest[:-4] or None, nearest[-4:], None, None).relative()
     return shortest_arc(residual(relative, estimate))
 

@@ -13,7 +13,7 @@ from quatjax._kernels.signature import WEIGHTING, Signature
 from quatjax._math import linalg, quaternions
 from quatjax._math.arrays import Array, kept, map_arrays
 from quatjax._math.linalg import Vector
-from quatjax._math.operands import Operands, Results
+from quatjax._math.operands import Operands, Results, Segments
 from quatjax._math.quaternions import halves
 
 
@@ -24,11 +24,13 @@ class Frames(NamedTuple):
     target: Vector
     weights: Array | None
     mask: Array | None
+    segments: Segments | None = None
 
     @staticmethod
     def of(sets: Operands, dimension: int) -> "Frames":
         mobile = None if sets.mobile is None else quaternions.split(sets.mobile, dimension)
-        return Frames(mobile, quaternions.split(sets.target, dimension), sets.weights, sets.mask)
+        target = quaternions.split(sets.target, dimension)
+        return Frames(mobile, target, sets.weights, sets.sets().mask, sets.segments)
 
     def relative(self) -> Vector:
         """Computes t from quaternions of any length. It is the identity where they are masked."""
@@ -48,7 +50,7 @@ class Frames(NamedTuple):
         self, backend: Backend, terms: Callable[..., Vector], *per_item: Vector
     ) -> tuple[Vector, Array]:
         """Returns the weighted means of terms(t, *per_item), and the total weight."""
-        grouping, relative = backend.grouping(), self.relative()
+        grouping, relative = backend.grouping(self.segments), self.relative()
         values = terms(relative, *map_arrays(grouping.spread, per_item))
         return grouping.weighted_means(values, self.weights, self.mask, relative[0])
 
@@ -77,7 +79,7 @@ def frame_pass(
         return {name: found[name] for name in request.wanted}
 
     def differentiable(backend: Backend, request: Request) -> Results:
-        values = backend.values_only.call(kernel, request)
+        values = backend.values_only.call(kernel.suited_to(request.operands), request)
         return backend.with_derivatives_of(values, primal(backend, request))
 
     signature = Signature(name, operands, results, weighted=("weight",))
@@ -90,4 +92,4 @@ def means(
 ) -> Results:
     """Runs a pass. The estimate is empty for a pass that takes none."""
     operands = sets | {"estimate": quaternions.join(estimate)} if estimate else sets
-    return backend.call(kernel, Request(operands, {}, wanted))
+    return backend.call(kernel.suited_to(sets), Request(operands, {}, wanted))

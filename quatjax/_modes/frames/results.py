@@ -47,13 +47,14 @@ def with_bad_items_masked(
     if known.weights is not None:
         checks.append(is_finite(known.weights))
     good = functools.reduce(operator.and_, checks)
-    mask = flags_like(good, True) if known.mask is None else known.mask
-    usable = backend.grouping().all(good | ~mask)
+    mask = flags_like(good, True) if (mask := known.sets().mask) is None else mask
+    grouping = backend.grouping(known.segments)
+    usable = grouping.all(good | ~mask)
     if "t" in operands:
         usable = usable & usable_blend(operands)
         t, sigma = where(usable, operands["t"], 0), where(usable, operands["sigma"], 1)
         operands = operands.replace(t=t, sigma=sigma)
-    masked = request._replace(operands=operands.replace(mask=mask & usable[..., None]))
+    masked = request._replace(operands=operands.replace(mask=mask & grouping.spread(usable)))
     return nan_unless(usable, steps(backend, masked))
 
 
@@ -63,12 +64,17 @@ def composite_kernel(signature: Signature, steps: Steps, dimension: int) -> Kern
     The values pass a bad item's NaN on by themselves, so only the definition needs a guard.
     """
 
+    def unless_empty(backend: Backend, request: Request) -> Results:
+        given, results = request.operands, steps(backend, request)
+        has_points = backend.grouping(given.segments).has_points(given.target)
+        return results if has_points is None else nan_unless(has_points, results)
+
     def definition(backend: Backend, request: Request) -> Results:
         if backend.isolates_bad_items:
-            return steps(backend, request)
-        return with_bad_items_masked(steps, dimension, backend, request)
+            return unless_empty(backend, request)
+        return with_bad_items_masked(unless_empty, dimension, backend, request)
 
-    return Kernel(signature, steps, definition, is_composite=True)
+    return Kernel(signature, unless_empty, definition, is_composite=True)
 
 
 def _distances(square: Array) -> Results:
@@ -83,6 +89,7 @@ def deviation_kernel(name: str, dimension: int, angles: Kernel[Backend]) -> Kern
     def steps(backend: Backend, request: Request) -> Results:
         sets = as_quaternions(backend, request.operands, dimension)
         batch = (1,) * (sets.target.ndim - dimension + 1)
+        batch = batch if sets.segments is None else sets["slots"].shape
         identity = [full(batch, x, sets.target) for x in (1, 0, 0, 0) * (dimension - 2)]
         return _distances(means(backend, angles, sets, identity, "square_angle")["square_angle"])
 

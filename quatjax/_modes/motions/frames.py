@@ -9,7 +9,7 @@ from quatjax._kernels.kernel import Kernel, Request
 from quatjax._kernels.signature import QUATERNION_SHAPES, Signature, motion
 from quatjax._math import linalg, quaternions
 from quatjax._math.arrays import Array, finite_or_zero, is_finite, where_items
-from quatjax._math.operands import MOTION, Operands, Results
+from quatjax._math.operands import MOTION, Operands, Results, Segments
 
 # In each dimension, a set of frames has these axes: as quaternions, and as matrices.
 FORMS = {2: "N22", 3: "N4|N33", 4: "N24|N44"}
@@ -32,34 +32,42 @@ def is_frame(frames: Array, dimension: int) -> Array:
     return functools.reduce(operator.and_, ((size > 0) & (size < math.inf) for size in sizes))
 
 
-def _turned(dimension: int, _: Backend, request: Request) -> Results:
+def _turned(dimension: int, backend: Backend, request: Request) -> Results:
     """Computes R F for a matrix F, and q p for a quaternion p (equation 6)."""
     fit, frames = request.operands, request.operands["frames"]
-    safe, usable = finite_or_zero(frames), is_finite(fit["scale"])
+    grouping, safe, usable = (
+        backend.grouping(fit.segments),
+        finite_or_zero(frames),
+        is_finite(fit["scale"]),
+    )
     if are_matrices(frames, dimension):
-        rotation = linalg.split_matrix(finite_or_zero(fit["rotation"])[..., None, :, :])
+        rotation = linalg.split_matrix(grouping.spread(finite_or_zero(fit["rotation"]), 2))
         turned = linalg.join_matrix(linalg.matmul(rotation, linalg.split_matrix(safe)))
     else:
-        q = [x[..., None] for x in quaternions.split(finite_or_zero(fit["quaternion"]), dimension)]
+        q = list(
+            map(grouping.spread, quaternions.split(finite_or_zero(fit["quaternion"]), dimension))
+        )
         halves = zip(quaternions.halves(q), quaternions.halves(quaternions.split(safe, dimension)))
         turned = quaternions.join([x for pair in halves for x in quaternions.multiply(*pair)])
         usable = usable & ~fit["reflected"]
-    frame_axes = tuple(range(usable.ndim + 1 - frames.ndim, 0))
-    usable = usable[..., None] & is_finite(frames).all(frame_axes)
-    return {"moved": where_items(usable, turned, math.nan)}
+    usable = grouping.spread(usable)
+    rank = frames.ndim - usable.ndim
+    turned = where_items(usable & is_finite(frames).all(tuple(range(-rank, 0))), turned, math.nan)
+    return {"moved": grouping.unless_padding(turned, frames, rank)}
 
 
-def _moved_poses(_: Backend, request: Request) -> Results:
+def _moved_poses(backend: Backend, request: Request) -> Results:
     """Turns each pose's axes, and moves its position as a point."""
     fit, poses = request.operands, request.operands["poses"]
+    grouping = backend.grouping(fit.segments)
     rotation, translation, scale = finite_or_zero([fit[name] for name in MOTION])
     rows = linalg.split_matrix(finite_or_zero(poses))[: rotation.shape[-1]]
-    turned = linalg.matmul(linalg.split_matrix(rotation[..., None, :, :]), rows)
-    shifts = linalg.split(translation[..., None, :])
-    position = [scale[..., None] * row[-1] + shift for row, shift in zip(turned, shifts)]
+    turned = linalg.matmul(linalg.split_matrix(grouping.spread(rotation, 2)), rows)
+    shifts, scale = linalg.split(grouping.spread(translation, 1)), grouping.spread(scale)
+    position = [scale * row[-1] + shift for row, shift in zip(turned, shifts)]
     moved = linalg.homogeneous([row[:-1] for row in turned], position)[..., : poses.shape[-2], :]
-    usable = is_finite(fit["scale"])[..., None] & is_finite(poses).all((-2, -1))
-    return {"moved": where_items(usable, moved, math.nan)}
+    usable = grouping.spread(is_finite(fit["scale"])) & is_finite(poses).all((-2, -1))
+    return {"moved": grouping.unless_padding(where_items(usable, moved, math.nan), poses, 2)}
 
 
 def _turning(dimension: int) -> Kernel[Backend]:
@@ -86,11 +94,17 @@ def _dimension(fit: Results) -> int:
     return int(fit["rotation"].shape[-1])
 
 
-def turn_frames(backend: Backend, frames: Array, fit: Results) -> Array:
-    request = Request(Operands(frames=frames) | {name: fit[name] for name in TURN}, {}, ("moved",))
-    return backend.call(TURN_FRAMES[_dimension(fit)], request)["moved"]
+def turn_frames(
+    backend: Backend, frames: Array, fit: Results, segments: Segments | None = None
+) -> Array:
+    operands = Operands(frames=frames).with_segments(segments) | {name: fit[name] for name in TURN}
+    kernel = TURN_FRAMES[_dimension(fit)].suited_to(operands)
+    return backend.call(kernel, Request(operands, {}, ("moved",)))["moved"]
 
 
-def move_poses(backend: Backend, poses: Array, fit: Results) -> Array:
-    request = Request(Operands(poses=poses) | {name: fit[name] for name in MOTION}, {}, ("moved",))
-    return backend.call(MOVE_POSES[_dimension(fit)], request)["moved"]
+def move_poses(
+    backend: Backend, poses: Array, fit: Results, segments: Segments | None = None
+) -> Array:
+    operands = Operands(poses=poses).with_segments(segments) | {name: fit[name] for name in MOTION}
+    kernel = MOVE_POSES[_dimension(fit)].suited_to(operands)
+    return backend.call(kernel, Request(operands, {}, ("moved",)))["moved"]

@@ -45,15 +45,13 @@ TRANSFORM_POINTS: Kernel[Backend] = Kernel(
     _moved_in_steps,
     _differentiable,
 ).with_derived_backward()
-TRANSFORM_SEGMENTS = TRANSFORM_POINTS.in_segments(
-    "transform_segments", "pull_back_transform_segments"
-)
 
 
 def move_points(
     backend: Backend, points: Array, fit: Results, segments: Segments | None = None
 ) -> Array:
     """Moves points by the motion of a fit. In a ragged batch, each point gets its own item's."""
-    operands = Operands(points=points) | {name: fit[name] for name in MOTION}
-    kernel = TRANSFORM_POINTS if segments is None else TRANSFORM_SEGMENTS
-    return backend.call(kernel, Request(operands.with_segments(segments), {}, ("moved",)))["moved"]
+    operands = Operands(points=points).with_segments(segments) | {k: fit[k] for k in MOTION}
+    return backend.call(TRANSFORM_POINTS.suited_to(operands), Request(operands, {}, ("moved",)))[
+        "moved"
+    ]

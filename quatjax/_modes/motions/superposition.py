@@ -29,16 +29,19 @@ class Move(NamedTuple):
         data = next(iter(self.kernel.signature.operands))
         # The modes with frames never mirror, so the backward pass need not keep that flag.
         fit = fit | {"reflected": flags_like(fit["scale"], False)}
-        return Operands({data: given[self.operand]}) | {name: fit[name] for name in self.fields}
+        operands = Operands({data: given[self.operand]}) | {name: fit[name] for name in self.fields}
+        return operands.with_segments(given.segments)
 
 
 def _steps(fit: Kernel[Backend], moves: tuple[Move, ...], fields: list[str]) -> Callable:
     def steps(backend: Backend, request: Request) -> Results:
         wanted = [name for name in fit.signature.results if name in (*fields, *request.wanted)]
-        results = backend.call(fit, request._replace(wanted=wanted))
+        results = backend.call(fit.suited_to(request.operands), request._replace(wanted=wanted))
         for move in moves:
             moving = Request(move.operands(request.operands, results), {}, ("moved",))
-            results[move.result] = backend.call(move.kernel, moving)["moved"]
+            results[move.result] = backend.call(move.kernel.suited_to(moving.operands), moving)[
+                "moved"
+            ]
         return results
 
     return steps

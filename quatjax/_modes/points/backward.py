@@ -22,7 +22,7 @@ from quatjax._math.arrays import (
 )
 from quatjax._math.operands import Operands, Results
 from quatjax._math.sums import Grouping
-from quatjax._modes.points.fit import FitOptions
+from quatjax._modes.points.fit import SYMMETRIC, FitOptions
 from quatjax._modes.solve import per_entry, through_rotation
 
 
@@ -38,7 +38,7 @@ def _may_be_on(option: Array) -> bool:
 def _if_on(option: Array, value: Array) -> Array:
     if isinstance(option, int):
         return value if option else 0 * value
-    return where(option > 0, value, 0)
+    return where(option if option.dtype.kind == "b" else option > 0, value, 0)
 
 
 def _centred(
@@ -104,19 +104,6 @@ def fit(
     centroid_y_bar = _if_on(options.center, centroid_y_bar)
     centroid_x_bar = -scale[..., None] * _times(rotation.mT, centroid_y_bar)
 
-    # The scale is tr S over the mobile mean square, and the score tr S times the weight.
-    scale_bar, score_bar = zero, bars.get("score", zero)
-    if _may_be_on(options.scale):
-        scale_bar = bars.get("scale", zero) + (matrix_bar * rotation).sum((-2, -1))
-        scale_bar = _if_on(options.scale, scale_bar) * linalg.safe_inverse(square_x)
-    e_bar = per_entry(scale_bar + weight * score_bar) * rotation.mT
-    square_x_bar = -scale_bar * scale
-    if bars.keys() & {"moved", "rotation", "translation", "quaternion"}:
-        turning = bars | {"rotation": per_entry(scale) * matrix_bar + bars.get("rotation", 0)}
-        e_bar = e_bar + through_rotation(
-            backend, e, sqrt(square_x) * sqrt(square_y), values, turning
-        )
-
     square_bar: Array = bars.get("mean_square", zero)
     if "rmsd" in bars:
         # The root has no derivative at a fit that is perfect up to rounding.
@@ -124,6 +111,28 @@ def fit(
         far_x, far_y = (backend.xp.max(abs(centroid), -1) for centroid in (centroid_x, centroid_y))
         perfect = values["rmsd"] <= eps(scale) * (16 * radius + scale * far_x + far_y)
         square_bar = square_bar + bars["rmsd"] * where(perfect, 0, 0.5 / values["rmsd"])
+
+    # The least-squares scale is tr S over the mobile mean square, and the score tr S times the
+    # weight.
+    trace_bar, score_bar = zero, bars.get("score", zero)
+    square_x_bar = square_y_bar = zero
+    if _may_be_on(options.scale):
+        scale_bar = bars.get("scale", zero) + (matrix_bar * rotation).sum((-2, -1))
+        is_symmetric = options.scale == SYMMETRIC
+        trace_bar = _if_on(options.scale == 1, scale_bar) * linalg.safe_inverse(square_x)
+        square_x_bar = -trace_bar * scale
+    if _may_be_on(options.scale) and _may_be_on(is_symmetric):
+        # The mean square changes with the logarithm of a symmetric scale by its own value.
+        half = 0.5 * _if_on(is_symmetric, scale_bar * scale + square_bar * values["rmsd"] ** 2)
+        half = where((square_x > 0) & (square_y > 0), half, 0)
+        square_x_bar = square_x_bar - half * linalg.safe_inverse(square_x)
+        square_y_bar = half * linalg.safe_inverse(square_y)
+    e_bar = per_entry(trace_bar + weight * score_bar) * rotation.mT
+    if bars.keys() & {"moved", "rotation", "translation", "quaternion"}:
+        turning = bars | {"rotation": per_entry(scale) * matrix_bar + bars.get("rotation", 0)}
+        e_bar = e_bar + through_rotation(
+            backend, e, sqrt(square_x) * sqrt(square_y), values, turning
+        )
 
     # The best motion is stationary, so the residuals add to the points' cotangents directly.
     across = e_bar - per_entry(2 * square_bar * scale) * rotation.mT
@@ -144,12 +153,13 @@ def fit(
             bar = grouping.unless_padding(bar, bars["moved"])
         results["mobile_bar"] = bar
     if "target_bar" in wanted:
-        results["target_bar"] = of_points(y, square_bar, x, across, centroid_y_bar)
+        results["target_bar"] = of_points(y, square_y_bar + square_bar, x, across, centroid_y_bar)
     if "weights_bar" in wanted:
         # More weight on a point moves each mean by that point's difference from it.
         residual = y - grouping.transform(x, per_entry(scale) * rotation.mT)
         along = spread(centroid_x_bar, 1) + spread(square_x_bar)[..., None] * x
-        along = (along + grouping.transform(y, e_bar.mT)) * x + spread(centroid_y_bar, 1) * y
+        along_y = spread(centroid_y_bar, 1) + spread(square_y_bar)[..., None] * y
+        along = (along + grouping.transform(y, e_bar.mT)) * x + along_y * y
         of_point = along.sum(-1) + spread(square_bar) * (residual * residual).sum(-1)
         (mean,) = grouping.weighted_sums([of_point], fraction)
         trace = (rotation * e.mT).sum((-2, -1))

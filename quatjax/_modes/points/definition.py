@@ -27,7 +27,7 @@ from quatjax._math.linalg import Matrix, Vector
 from quatjax._math.operands import Operands, Results
 from quatjax._math.sums import Grouping
 from quatjax._modes.motions import points as move
-from quatjax._modes.points.fit import FitOptions, mirrored, rotation_of
+from quatjax._modes.points.fit import SYMMETRIC, FitOptions, mirrored, rotation_of, scale_of
 from quatjax._modes.solve import as_solution
 
 
@@ -174,7 +174,9 @@ def fit(
     )
     rotation, factor = rotation_of(q, options.mirror), ones_like(score)
     if options.scale:
-        factor = where(x.square > 0, score * linalg.safe_inverse(x.square), x.unit / y.unit)
+        factor = where(
+            x.square > 0, scale_of(options.scale, score, x.square, y.square), x.unit / y.unit
+        )
     matrix = [linalg.scaled(row, factor) for row in rotation]
     expressions = {
         "rotation": linalg.join_matrix(rotation),
@@ -189,7 +191,8 @@ def fit(
     if "rmsd" in wanted or "mean_square" in wanted:
         value, residuals = (finite_or_zero(known["rmsd"]) / y.unit) ** 2, Residuals.of(m, matrix)
         of_residuals = functools.partial(mean_square, grouping, options.center)
-        if sets.segments is None:
+        # The mean square is not stationary in a symmetric scale.
+        if sets.segments is None and options.scale != SYMMETRIC:
             change = functools.partial(_change_at_best_motion, grouping)
             square = backend.with_rule(value, of_residuals, change, residuals)
         else:

@@ -29,12 +29,16 @@ from quatjax._math.linalg import Matrix, Vector
 from quatjax._math.operands import MOTION, Operands, Results, nan_unless
 from quatjax._math.sums import Weighting
 
+# The option `scale` is a switch for the least-squares scale, or else has this value.
+SYMMETRIC = 2
+SCALES = (False, True, SYMMETRIC)
+
 
 class FitOptions(NamedTuple):
     """Says what a fit of points may do besides turning them."""
 
     center: bool = True
-    scale: bool = False
+    scale: int = False
     mirror: bool = False
     # With this, each item is mirrored if it fits better that way.
     either_hand: bool = False
@@ -137,15 +141,26 @@ def centred(means: Vector, dimension: int, center: bool) -> Moments:
     )
 
 
+def scale_of(kind: int, overlap: Array, square_x: Array, square_y: Array) -> Array:
+    """The least-squares scale is tr(R E) / mean |x|². The symmetric one is the ratio of the radii.
+
+    The result is 0 for coincident mobile points.
+    """
+    if kind == SYMMETRIC:
+        return linalg.safe_sqrt(square_y) * linalg.safe_inverse(linalg.safe_sqrt(square_x))
+    return overlap * linalg.safe_inverse(square_x)
+
+
 def best_fit(
     backend: Backend, start: Origins, moments: Moments, options: FitOptions, with_gap: bool = True
 ) -> Fit:
-    """Solves for R (equation 14). The least-squares scale is s = tr(R E) / mean |x|²."""
+    """Solves for R (equation 14), and then for the scale and the centroids."""
     moments = moments._replace(covariance=mirrored(moments.covariance, options.mirror))
     quaternion, score, gap = backend.solve(moments.covariance, with_gap)
     scale, matrix = ones_like(score), rotation_of(quaternion, options.mirror)
     if options.scale:
-        scale = where(moments.square_x > 0, score / moments.square_x, 1)
+        squares = moments.square_x, moments.square_y
+        scale = where(moments.square_x > 0, scale_of(options.scale, score, *squares), 1)
         matrix = linalg.scaled_matrix(matrix, scale)
     centroid_x = linalg.add(start.mobile, moments.mean_x)
     centroid_y = linalg.add(start.target_pivot, linalg.add(start.target_rest, moments.mean_y))

@@ -1,4 +1,4 @@
-"""Modes "2d", "3d" and "4d", and their kernels: the fit, and the distance without a fit."""
+"""The kernels for points in 2D, 3D and 4D: the fit, and the distance without a fit."""
 
 from collections.abc import Sequence
 
@@ -16,10 +16,9 @@ from quatjax._kernels.signature import (
 )
 from quatjax._math.arrays import eps, sqrt, stop_gradient, where_items
 from quatjax._math.operands import MOTION, Operands, Results
-from quatjax._modes.mode import Mode
 from quatjax._modes.motions import points as move
 from quatjax._modes.points import backward, definition, fit
-from quatjax._modes.points.fit import FitOptions
+from quatjax._modes.points.fit import SCALES, FitOptions
 
 _POINTS = {"mobile": "ND", "target": "ND", **WEIGHTING}
 # Apart from the total weight, these are weighted means.
@@ -36,7 +35,7 @@ _FIT = Signature(
     "fit_points",
     _POINTS,
     _OF_ITEMS | {"moved": "=mobile"},
-    dict.fromkeys(FitOptions._fields, SWITCH),
+    dict.fromkeys(FitOptions._fields, SWITCH) | {"scale": SCALES},
     "tuned",
     ("score", "weight"),
 )
@@ -45,7 +44,7 @@ _PULL_BACK = Signature(
     {**_POINTS, "rotation": "DD", "scale": "", "rmsd": "", "quaternion": "K"}
     | cotangents({"moved": "=mobile", **motion("D"), "quaternion": "K", **DISTANCES, "score": ""}),
     cotangents_like(["mobile", "target", "weights"]),
-    dict.fromkeys(("center", "scale"), SWITCH),
+    {"center": SWITCH, "scale": SCALES},
     "tuned",
     ("score",),
     optional=("quaternion",),
@@ -53,7 +52,7 @@ _PULL_BACK = Signature(
 
 
 def _options(request: Request) -> FitOptions:
-    return FitOptions(*(bool(request.flags.get(name)) for name in FitOptions._fields))
+    return FitOptions(**{name: request.flags.get(name, False) for name in FitOptions._fields})
 
 
 def _either_hand(backend: Backend, request: Request) -> Results:
@@ -109,7 +108,7 @@ def _deviation(backend: Backend, request: Request) -> Results:
 
 
 def _differentiable_deviation(backend: Backend, request: Request) -> Results:
-    kernel = DEVIATION_OF_SEGMENTS if "segments" in request.operands else DEVIATION
+    kernel = DEVIATION.suited_to(request.operands)
     known = backend.values_only.call(kernel, request._replace(wanted=tuple(DISTANCES)))
     return definition.deviation(backend, request.operands.sets(), known)
 
@@ -121,32 +120,14 @@ FIT_POINTS: Kernel[Backend] = Kernel(
     backward=Kernel(_PULL_BACK, _pull_back),
     saved=("rotation", "scale", "rmsd"),
 ).with_tangents()
-FIT_SEGMENTS = FIT_POINTS.in_segments("fit_segments", "pull_back_segments")
 DEVIATION: Kernel[Backend] = Kernel(
     Signature("deviation", _POINTS, DISTANCES, cpp="tuned"),
     _deviation,
     _differentiable_deviation,
 ).with_derived_backward()
-DEVIATION_OF_SEGMENTS = DEVIATION.in_segments(
-    "deviation_of_segments", "pull_back_deviation_of_segments"
-)
 
 
 def fit_points(
     backend: Backend, sets: Operands, options: FitOptions, wanted: Sequence[str]
 ) -> Results:
-    kernel = FIT_POINTS if sets.segments is None else FIT_SEGMENTS
-    return backend.call(kernel, Request(sets, options._asdict(), wanted))
-
-
-POINTS = [
-    Mode(
-        name=f"{dimension}d",
-        point_forms=((dimension,),),
-        option_names=("center", "scale", "reflection", "segment_ids", "num_segments"),
-        fit=FIT_POINTS,
-        deviation=DEVIATION,
-        ragged=(FIT_SEGMENTS, DEVIATION_OF_SEGMENTS),
-    )
-    for dimension in (2, 3, 4)
-]
+    return backend.call(FIT_POINTS.suited_to(sets), Request(sets, options._asdict(), wanted))

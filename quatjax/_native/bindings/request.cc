@@ -190,7 +190,10 @@ Element Request::result_element(int place) const {
 double Request::work() const {
   // An item's solve takes about as long as reading this many numbers.
   constexpr int kSolve = 100;
-  return double(batch_.size()) * (numbers_per_item_ + kSolve) * signature_->effort;
+  const int restarts = place_of("restarts", signature_->options);
+  // Each restart is a descent of several steps.
+  const double passes = signature_->effort + (restarts < 0 ? 0 : 10.0 * call_.options[restarts]);
+  return double(batch_.size()) * (numbers_per_item_ + kSolve) * passes;
 }
 
 void Request::add_result(std::string_view name, const Buffer& buffer) {

@@ -1,5 +1,7 @@
 // The order of the mobile blocks with the least RMSD: all orders if they are few, and else
-// assignments and fits in turn, from many starts. _algorithms/assign/ defines it.
+// assignments and fits in turn, from many starts. _analysis/assign/ defines it.
+#include <unordered_set>
+
 #include "kernels/assign/starts.h"
 #include "kernels/call.h"
 
@@ -11,12 +13,14 @@ constexpr int kMobile = kAssignPoints.operand("mobile"), kTarget = kAssignPoints
               kReach = kAssignPoints.operand("reach");
 constexpr int kLabels[2] = {kAssignPoints.operand("labels"), kAssignPoints.operand("target_labels")};
 constexpr int kBlock = kAssignPoints.option("block"), kFit = kAssignPoints.option("fit"),
-              kMirror = kAssignPoints.option("mirror"), kLocal = kAssignPoints.option("local");
+              kMirror = kAssignPoints.option("mirror"), kLocal = kAssignPoints.option("local"),
+              kPartial = kAssignPoints.option("partial");
 constexpr int kOrder = kAssignPoints.result("order");
 
 // These are explained in limits.py.
 constexpr int64_t kMostListed = 5040, kMostRounds = 200, kFewestDescents = 4, kMostDescents = 32;
-constexpr double kWorkOfDescents = 5e7, kSame = 1e-13;
+constexpr int64_t kRoundsOfATrial = 1, kMostSpread = 256;
+constexpr double kLargeTable = 1e6, kDoubtful = 0.06, kWorkOfDescents = 5e7, kSame = 1e-13;
 
 class Search {
  public:
@@ -28,22 +32,19 @@ class Search {
   const int* run() {
     order_.resize(blocks.count()), seen_.clear(), best_cost_ = INFINITY;
     std::iota(order_.begin(), order_.end(), 0);
-    tie_ = kSame * std::accumulate(blocks.weights.begin(), blocks.weights.end(), 0.0);
-    if (!is_fitted_) {
-      forget_prices(), assign({});
-      PairSums unused;
-      return add_pairs(unused) ? order_.data() : nullptr;
-    }
+    total_weight_ = std::accumulate(blocks.weights.begin(), blocks.weights.end(), 0.0), tie_ = kSame * total_weight_;
+    if (!is_fitted_) return assign_in_place() ? order_.data() : nullptr;
     if (!blocks.has_reach && has_few_orders()) {
       try_all_orders();
     } else {
       // The given order comes first, and so stays where nothing is better.
       Motion of_given;
       const double given = is_local_ ? INFINITY : refit(of_given);
-      record(given), descend({});
+      record(given), descend({}, false);
+      if (blocks.is_partial) descend(blocks.in_place, false);
       if (!is_local_) descend_from_starts();
       // It is a start too, unless something far better is known.
-      if (given < 2 * best_cost_) descend(of_given);
+      if (given < 2 * best_cost_) descend(of_given, true);
     }
     return best_cost_ < INFINITY ? best_.data() : nullptr;
   }
@@ -53,6 +54,24 @@ class Search {
     bool is_whole = true;
     for (int i = 0; i < blocks.count(); ++i) is_whole &= blocks.add_pair(i, order_[i], 1, sums);
     return is_whole;
+  }
+
+  // Where points are missing, orders differ in their weight, and the least mean square counts.
+  double for_all_weight(double squares, double weight) const {
+    return !blocks.is_partial ? squares : weight > 0 ? squares * (total_weight_ / weight) : INFINITY;
+  }
+
+  // A missing point costs the last mean square, which then falls until it is the least (Dinkelbach 1967).
+  bool assign_in_place() {
+    double square = NAN;
+    for (int round = 0; round < kMostRounds; ++round) {
+      forget_prices(), assign({}, square);
+      PairSums sums;
+      const bool is_whole = add_pairs(sums);
+      if (!blocks.is_partial || blocks.is_complete || !sums.weight || is_known()) return is_whole;
+      square = cost_after({}, sums) / sums.weight;
+    }
+    return true;
   }
 
   void record(double cost) {
@@ -65,13 +84,13 @@ class Search {
     prices_.assign(vectors, Doubles{});
   }
 
-  void assign(const Motion& motion) {
+  void assign(const Motion& motion, double missing_square) {
     Doubles* prices = prices_.data();
     for (const auto& kind : blocks.kinds) {
       const int width = vectors_for(kind.count);
       if (kind.count > 1) {
         if (costs_.size() < size_t(kind.count) * width) resize_interruptibly(costs_, kind.count * width);
-        blocks.fill_costs(kind, motion, costs_.data());
+        blocks.fill_costs(kind, motion, missing_square, costs_.data());
         assignment_.solve(costs_.data(), kind.count, prices, &order_[kind.first]);
         for (int i = 0; i < kind.count; ++i) order_[kind.first + i] += kind.first;
       }
@@ -95,7 +114,7 @@ class Search {
     if (!blocks.has_reach) {
       const bool is_whole = add_pairs(sums);
       const double residual = fit(sums, motion);
-      return is_whole ? residual : INFINITY;
+      return is_whole ? for_all_weight(residual, sums.weight) : INFINITY;
     }
     for (int i = 0; i < blocks.count(); ++i)
       blocks.add_pair(i, order_[i], blocks.cost_and_factor(i, order_[i], motion).second, sums);
@@ -108,29 +127,42 @@ class Search {
   // Whether an earlier descent, or this one, has come by the present order. It would go on alike.
   bool is_known() {
     uint64_t hash = 0;
-    for (const int column : order_) hash = (hash ^ hash >> 29) * 0x9e3779b97f4a7c15 + column + 1;
-    if (std::count(seen_.begin(), seen_.end(), hash)) return true;
-    return seen_.push_back(hash), false;
+    for (const auto& kind : blocks.kinds) {
+      for (int i = kind.first; i < kind.first + kind.rows; ++i)
+        hash = (hash ^ hash >> 29) * 0x9e3779b97f4a7c15 + order_[i] + 1;
+    }
+    return !seen_.insert(hash).second;
   }
 
-  void descend(Motion motion) {
+  // The number of distances in the tables of one round, and of steps to solve them.
+  double work() const {
+    double work = 0;
+    for (const auto& kind : blocks.kinds) work += double(kind.count) * (kind.count + 100) * blocks.length;
+    return work;
+  }
+
+  void descend(Motion motion, bool may_give_up) {
+    may_give_up = may_give_up && !blocks.has_reach && !blocks.are_chains() && work() > kLargeTable;
     forget_prices();
-    for (int round = 0; round < kMostRounds; ++round) {
-      assign(motion);
+    double square = NAN;
+    for (int round = 1; round <= kMostRounds; ++round) {
+      assign(motion, square);
       // With a reach, an order's cost also depends on where its fit starts.
       const bool is_last = is_known();
-      if (!is_last || blocks.has_reach) record(refit(motion));
-      if (is_last) return;
+      if (is_last && !blocks.has_reach) return;
+      const double cost = refit(motion);
+      record(cost), square = cost < INFINITY ? std::max(cost, 0.0) / total_weight_ : NAN;
+      if (is_last || (may_give_up && round >= kRoundsOfATrial && cost > best_cost_ + tie_)) return;
     }
   }
 
   void descend_from_starts() {
     starts_.find(blocks, mirror_);
-    double work = 0;
-    for (const auto& kind : blocks.kinds) work += double(kind.count) * (kind.count + 100) * blocks.length;
-    const size_t most =
-        std::clamp<double>(kWorkOfDescents / work, kFewestDescents, kMostDescents * (blocks.length > 1 ? 2 : 1));
-    for (size_t i = 0; i < std::min(most, starts_.from_blocks.size()); ++i) descend(starts_.from_blocks[i].motion);
+    const double affordable = kWorkOfDescents / work();
+    const size_t most = std::clamp<double>(affordable, kFewestDescents, kMostDescents * (blocks.length > 1 ? 2 : 1));
+    for (size_t i = 0; i < starts_.from_blocks.size() && (i < most || blocks.are_chains()); ++i) {
+      descend(starts_.from_blocks[i].motion, true);
+    }
     // For single points, no assignment can be better than each one's nearest neighbour.
     const bool has_bound = blocks.length == 1 && blocks.is_complete && !blocks.has_reach &&
                            std::all_of(blocks.weights.begin(), blocks.weights.end(), [](double w) { return w == 1; });
@@ -138,14 +170,19 @@ class Search {
       const Start& start = starts_.from_centres[i];
       // The ranks are sums in float32.
       if (has_bound && i && start.rank > best_cost_ - 1e-6 * blocks.count()) break;
-      descend(start.motion);
+      descend(start.motion, true);
     }
+    // Between sets that differ by much of their spacing, no anchor shows the best turn.
+    const int spread = 2 * int(std::min<double>(kMostSpread, affordable / 8) / 2);
+    if (!spread || blocks.has_reach || best_cost_ <= kDoubtful * starts_.square_spacing() * total_weight_) return;
+    for (int i = 0; i < spread * (1 + mirror_); ++i)
+      descend(starts_.spread(i % spread, spread, i < spread ? 1 : -1), true);
   }
 
   bool has_few_orders() const {
     int64_t orders = 1;
     for (const auto& kind : blocks.kinds) {
-      for (int factor = 2; factor <= kind.count; ++factor) {
+      for (int factor = kind.count - kind.rows + 1; factor <= kind.count; ++factor) {
         if ((orders *= factor) > kMostListed) return false;
       }
     }
@@ -158,7 +195,7 @@ class Search {
     moving_.clear(), pair_sums_.clear();
     for (const auto& kind : blocks.kinds) {
       if (kind.count == 1 && !blocks.add_pair(kind.first, kind.first, 1, fixed)) return;
-      for (int i = kind.first; kind.count > 1 && i < kind.first + kind.count; ++i) {
+      for (int i = kind.first; kind.count > 1 && i < kind.first + kind.rows; ++i) {
         moving_.push_back({i, &kind, pair_sums_.size()});
         for (int j = kind.first; j < kind.first + kind.count; ++j) {
           stop_if_interrupted();
@@ -195,8 +232,9 @@ class Search {
   void judge(Fits& fits) {
     if (fits.count) fits.run();
     for (int lane = 0; lane < fits.count; ++lane) {
-      if (!(fits.residual(lane) < best_cost_ - tie_)) continue;
-      best_cost_ = fits.residual(lane);
+      const double cost = for_all_weight(fits.residual(lane), fits.weight(lane));
+      if (!(cost < best_cost_ - tie_)) continue;
+      best_cost_ = cost;
       for (size_t k = 0; k < moving_.size(); ++k) best_[moving_[k].block] = listed_[lane * moving_.size() + k];
     }
     fits.count = 0, listed_.clear();
@@ -213,16 +251,51 @@ class Search {
   Starts starts_;
   std::vector<Doubles> costs_, prices_;
   std::vector<int> order_, best_, listed_;
-  std::vector<uint64_t> seen_;
+  std::unordered_set<uint64_t> seen_;
   std::vector<Moving> moving_;
   std::vector<PairSums> pair_sums_;
-  double best_cost_, tie_;
+  double best_cost_, total_weight_, tie_;
 };
 
 const int64_t* labels_of(const Operand& labels, int64_t item, int64_t count, std::vector<int64_t>& copy) {
   if (!labels || labels.layout.element == Element::kInt64) return labels.item<int64_t>(item);
   copy.assign(labels.item<int32_t>(item), labels.item<int32_t>(item) + count);
   return copy.data();
+}
+
+// Gives each of the target's blocks a mobile one. Those that the search has left open take what is
+// left: the ones that count first, and each if it can one with its labels that exists.
+template <class T>
+std::vector<int> completed(const GivenBlocks<T>& given, const Blocks& blocks, const int* order, int count) {
+  std::vector<int> partner(count, Blocks::kBlank), open;
+  std::vector<char> is_taken(count), exists(count), counts(count);
+  for (const auto& kind : blocks.kinds) {
+    for (int i = kind.first; i < kind.first + kind.rows; ++i) {
+      const int row = blocks.given[1][i], column = partner[row] = blocks.given[0][order[i]];
+      counts[row] = true;
+      column == Blocks::kBlank ? open.push_back(row) : void(is_taken[column] = true);
+    }
+  }
+  const int64_t length = blocks.length;
+  for (int block = 0; block < count; ++block) {
+    if (!counts[block]) open.push_back(block);
+    for (int64_t k = 0; k < length; ++k) exists[block] |= !std::isnan(given.mobile[3 * (block * length + k)]);
+  }
+  for (const int row : open) {
+    if (!blocks.is_partial) {
+      partner[row] = row;
+      continue;
+    }
+    for (int column = 0, best = -1; column < count && best < 3; ++column) {
+      // A block that counts must not get points of another kind.
+      if (is_taken[column] || (counts[row] && exists[column])) continue;
+      const int64_t* labels = given.labels[1] ? given.labels[1] + row * length : nullptr;
+      const bool is_alike = !labels || std::equal(labels, labels + length, given.labels[0] + column * length);
+      if (const int merit = 2 * is_alike + exists[column]; merit > best) best = merit, partner[row] = column;
+    }
+    is_taken[partner[row]] = true;
+  }
+  return partner;
 }
 
 template <class T>
@@ -245,11 +318,12 @@ void assign_each(const Call& call) {
         given.labels[side] = labels_of(call.operands[kLabels[side]], item, size, copies[side]);
       T* const out = static_cast<T*>(call.results[kOrder]) + item * size;
       std::iota(out, out + size, 0);
-      const Blocks& blocks = search.blocks;
-      const int* order = search.blocks.read(given, size / length, length, call.options[kFit]) ? search.run() : nullptr;
-      for (int i = 0; order && i < blocks.count(); ++i) {
-        T* const first = out + blocks.given[1][i] * length;
-        std::iota(first, first + length, blocks.given[0][order[i]] * length);
+      const bool is_good = search.blocks.read(given, size / length, length, call.options[kFit], call.options[kPartial]);
+      const int* order = is_good ? search.run() : nullptr;
+      if (!order) continue;
+      T* first = out;
+      for (const int block : completed(given, search.blocks, order, size / length)) {
+        std::iota(first, first + length, block * length), first += length;
       }
     }
   });

@@ -87,6 +87,13 @@ class Operand {
     return rest;
   }
 
+  // The same, where item i is the one that was at `order[i]`.
+  Operand in_order(const int64_t* order) const {
+    Operand sorted = *this;
+    if (!shared()) sorted.order_ = order, sorted.flat_ = false;
+    return sorted;
+  }
+
   // Null for an operand that was left out.
   template <class T>
   const T* item(int64_t index) const {
@@ -100,7 +107,9 @@ class Operand {
 
   __attribute__((noinline, pure)) int64_t offset(int64_t index) const {
     index += skipped_;
+    if (order_) index = order_[index];
     if (starts_) return starts_[index] * stride_;
+    if (axes_.empty()) return index * stride_;
     int64_t bytes = 0;
     for (const Axis& axis : axes_) {
       bytes += index % axis.size * axis.stride;
@@ -110,7 +119,7 @@ class Operand {
   }
 
   const char* data_ = nullptr;
-  const int64_t* starts_ = nullptr;
+  const int64_t *starts_ = nullptr, *order_ = nullptr;
   std::vector<Axis> axes_;  // innermost first
   bool flat_ = true;
   int64_t stride_ = 0, skipped_ = 0;

@@ -45,13 +45,12 @@ class CommonStructure {
   static constexpr int kWidth = Lanes<T>::kWidth;
 
  public:
-  CommonStructure(const T* frames, int64_t count, int64_t length, const T* weights, const uint8_t* mask)
-      : length_(length) {
-    share_out_weight(weights, mask);
+  CommonStructure(const T* frames, int64_t count, int64_t length, const T* weights, const uint8_t* mask) {
+    share_out_weight(weights, mask, length);
     points_.resize(size());
     const std::unique_ptr<Part[]> samples(new Part[block_size()]);
     const int64_t step = (count + F::kCount - 1) / F::kCount, taken = (count + step - 1) / step;
-    gather(frames, taken, step, samples.get());
+    gather([&](int64_t i) { return frames + 3 * length * step * i; }, taken, samples.get());
     // One frame that has a size is the first guess, and the mean of the fits to it the second.
     take_mean_of(samples.get(), taken, 1);
     if (taken > 2) take_mean_of(samples.get(), taken, taken);
@@ -71,9 +70,14 @@ class CommonStructure {
     return {reinterpret_cast<T*>(block + lane / kWidth * 3 * size()) + lane % kWidth, 3 * kWidth, kWidth};
   }
 
-  // Fills a block with the differences of `count` adjacent frames. Spare lanes repeat the last one.
-  Decomposed<F> decompose(const T* frames, int64_t count, Part* block) const {
-    gather(frames, count, 1, block);
+  // Fills a block with the differences of `count` frames, each at frame(i). Spare lanes repeat the last one.
+  template <class Frame>
+  Decomposed<F> decompose(const Frame& frame, int64_t count, Part* block) const {
+    return gather(frame, count, block), decompose_in_place(block);
+  }
+
+ private:
+  Decomposed<F> decompose_in_place(Part* block) const {
     const Fit fit = fit_of(block);
     Decomposed<F> frame = {fit.best.score};
     // Only the order of this size matters. It keeps products within the range of float32.
@@ -95,7 +99,6 @@ class CommonStructure {
     return frame;
   }
 
- private:
   struct Sums {
     Wide square, mean[3], with_common[3][3];
 
@@ -132,10 +135,10 @@ class CommonStructure {
     }
   };
 
-  void share_out_weight(const T* weights, const uint8_t* mask) {
+  void share_out_weight(const T* weights, const uint8_t* mask, int64_t length) {
     long double total = 0;
-    offsets_.reserve(length_), roots_.reserve(length_);
-    for (int64_t k = 0; k < length_; ++k) {
+    offsets_.reserve(length), roots_.reserve(length);
+    for (int64_t k = 0; k < length; ++k) {
       if (mask && !mask[k]) continue;
       const double weight = weights ? weights[k] : 1;
       offsets_.push_back(3 * k * sizeof(T)), roots_.push_back(weight < 0 ? kNaN : weight);
@@ -154,13 +157,13 @@ class CommonStructure {
     });
   }
 
-  // Takes `count` frames that lie `step` apart.
-  void gather(const T* frames, int64_t count, int64_t step, Part* block) const {
+  template <class Frame>
+  void gather(const Frame& frame, int64_t count, Part* block) const {
     using U = Units<T>;
     for (int first = 0; first < F::kCount; first += kWidth) {
       const char* lanes[kWidth];
       for (int i = 0; i < kWidth; ++i) {
-        lanes[i] = reinterpret_cast<const char*>(frames + 3 * length_ * step * std::min<int64_t>(first + i, count - 1));
+        lanes[i] = reinterpret_cast<const char*>(frame(std::min<int64_t>(first + i, count - 1)));
       }
       for (const int64_t offset : offsets_) {
         Part unit[U::kSize];
@@ -259,7 +262,6 @@ class CommonStructure {
     return sums;
   }
 
-  const int64_t length_;
   int64_t heaviest_;
   // These say where each kept point lies in a frame, in bytes.
   std::vector<int64_t> offsets_;

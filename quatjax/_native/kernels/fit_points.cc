@@ -276,7 +276,11 @@ class FitPoints {
 
   QJ_INLINE void scale_and_squares(Hand& hand) const {
     hand.scale = 1 + poison_;
-    if (call_.options[kScale]) hand.scale = F::where(0 < squares_x_, hand.best.score / squares_x_, hand.scale);
+    if (const int64_t kind = call_.options[kScale]) {
+      const F best =
+          kind == kSymmetricScale ? sqrt(squares_y_) / sqrt(squares_x_) + poison_ : hand.best.score / squares_x_;
+      hand.scale = F::where(0 < squares_x_, best, hand.scale);
+    }
     // From double sums this difference keeps all the digits of float32, but half those of float64.
     hand.squares = squares_y_ + hand.scale * (hand.scale * squares_x_ - 2 * hand.best.score);
   }

@@ -85,7 +85,8 @@ class Table {
   }
 
   void pack_columns(int64_t begin, int64_t end) {
-    const T* frames = call_.operands[kColumns].item<T>(first_row_) + 3 * begin * call_.length('N');
+    const T* columns = call_.operands[kColumns].item<T>(first_row_);
+    auto frames = [&](int64_t i) { return columns + 3 * (begin + i) * call_.length('N'); };
     blocks_[begin / F::kCount] = common_.decompose(frames, end - begin, block_from(begin));
   }
 
@@ -119,9 +120,9 @@ class Table {
     for (int64_t first = 0; first < height; first += F::kCount) {
       const int count = std::min<int64_t>(F::kCount, height - first);
       Part<T>* const block = symmetric_ ? block_from(top + first) : own.get();
+      auto frames = [&](int64_t i) { return call_.operands[kRows].item<T>(first_row_ + top + first + i); };
       const Decomposed<F> decomposed =
-          symmetric_ ? blocks_[(top + first) / F::kCount]
-                     : common_.decompose(call_.operands[kRows].item<T>(first_row_ + top + first), count, block);
+          symmetric_ ? blocks_[(top + first) / F::kCount] : common_.decompose(frames, count, block);
       for (int i = 0; i < count; ++i) {
         if (i % kGroup == 0) copy_group(common_.in_lane(block, i), place(first + i));
         Row& row = rows[first + i] = Row{in_lane(decomposed, i), place(first + i)};

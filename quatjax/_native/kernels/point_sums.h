@@ -8,6 +8,9 @@
 
 namespace quatjax {
 
+// The option `scale` has this value for the ratio of the radii, as in _modes/points/fit.py.
+constexpr int64_t kSymmetricScale = 2;
+
 constexpr int kMobile = kFitPoints.operand("mobile"), kTarget = kFitPoints.operand("target"),
               kWeights = kFitPoints.operand("weights"), kMask = kFitPoints.operand("mask");
 

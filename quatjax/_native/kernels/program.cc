@@ -1,5 +1,7 @@
 // Runs any generated kernel: it shares out the items, and takes a block of them through all of its
 // steps while they are in cache. An item's results depend neither on its batch nor on the threads.
+#include <numeric>
+
 #include "kernels/program_pass.h"
 
 namespace quatjax {
@@ -12,6 +14,16 @@ constexpr int64_t kPointsInBlock = 4096;
 // A longer item keeps no rows between its passes, since fresh memory would cost more than it saves.
 constexpr int64_t kLongestCached = 1 << 19;
 
+// Lists a ragged batch's segments by their lengths, with all the long ones last.
+std::vector<int64_t> by_length(const Call& call) {
+  auto place_for = [&](int64_t segment) { return std::min(call.points_in(segment), kShortItem + 1); };
+  std::vector<int64_t> order(call.items), next(kShortItem + 3);
+  for (int64_t segment = 0; segment < call.items; ++segment) ++next[place_for(segment) + 1];
+  std::partial_sum(next.begin(), next.end(), next.begin());
+  for (int64_t segment = 0; segment < call.items; ++segment) order[next[place_for(segment)]++] = segment;
+  return order;
+}
+
 template <class T>
 class Block {
   using V = Wide<T>;
@@ -19,43 +31,74 @@ class Block {
 
  public:
   static void run(const Call& call, const Program& program) {
+    if (call.starts) return run_ragged(call, program);
     const Plan plan(call);
-    const bool split = !call.starts && splits_items(call.threads, call.items, call.length('N'));
+    const Items items = {call, nullptr};
+    const bool split = splits_items(call.threads, call.items, call.length('N'));
     const int64_t blocks = std::max<int64_t>(1, kGrain / 4 / ((call.length('N') + 4) * plan.items));
     call.threads.for_each_apart(call.items, split ? call.items : blocks * plan.items, [&](int64_t begin, int64_t end) {
-      const auto block = std::make_unique<Block>(call, program, plan, split ? &call.threads : nullptr);
+      const auto block = std::make_unique<Block>(items, program, plan, split ? &call.threads : nullptr);
       for (int64_t first = begin; first < end; first += plan.items) {
         block->run_items(first, std::min(plan.items, end - first), std::min(plan.items, end - first - plan.items));
       }
     });
   }
 
+  // Short segments of one length come together, so that they too can lie across the lanes.
+  static void run_ragged(const Call& call, const Program& program) {
+    const std::vector<int64_t> order = by_length(call);
+    Call sorted = call;
+    for (Operand& operand : sorted.operands) operand = operand.in_order(order.data());
+    const Items items = {sorted, order.data()};
+    Plan plan(call);
+    plan.items = 2 * kWidth, plan.cached_vectors = 1;
+    std::vector<int64_t> bounds = {0};
+    while (bounds.back() < call.items) {
+      const int64_t first = bounds.back(), length = items.points_in(first);
+      int64_t end = first + 1, vectors = vectors_for(length);
+      for (; end < std::min(call.items, first + plan.items); vectors += vectors_for(items.points_in(end++))) {
+        const int64_t next = items.points_in(end);
+        if (std::min(length, next) <= kShortItem ? next != length : vectors * kWidth + next > kPointsInBlock) break;
+      }
+      if (length <= kGrain)
+        plan.cached_vectors = std::max(plan.cached_vectors, length <= kShortItem ? 2 * length : vectors);
+      bounds.push_back(end);
+    }
+    const int64_t blocks = bounds.size() - 1;
+    const bool split = splits_items(call.threads, call.items, call.length('N'));
+    call.threads.for_each_apart(blocks, split ? blocks : 4, [&](int64_t begin, int64_t end) {
+      const auto block = std::make_unique<Block>(items, program, plan, split ? &call.threads : nullptr);
+      for (int64_t i = begin; i < end; ++i) {
+        block->run_items(bounds[i], bounds[i + 1] - bounds[i], i + 1 < end ? bounds[i + 2] - bounds[i + 1] : 0);
+      }
+    });
+  }
+
   struct Plan {
     uint32_t wanted = 0;
-    bool is_across;
     int64_t items, cached_vectors;
 
     explicit Plan(const Call& call) {
       for (int i = 0; i < kMostResults; ++i) wanted |= uint32_t(call.results[i] != nullptr) << i;
       const int64_t length = call.length('N');
-      is_across = !call.starts && length <= kShortItem;
       // The solver wants two vectors at once. With few points, more of them spread the cost of a step.
       items = 2 * kWidth * std::clamp<int64_t>(32 / (length + 4), 1, 4);
-      if (!is_across) items = std::clamp<int64_t>(kPointsInBlock / length, 1, items);
+      if (length > kShortItem) items = std::clamp<int64_t>(kPointsInBlock / length, 1, items);
       items = std::min(items, call.items);
-      cached_vectors = is_across ? length * vectors_for(items) : vectors_for(length) * items;
-      if (call.starts || length > kGrain) cached_vectors = 0;
+      cached_vectors = length <= kShortItem ? length * vectors_for(items) : vectors_for(length) * items;
+      if (length > kGrain) cached_vectors = 0;
     }
   };
 
-  Block(const Call& call, const Program& program, const Plan& plan, const Threads* threads)
-      : call_(call),
+  Block(const Items& items, const Program& program, const Plan& plan, const Threads* threads)
+      : items_(items),
+        call_(items.call),
         program_(program),
         plan_(plan),
         threads_(threads),
         slot_size_((vectors_for(plan.items) + 1) & -2),
         slots_(program.slots * slot_size_),
-        pass_(call, program, plan.cached_vectors) {}
+        pass_(items, program, plan.cached_vectors) {}
 
  private:
   struct alignas(V) Aligned {
@@ -78,11 +121,22 @@ class Block {
   // The hardware follows a very long item by itself.
   void plan_prefetch(int64_t first, int64_t count) {
     pass_.prefetcher().clear();
-    if (count <= 0 || call_.starts || call_.length('N') > kGrain) return;
+    if (count <= 0 || items_.points_in(first) > kGrain) return;
+    if (call_.starts) return plan_prefetch_of_segments(first, count);
     for (const Operand& operand : call_.operands) {
       const int64_t apart = operand.stride();
       const bool is_stream = operand && operand.evenly_apart(apart) && apart > 8 && apart <= 4 * operand.layout.bytes();
       if (is_stream) pass_.prefetcher().add(operand.item<char>(first), count * apart);
+    }
+  }
+
+  void plan_prefetch_of_segments(int64_t first, int64_t count) {
+    for (int place = 0; place < kMostOperands; ++place) {
+      const Operand& operand = call_.operands[place];
+      if (!operand || call_.signature->operands[place].axes.substr(0, 1) != "N") continue;
+      for (int64_t item = first; item < first + count; ++item) {
+        pass_.prefetcher().queue(operand.item<char>(item), items_.points_in(item) * operand.stride());
+      }
     }
   }
 
@@ -126,7 +180,7 @@ class Block {
         return void(std::fill_n(*rows, vectors_, T(call_.options[step.subject]) - V{}));
       default:
         for (int64_t i = 0; i < vectors_ * kWidth; ++i) {
-          reinterpret_cast<T*>(*rows)[i] = call_.points_in(first_ + std::min(i, count_ - 1));
+          reinterpret_cast<T*>(*rows)[i] = items_.points_in(first_ + std::min(i, count_ - 1));
         }
     }
   }
@@ -156,7 +210,7 @@ class Block {
   void store(const Step& step, V** rows) const {
     const bool is_flag = call_.signature->results[step.subject].kind == Kind::kBool;
     const int size = step.inputs.count;
-    const Operand result(call_.results[step.subject], is_flag ? 1 : size * sizeof(T));
+    const Operand result = items_.result(step.subject, is_flag ? 1 : size * sizeof(T), false);
     for_items_of(result, size, rows, [&](const auto&... where) {
       is_flag ? Memory<T>::template store_each<bool>(size, where...) : Memory<T>::store(size, where...);
     });
@@ -167,15 +221,15 @@ class Block {
     if (is_shared && !is_first_block_) return;
     // Rows that later passes read must be there for every item.
     if (pass_.choose(pass, plan_.wanted, !is_shared)) settled = nullptr;
-    const int64_t length = call_.length('N'), stride = plan_.is_across ? kWidth : 1;
-    const int64_t most_points = is_same_at_all_points(pass) ? 1 : INT64_MAX;
-    for (int64_t i = 0; i < (is_shared ? 1 : count_); i += stride) {
-      const int64_t items = std::min(stride, count_ - i);
-      const int64_t points = std::min(call_.points_in(first_ + i), most_points);
+    const bool is_across = items_.points_in(first_) <= kShortItem, needs_one_point = is_same_at_all_points(pass);
+    const int64_t stride = is_across ? kWidth : 1;
+    for (int64_t i = 0, next_offset = 0; i < (is_shared ? 1 : count_); i += stride) {
+      const int64_t items = std::min(stride, count_ - i), length = items_.points_in(first_ + i);
+      const int64_t points = needs_one_point ? std::min<int64_t>(length, 1) : length;
+      const Strip strip = {is_across, first_ + i, items, 0, points, next_offset};
+      next_offset += is_across ? length : vectors_for(length);
       if (settled && !std::count(settled + i, settled + i + items, 0)) continue;
-      const int64_t cache_offset = plan_.is_across ? i / kWidth * length : i * vectors_for(length);
-      const Strip strip = {plan_.is_across, first_ + i, items, 0, points, cache_offset};
-      if (plan_.is_across) {
+      if (is_across) {
         pass_across(strip, i / kWidth);
       } else if (points <= kGrain) {
         pass_along(pass_, strip, [&](int place) -> T& { return values_in(place)[i]; });
@@ -235,13 +289,13 @@ class Block {
   // A very long item goes in pieces, each of which any thread may take.
   void pass_in_pieces(const Step* pass, const Strip& strip, bool is_for_all_items) {
     const int64_t pieces = (strip.end + kGrain - 1) / kGrain, slots = program_.slots;
-    const bool caches = !call_.starts && strip.end <= kLongestCached;
+    const bool caches = strip.end <= kLongestCached;
     while (caches && int64_t(pieces_.size()) < pieces) {
-      pieces_.push_back(std::make_unique<Pass<T>>(call_, program_, vectors_for(kGrain)));
+      pieces_.push_back(std::make_unique<Pass<T>>(items_, program_, vectors_for(kGrain)));
     }
     std::vector<T> totals(pieces * slots);
     (threads_ ? *threads_ : Threads{}).for_each_apart(pieces, 1, [&](int64_t begin, int64_t end) {
-      const auto uncached = caches ? nullptr : std::make_unique<Pass<T>>(call_, program_, 0);
+      const auto uncached = caches ? nullptr : std::make_unique<Pass<T>>(items_, program_, 0);
       for (int64_t piece = begin; piece < end; ++piece) {
         Pass<T>* const apart = caches ? pieces_[piece].get() : uncached.get();
         apart->choose(pass, plan_.wanted, is_for_all_items);
@@ -264,6 +318,7 @@ class Block {
     }
   }
 
+  const Items& items_;
   const Call& call_;
   const Program& program_;
   const Plan& plan_;

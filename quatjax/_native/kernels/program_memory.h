@@ -179,7 +179,8 @@ class Prefetcher {
   void clear() {
     // The last block tells into how many turns this one's work falls.
     turns_ = turns_taken_ ? turns_taken_ : 64;
-    count_ = turns_taken_ = 0;
+    count_ = turns_taken_ = queued_bytes_ = 0;
+    queued_.clear();
   }
 
   void add(const void* first, int64_t bytes) {
@@ -188,8 +189,15 @@ class Prefetcher {
     streams_[count_++] = {start, start + bytes, uintptr_t(bytes / turns_ + 63) & -64};
   }
 
+  // Many short runs are fetched one after the other.
+  void queue(const void* first, int64_t bytes) {
+    const uintptr_t start = reinterpret_cast<uintptr_t>(first);
+    queued_.push_back({start & -64, start + bytes}), queued_bytes_ += bytes + 64;
+  }
+
   QJ_INLINE void take_turn() {
     ++turns_taken_;
+    if (!queued_.empty()) fetch_queued();
     for (int i = 0; i < count_; ++i) {
       uintptr_t at = streams_[i].next;
       const uintptr_t end = std::min(streams_[i].end, at + streams_[i].each_turn);
@@ -199,12 +207,21 @@ class Prefetcher {
   }
 
  private:
+  __attribute__((noinline)) void fetch_queued() {
+    for (int64_t lines = 1 + queued_bytes_ / (64 * turns_); lines && !queued_.empty(); --lines) {
+      auto& [next, end] = queued_.back();
+      __builtin_prefetch(reinterpret_cast<void*>(next), 0, 2);
+      if ((next += 64) >= end) queued_.pop_back();
+    }
+  }
+
   static constexpr int kMost = 12;
   struct {
     uintptr_t next, end, each_turn;
   } streams_[kMost];
   int count_ = 0;
-  int64_t turns_ = 0, turns_taken_ = 0;
+  std::vector<std::pair<uintptr_t, uintptr_t>> queued_;
+  int64_t turns_ = 0, turns_taken_ = 0, queued_bytes_ = 0;
 };
 
 }  // namespace quatjax

@@ -17,6 +17,19 @@ struct Strip {
   int64_t cache_offset;
 };
 
+// A ragged batch is worked on in an order of its own. This finds an item's points and results.
+struct Items {
+  const Call& call;
+  const int64_t* order;
+
+  int64_t points_in(int64_t item) const { return call.points_in(order ? order[item] : item); }
+  Operand result(int place, int64_t bytes, bool for_points) const {
+    void* const data = call.results[place];
+    if (!order) return Operand(data, bytes * (for_points ? call.length('N') : 1));
+    return (for_points ? Operand(data, call.starts, bytes) : Operand(data, bytes)).in_order(order);
+  }
+};
+
 template <class T>
 class Pass {
   using V = Wide<T>;
@@ -24,12 +37,12 @@ class Pass {
 
  public:
   // With `cached_vectors` of 0, each pass computes its rows anew.
-  Pass(const Call& call, const Program& program, int64_t cached_vectors)
-      : call_(call), program_(program), caches_(cached_vectors > 0), rows_(program.rows) {
+  Pass(const Items& items, const Program& program, int64_t cached_vectors)
+      : items_(items), call_(items.call), program_(program), caches_(cached_vectors > 0), rows_(program.rows) {
     for (const Step* step = program.steps; step < program.steps + program.step_count; ++step) {
-      if (step->action == Action::kLoad && call.operands[step->subject]) {
-        const bool for_points = call.signature->operands[step->subject].axes.substr(0, 1) == "N";
-        numbers_[step->subject] = Numbers(call.operands[step->subject].layout, for_points);
+      if (step->action == Action::kLoad && call_.operands[step->subject]) {
+        const bool for_points = call_.signature->operands[step->subject].axes.substr(0, 1) == "N";
+        numbers_[step->subject] = Numbers(call_.operands[step->subject].layout, for_points);
       }
       for (uint32_t i = 0; caches_ && step->is_cached && i < step->outputs.count; ++i) {
         rows_[program.places_of(step->outputs)[i]].is_cached = true;
@@ -203,14 +216,15 @@ class Pass {
   void store(const Step& step, const Strip& strip, const Tile& tile, V** rows) const {
     const int size = step.inputs.count;
     const int64_t apart = size * sizeof(T);
-    const char* first = static_cast<char*>(call_.results[step.subject]) + call_.first_point(strip.item) * apart;
+    const Operand result = items_.result(step.subject, apart, true);
     auto move = [&](const Cursor<T>& to, int64_t vectors, V* const* from) {
       Memory<T>::store(size, to, vectors, from);
     };
-    if (!strip.is_across) return along(first, apart, tile, size, rows, move);
-    move(Cursor<T>(first + tile.point * apart, call_.length('N') * apart, strip.items, apart), tile.vectors, rows);
+    if (!strip.is_across) return along(result.item<char>(strip.item), apart, tile, size, rows, move);
+    move(Cursor<T>::across(result, strip.item, strip.items, tile.point, apart), tile.vectors, rows);
   }
 
+  const Items& items_;
   const Call& call_;
   const Program& program_;
   const bool caches_;

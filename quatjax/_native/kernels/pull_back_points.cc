@@ -165,11 +165,15 @@ class PullBack {
       balancing_turn(s, torque, kSingular * std::sqrt(square_x_) * std::sqrt(square_y_), turn);
     }
 
-    // The scale is tr S over the mobile mean square, and the score tr S times the weight.
-    scale_bar = call_.options[kScale] && square_x_ > 0 ? scale_bar / square_x_ : 0;
-    const double trace_bar = scale_bar + weight_ * number(kScoreBar);
-    square_x_bar_ = -scale_bar * scale_, weight_bar_ = trace * number(kScoreBar);
-    square_bar_ = mean_square_bar();
+    // The least-squares scale is tr S over the mobile mean square, and the score tr S times the weight.
+    double trace_bar = call_.options[kScale] == 1 && square_x_ > 0 ? scale_bar / square_x_ : 0;
+    square_bar_ = mean_square_bar(), square_x_bar_ = -trace_bar * scale_, square_y_bar_ = 0;
+    if (call_.options[kScale] == kSymmetricScale && square_x_ > 0 && square_y_ > 0) {
+      // The mean square changes with the logarithm of a symmetric scale by its own value.
+      const double half = (scale_bar * scale_ + square_bar_ * number(kRmsd) * number(kRmsd)) / 2;
+      square_x_bar_ = -half / square_x_, square_y_bar_ = half / square_y_;
+    }
+    trace_bar += weight_ * number(kScoreBar), weight_bar_ = trace * number(kScoreBar);
     centroid_y_bar_ = call_.options[kCenter] ? total : Double4{}, centroid_x_bar_ = Double4{};
     FOR(i) FOR(j) {
       e_bar_[i][j] = trace_bar * r_[j][i];
@@ -189,7 +193,7 @@ class PullBack {
       turned[j][i] = scale_ * r_[j][i];
     }
     const double stretch =
-        2 * (IsMobile ? square_x_bar_ + square_bar_ * scale_ * scale_ : square_bar_) * inverse_weight_;
+        2 * (IsMobile ? square_x_bar_ + square_bar_ * scale_ * scale_ : square_y_bar_ + square_bar_) * inverse_weight_;
     const T *these = IsMobile ? pair_.mobile : pair_.target, *other = IsMobile ? pair_.target : pair_.mobile;
     const Double4 these_from = IsMobile ? from_.x : from_.y, other_from = IsMobile ? from_.y : from_.x;
     Double4 constant = (IsMobile ? centroid_x_bar_ : centroid_y_bar_) * inverse_weight_;
@@ -235,14 +239,15 @@ class PullBack {
 
   // More weight on a point moves each mean by that point's difference from it.
   __attribute__((noinline)) void write_weights(T* out) const {
-    double mean = square_x_bar_ * square_x_ + square_bar_ * number(kRmsd) * number(kRmsd);
+    double mean = square_x_bar_ * square_x_ + square_y_bar_ * square_y_ + square_bar_ * number(kRmsd) * number(kRmsd);
     FOR(i) FOR(j) mean += e_bar_[i][j] * e_[i][j];
     for (int64_t k = 0; k < pair_.length; ++k) {
       const Double4 x = load_exactly<D>(pair_.mobile + k * D) - from_.x - mean_x_;
       const Double4 y = load_exactly<D>(pair_.target + k * D) - from_.y - mean_y_;
       Double4 residual = y, along = centroid_x_bar_ + square_x_bar_ * x;
       FOR(i) FOR(j) residual[i] -= scale_ * r_[i][j] * x[j], along[i] += e_bar_[i][j] * y[j];
-      const double of_point = sum_first<D>(along * x + centroid_y_bar_ * y + square_bar_ * residual * residual);
+      const double of_point =
+          sum_first<D>(along * x + (centroid_y_bar_ + square_y_bar_ * y) * y + square_bar_ * residual * residual);
       const bool counts = weight_ > 0 && (!pair_.mask || pair_.mask[k]);
       out[k] = counts ? (of_point - mean) * inverse_weight_ + weight_bar_ : 0;
     }
@@ -277,7 +282,7 @@ class PullBack {
   Double4 mean_x_, mean_y_;  // from those origins
   double weight_, inverse_weight_, square_x_, square_y_, scale_, e_[D][D], r_[D][D];
   Double4 centroid_x_bar_, centroid_y_bar_;
-  double square_x_bar_, square_bar_, weight_bar_, e_bar_[D][D];
+  double square_x_bar_, square_y_bar_, square_bar_, weight_bar_, e_bar_[D][D];
 };
 
 }  // namespace

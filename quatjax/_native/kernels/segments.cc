@@ -82,13 +82,22 @@ class Segments {
  private:
   static bool is_for_points(const Parameter& parameter) { return parameter.axes.substr(0, 1) == "N"; }
 
-  // Those of one point or one segment.
-  int64_t bytes_of(const Parameter& parameter) const {
+  // Those of one point or one segment. The array has the form of that operand, if there is one.
+  int64_t bytes_of(const Parameter& parameter, int operand) const {
+    const bool has_other_form = operand >= 0 && (call_.forms >> 2 * operand & 3) == 2;
     int64_t bytes = parameter.kind == Kind::kBool ? 1 : call_.float64 ? 8 : 4;
-    for (const char letter : parameter.axes.substr(1)) {
+    for (const char letter : (has_other_form ? parameter.other_axes : parameter.axes).substr(1)) {
+      if (letter < 'A') {
+        bytes *= letter - '0';
+        continue;
+      }
       bytes *= letter == 'Q' || letter == 'K' ? 1 << (call_.length('D') - 1) : call_.length(letter);
     }
     return bytes;
+  }
+
+  int64_t bytes_of_result(int place) const {
+    return bytes_of(signature_.results[place], signature_.results[place].like);
   }
 
   char* new_copy(int64_t bytes) { return copies_.emplace_back(new char[bytes * layout_.order.size()]).get(); }
@@ -110,7 +119,7 @@ class Segments {
   void pass_operand(int place) {
     const char* data = call_.operands[place].item<char>(batch_);
     if (!data) return;
-    const int64_t bytes = bytes_of(signature_.operands[place]);
+    const int64_t bytes = bytes_of(signature_.operands[place], place);
     if (!is_for_points(signature_.operands[place])) {
       inner_.operands[place] = Operand(data, bytes);
       inner_.operands[place].layout = call_.operands[place].layout.without_first_axis();
@@ -128,18 +137,18 @@ class Segments {
   char* result_of_batch(int place) const {
     const Parameter& parameter = signature_.results[place];
     const int64_t count = is_for_points(parameter) ? length_ : inner_.items;
-    return static_cast<char*>(call_.results[place]) + batch_ * count * bytes_of(parameter);
+    return static_cast<char*>(call_.results[place]) + batch_ * count * bytes_of_result(place);
   }
 
   void pass_result(int place) {
     if (!call_.results[place]) return;
     const bool in_place = layout_.in_order || !is_for_points(signature_.results[place]);
-    inner_.results[place] = in_place ? result_of_batch(place) : new_copy(bytes_of(signature_.results[place]));
+    inner_.results[place] = in_place ? result_of_batch(place) : new_copy(bytes_of_result(place));
   }
 
   void finish_result(int place, const char* unmoved) const {
     char* out = result_of_batch(place);
-    const int64_t bytes = bytes_of(signature_.results[place]);
+    const int64_t bytes = bytes_of_result(place);
     auto pad = [&](int64_t begin, int64_t end) {
       if (unmoved)
         std::memmove(out + begin * bytes, unmoved + begin * bytes, (end - begin) * bytes);

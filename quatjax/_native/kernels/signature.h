@@ -12,7 +12,7 @@ namespace quatjax {
 struct Call;
 struct Program;
 
-constexpr int kMostOperands = 21, kMostOptions = 4, kMostResults = 17;
+constexpr int kMostOperands = 21, kMostOptions = 5, kMostResults = 17;
 
 // A call is in float64 if any kReal operand is. A kParameter follows the others.
 enum class Kind { kReal, kParameter, kBool, kIndex };

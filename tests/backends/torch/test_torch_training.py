@@ -15,7 +15,7 @@ import quatjax.torch as qt
 from quatjax._backends.torch import operators
 from quatjax._math.operands import FIELDS
 from quatjax._modes.frames.mode3d import FIT_FRAMES
-from quatjax._modes.points.mode import FIT_POINTS, FIT_SEGMENTS
+from quatjax._modes.points.mode import FIT_POINTS
 from quatjax._modes.solve import NEAREST_ROTATION
 from tests.problems import problem
 from tests.tensors import quiet, tensors
@@ -104,7 +104,7 @@ def test_the_operators_pass_opcheck(rng):
     measure = "chord=0 geodesic=1 median=0 restarts=0"
     for kernel, given in [
         (FIT_POINTS, (x, y, None, None, rigid, f"{saved} moved valid")),
-        (FIT_SEGMENTS, (x, y, None, None, *ragged, rigid, f"{saved} moved")),
+        (FIT_POINTS.in_segments, (x, y, None, None, *ragged, rigid, f"{saved} moved")),
         (NEAREST_ROTATION, (x[:, :3].detach().requires_grad_(), "unit=0", "rotation")),
         (FIT_FRAMES, (p, q, None, None, measure, "quaternion rmsd rotation")),
     ]:

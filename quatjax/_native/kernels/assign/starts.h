@@ -1,4 +1,4 @@
-// The motions from which the search descends. _algorithms/assign/starts.py explains them.
+// The motions from which the search descends. _analysis/assign/starts.py explains them.
 #pragma once
 
 #include "kernels/assign/blocks.h"
@@ -23,15 +23,47 @@ class Starts {
     for (const double sign : {1, -1}) {
       if (sign < 0 && !mirror) break;
       if (blocks.length >= 3) fit_anchor_blocks(sign);
-      if (rows_.size() >= 2 && rows_.size() == columns_.size()) turn_onto_anchors(sign);
+      if (!share_a_centroid()) {
+        if (blocks.is_partial && !blocks.are_chains()) match_triangles(sign);
+      } else if (rows_.size() >= 2) {
+        turn_onto_anchors(sign);
+      }
     }
-    keep_best(from_centres, kSurvivors, false), keep_best(from_blocks, kSurvivors, false);
+    keep_best(from_centres, kSurvivors, false),
+        keep_best(from_blocks, blocks.are_chains() ? SIZE_MAX : kSurvivors, false);
+  }
+
+  // The mean square distance from a centre of the target to the nearest other of its kind.
+  double square_spacing() const {
+    double sum = 0, count = 0;
+    for (size_t i = 0; i < rows_.size(); i += 1 + rows_.size() / 32) {
+      double least = INFINITY;
+      for (const Centre& other : rows_) {
+        if (&other != &rows_[i] && other.kind == rows_[i].kind)
+          least = std::min(least, square_distance(other.point(), rows_[i].point()));
+      }
+      if (least < INFINITY) sum += least, ++count;
+    }
+    return count ? sum / count : 0;
+  }
+
+  // Turn `number` of `count` on Alexa's super-Fibonacci spiral, about the centroids. Each odd one undoes
+  // the one before it, so that the starts are the same when the two sets change places.
+  Motion spread(int number, int count, double sign) const {
+    const double place = number / 2 + 0.5, share = place / (count / 2), turn = 2 * M_PI * place;
+    const double near = std::sqrt(share), far = std::sqrt(1 - share), a = turn / M_SQRT2, b = turn / 1.533751168755204;
+    const double quaternion[4] = {near * std::sin(a) * (number % 2 ? -1 : 1), near * std::cos(a), far * std::sin(b),
+                                  far * std::cos(b)};
+    Motion motion;
+    rotation_matrix(quaternion, motion.matrix);
+    for (int i = 0; i < 9; ++i) motion.matrix[i / 3][i % 3] *= sign;
+    return about_centroids(motion);
   }
 
  private:
   static constexpr size_t kSurvivors = 64, kFinalists = 16, kFirstSample = 16, kSample = 512, kMostPartners = 256,
                           kMostPairs = 2000;
-  static constexpr size_t kAnchorKinds = 3, kAnchorsOfAKind = 3;
+  static constexpr size_t kAnchorKinds = 3, kAnchorsOfAKind = 3, kTriangles = 3, kMostTriangles = 600;
 
   struct Centre {
     float at[3], half_square;
@@ -41,6 +73,18 @@ class Starts {
     Point3 point() const { return {at[0], at[1], at[2]}; }
     double radius() const { return std::sqrt(2 * half_square); }
   };
+
+  bool share_a_centroid() const {
+    auto has_spares = [&](const Centre& c) { return alike(c).second - alike(c).first != c.kind->rows; };
+    return rows_.size() == columns_.size() &&
+           !(blocks_->is_partial && std::any_of(rows_.begin(), rows_.end(), has_spares));
+  }
+
+  Motion about_centroids(Motion motion) const {
+    const Point3 origin = motion({-mobile_mean_[0], -mobile_mean_[1], -mobile_mean_[2]});
+    for (int i = 0; i < 3; ++i) motion.shift[i] = target_mean_[i] + origin[i];
+    return motion;
+  }
 
   // The `columns_` of a kind.
   std::pair<const Centre*, const Centre*> alike(const Centre& centre) const {
@@ -150,11 +194,7 @@ class Starts {
     }
     keep_best(starts, kSurvivors, true), refit_to_all(starts, starts.size(), sign);
     keep_best(starts, kSurvivors, true), refit_to_all(starts, std::min(starts.size(), kFinalists), sign);
-    for (Start& start : starts) {
-      const Point3 turned = start.motion(mobile_mean_);
-      for (int i = 0; i < 3; ++i) start.motion.shift[i] = target_mean_[i] - turned[i];
-      from_centres.push_back(start);
-    }
+    for (const Start& start : starts) from_centres.push_back({about_centroids(start.motion), start.rank});
   }
 
   void refit_to_all(std::vector<Start>& starts, size_t count, double sign) const {
@@ -223,6 +263,105 @@ class Starts {
     return squares - 2 * best_turn(covariance, sign, matrix);
   }
 
+  // Where one side has spare centres, the centroids mislead. Three far centres that are sure to have
+  // partners are then laid on the triangles of the other side that are most like theirs.
+  void match_triangles(double sign) {
+    std::vector<const Centre*> sure[2], all[2];
+    for (int side = 0; side < 2; ++side) {
+      for (const Centre& c : side ? rows_ : columns_) {
+        const int spares = alike(c).second - alike(c).first - c.kind->rows;
+        all[side].push_back(&c);
+        if (side ? spares >= 0 : spares <= 0) sure[side].push_back(&c);
+      }
+    }
+    const int side = sure[1].size() >= sure[0].size();
+    std::vector<const Centre*> left = sure[side];
+    std::vector<Start> starts;
+    for (size_t round = 0; round < kTriangles && left.size() >= (round ? 3 : 1); ++round) {
+      const Triangle anchors = take_wide_triangle(left);
+      Fits fits;
+      const std::vector<Triangle> partners = like_triangles(anchors, all[!side]);
+      for (size_t i = 0; i < partners.size(); ++i) {
+        PairSums sums;
+        for (int k = 0; k < 3; ++k)
+          sums.add((side ? partners[i] : anchors)[k]->point(), (side ? anchors : partners[i])[k]->point(), 1);
+        fits.add(sums, sign);
+        if (fits.count < Fits::kMost && i + 1 < partners.size()) continue;
+        stop_if_interrupted(), fits.run();
+        for (int lane = 0; lane < fits.count; ++lane)
+          starts.push_back(ranked(fits.motion(lane), sure[side], all[!side], side));
+        fits.count = 0;
+      }
+    }
+    for (const Start& start : starts) from_centres.push_back({about_centroids(start.motion), start.rank});
+  }
+
+  using Triangle = std::array<const Centre*, 3>;
+
+  static double distance(const Centre* a, const Centre* b) {
+    return std::sqrt(square_distance(a->point(), b->point()));
+  }
+
+  // A corner repeats if there are fewer than three centres.
+  static Triangle take_wide_triangle(std::vector<const Centre*>& left) {
+    Triangle corners = {left[0], left[0], left[0]};
+    for (int k = 0; k < 3 && !left.empty(); ++k) {
+      auto reach = [&](const Centre* c) { return distance(c, corners[0]) * (k == 2 ? distance(c, corners[1]) : 1); };
+      const auto farthest =
+          std::max_element(left.begin(), left.end(), [&](auto a, auto b) { return reach(a) < reach(b); });
+      std::fill(corners.begin() + k, corners.end(), *farthest), left.erase(farthest);
+    }
+    return corners;
+  }
+
+  static std::vector<Triangle> like_triangles(const Triangle& anchors, const std::vector<const Centre*>& others) {
+    using Ranked = std::pair<double, Triangle>;
+    std::vector<Ranked> found = {{0, {}}}, longer;
+    for (int k = 0; k < 3; ++k, found.swap(longer)) {
+      const size_t most = k ? kMostTriangles : SIZE_MAX / 4;
+      auto keep_best = [&] {
+        std::nth_element(longer.begin(), longer.begin() + most, longer.end());
+        const double too_much = longer[most].first;
+        return longer.resize(most), too_much;
+      };
+      longer.clear();
+      double too_much = INFINITY;
+      for (const Ranked& known : found) {
+        if (longer.size() > 2 * most) stop_if_interrupted(), too_much = keep_best();
+        for (const Centre* c : others) {
+          Ranked next = known;
+          for (int j = 0; j < k; ++j) {
+            const bool is_twice = (c == known.second[j]) != (anchors[k] == anchors[j]);
+            next.first +=
+                is_twice ? INFINITY : std::pow(distance(c, known.second[j]) - distance(anchors[k], anchors[j]), 2);
+          }
+          if (next.second[k] = c; c->kind == anchors[k]->kind && next.first < too_much) longer.push_back(next);
+        }
+      }
+      if (longer.size() > most) keep_best();
+    }
+    std::sort(found.begin(), found.end());
+    std::vector<Triangle> triangles;
+    for (const Ranked& triangle : found) triangles.push_back(triangle.second);
+    return triangles;
+  }
+
+  static Start ranked(const Motion& motion, const std::vector<const Centre*>& sure,
+                      const std::vector<const Centre*>& others, bool are_rows) {
+    Start start = {motion, 0};
+    for (size_t i = 0; i < sure.size(); i += 1 + sure.size() / 24) {
+      const Point3 at = sure[i]->point();
+      Point3 goal = are_rows ? Point3{} : motion(at);
+      for (int m = 0; are_rows && m < 9; ++m)
+        goal[m % 3] += motion.matrix[m / 3][m % 3] * (at[m / 3] - motion.shift[m / 3]);
+      double least = 1e12;
+      for (const Centre* c : others)
+        least = std::min(least, c->kind == sure[i]->kind ? square_distance(goal, c->point()) : least);
+      start.rank += least;
+    }
+    return start;
+  }
+
   // Lays one block on each block of its kind. The side with fewer of them gives the anchors, so
   // that each is sure to have a partner.
   void fit_anchor_blocks(double sign) {
@@ -232,7 +371,7 @@ class Starts {
           {-std::accumulate(blocks_->usual_weights(kind), blocks_->usual_weights(kind) + blocks_->length, 0.0), &kind});
     }
     std::sort(by_size.begin(), by_size.end());
-    by_size.resize(std::min(by_size.size(), kAnchorKinds));
+    if (!blocks_->are_chains()) by_size.resize(std::min(by_size.size(), kAnchorKinds));
     for (const auto& entry : by_size) {
       std::vector<int> targets, mobiles;
       for (const Centre& c : rows_)
@@ -241,8 +380,8 @@ class Starts {
         if (c.kind == entry.second) mobiles.push_back(c.block);
       std::vector<int>& anchors = mobiles.size() < targets.size() ? mobiles : targets;
       // With a reach, only some of the blocks may be well placed.
-      const size_t count = std::min(
-          anchors.size(), blocks_->has_reach ? std::max(kAnchorsOfAKind, 600 / (1 + anchors.size())) : kAnchorsOfAKind);
+      size_t count = blocks_->has_reach ? std::max(kAnchorsOfAKind, 600 / (1 + anchors.size())) : kAnchorsOfAKind;
+      count = std::min(anchors.size(), blocks_->are_chains() ? SIZE_MAX : count);
       for (size_t i = 0; i < count; ++i) anchors[i] = anchors[i * anchors.size() / count];
       anchors.resize(count);
       for (const int i : targets) {
@@ -257,6 +396,8 @@ class Starts {
     Fits fits;
     blocks_->add_pair(i, j, 1, sums), fits.add(sums, sign), fits.run();
     Start start = {fits.motion(0), 0};
+    // Every start among chains is tried, so none needs a rank.
+    if (blocks_->are_chains()) return start;
     std::vector<Point3> moved;
     for (const Centre& c : columns_) {
       moved.push_back(start.motion({c.at[0] + mobile_mean_[0], c.at[1] + mobile_mean_[1], c.at[2] + mobile_mean_[2]}));
@@ -278,7 +419,7 @@ class Starts {
     for (const Start& start : starts) order.push_back({start.rank == start.rank ? start.rank : INFINITY, order.size()});
     std::sort(order.begin(), order.end());
     std::vector<Start> kept;
-    kept.reserve(most);
+    kept.reserve(std::min(most, starts.size()));
     for (size_t i = 0; i < order.size() && kept.size() < most; ++i) {
       const Start& start = starts[order[i].second];
       auto is_the_same = [&](const Start& other) {
