@@ -38,20 +38,22 @@ def _huber_by_roma(x: Tensor, y: Tensor, rounds: int) -> Tensor:
 def _robust(items: int, points: int) -> Iterator[list[str]]:
     x, y = gradients.pairs(items, points)
     rng = np.random.default_rng(1)
-    y = np.float32(y + (rng.random((items, points, 1)) < 0.2) * rng.normal(2, 3, y.shape))
+    y = (y + (rng.random((items, points, 1)) < 0.2) * rng.normal(2, 3, y.shape)).astype(y.dtype)
     ours = functools.partial(qt.superpose, loss="huber", loss_scale=_DELTA)
     given = torch.tensor(x), torch.tensor(y)
-    # The loop gets the fewest rounds that bring it within 1e-4 of the minimum.
-    right = ours(*(array.double() for array in given))
-    rounds = next(n for n in range(2, 99) if (_huber_by_roma(*given, n) - right).abs().max() < 1e-4)
+    # The loop gets the fewest rounds that could bring it as near to the minimum as we must come.
+    wide = given[0].double(), given[1].double()
+    right = ours(*wide)
+    rounds = next(n for n in range(2, 99) if (_huber_by_roma(*wide, n) - right).abs().max() < 1e-5)
     theirs = functools.partial(_huber_by_roma, rounds=rounds)
     check("a robust fit", ours(*given), right, 1e-5)
     name, peer = f"Huber `superpose`, {size(items, points)}", f"{rounds} rounds of RoMa"
     seconds = timed(lambda: ours(*given), lambda: theirs(*given), repeats=4)
     yield race(name, peer, seconds[0], seconds[1], 5)
     steps = [libraries.TORCH.gradient(function, x, y) for function in (ours, theirs)]
-    # The gradient of an SVD is noisy in float32, so the loop in float64 is the judge.
-    right = libraries.TORCH.gradient(theirs, np.float64(x), np.float64(y))()[0]
+    # A point's gradient jumps where it crosses the loss scale, so the judge needs more rounds.
+    judge = functools.partial(_huber_by_roma, rounds=2 * rounds)
+    right = libraries.TORCH.gradient(judge, np.float64(x), np.float64(y))()[0]
     check("its gradient", (steps[0]()[0] - right).norm() / right.norm(), 0, 1e-3)
     seconds = timed(*steps, repeats=4)
     yield race(f"gradient of {name}", peer, seconds[0], seconds[1], 5)

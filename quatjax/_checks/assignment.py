@@ -47,7 +47,7 @@ def blocks_that_count(operands: Operands, name: str, block: int) -> np.ndarray |
     counts = np.ones(length, bool)
     for flags in (x for x in given if x is not None):
         counts = counts & (np.asarray(values.known_numbers(flags)) != 0)
-    return counts.reshape(*counts.shape[:-1], length // block, block).any(-1)
+    return np.asarray(counts.reshape(*counts.shape[:-1], length // block, block).any(-1))
 
 
 def warn_of_masked_blocks(operands: Operands, block: int) -> None:

@@ -84,12 +84,15 @@ class Kernel(Generic[Runner]):
         return self.name
 
     def with_derived_backward(self, without: Iterable[str] = ()) -> "Kernel[Runner]":
-        """Adds a backward pass from the definition, for all results but these and the gap."""
+        """Adds a backward pass from the definition, for all results but these and the gap.
+
+        It computes the values again, apart from those that the kernel has saved.
+        """
         operands, results = self.signature.operands, self.signature.results
         given = {name: x for name, x in results.items() if name not in (*BOOLEANS, "gap", *without)}
         signature = Signature(
             f"pull_back_{self.name}",
-            operands | cotangents(given),
+            operands | {name: results[name] for name in self.saved} | cotangents(given),
             cotangents_like(name for name in operands if name not in BOOLEANS),
             self.signature.options,
             weighted=self.signature.weighted,

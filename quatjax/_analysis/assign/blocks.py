@@ -68,7 +68,8 @@ class Blocks:
     ) -> None:
         weights = np.where(item.get("mask", True), item.get("weights", 1.0), 0.0)
         weights = np.broadcast_to(weights, item["target"].shape[:1]).reshape(-1, length)
-        self.is_partial, self.counts = is_partial, weights.any(1) | ("reach" in item)
+        self.is_partial = is_partial
+        self.counts = np.asarray(weights.any(1) | ("reach" in item))
         self.exists = (
             ~np.isnan(item["mobile"]).reshape(-1, 3 * length).all(1) if is_partial else self.counts
         )

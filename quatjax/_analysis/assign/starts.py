@@ -111,14 +111,13 @@ class Starts:
         spares = np.subtract(*(np.bincount(kind[x], minlength=len(kind)) for x in sides))[kind]
         sure = [self._columns[spares[self._columns] <= 0], self._rows[spares[self._rows] >= 0]]
         side = int(len(sure[1]) >= len(sure[0]))
-        ours, theirs, left, pairs = centres[side], centres[1 - side], sure[side].tolist(), []
+        ours, theirs, left = centres[side], centres[1 - side], sure[side].tolist()
+        pairs: list[tuple[np.ndarray, ...]] = []
         while len(left) >= (3 if pairs else 1) and len(pairs) < _TRIANGLES:
             anchors: list[int] = []
             while left and len(anchors) < 3:
-                reach = np.linalg.norm(ours[left, None] - ours[anchors or left[:1]], axis=-1).prod(
-                    1
-                )
-                anchors.append(left.pop(reach.argmax()))
+                distances = np.linalg.norm(ours[left, None] - ours[anchors or left[:1]], axis=-1)
+                anchors.append(left.pop(distances.prod(1).argmax()))
             partners = theirs[self._like_triangles(anchors, ours, theirs, sides[1 - side])]
             pairs.append(np.broadcast_arrays(*(partners, ours[anchors])[:: 1 if side else -1]))
         if not pairs:

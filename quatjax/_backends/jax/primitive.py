@@ -233,7 +233,7 @@ def _batch(
     moved = (x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(arrays, axes))
     results = rules.apply(call, dict(zip(call.operands, moved)))
     # A gradient keeps its operand's type, although the new axis may share that operand.
-    alone = {
+    alone: Results = {
         name: x
         if axis is None
         else jax.ShapeDtypeStruct(x.shape[:axis] + x.shape[axis + 1 :], x.dtype)

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from quatjax._kernels.backend import Backend, Differentiating, Loop, State
+from quatjax._kernels.kernel import Kernel, Request
 from quatjax._kernels.tracing import elementary, graph, symbolic
 from quatjax._kernels.tracing.symbolic import Symbolic, each
 from quatjax._math import linalg, solver
 from quatjax._math.arrays import Array, Tree, leaves, map_arrays, stop_gradient, where
 from quatjax._math.linalg import Matrix, Vector
-from quatjax._math.operands import Operands, Segments
+from quatjax._math.operands import Operands, Results, Segments
 from quatjax._math.sums import Grouping, Weighting
 
 _loop_numbers = itertools.count(1)
@@ -113,13 +114,22 @@ class Tracer(Backend):
 
     xp, isolates_bad_items = symbolic.FUNCTIONS, True
 
-    def __init__(self, is_long: bool, has_routines: bool) -> None:
-        """Without routines, the solver is written out wherever it is used."""
-        self.is_long, self.can_skip = is_long, has_routines
+    def __init__(
+        self, is_long: bool, has_routines: bool, saved: dict[str, Results] | None = None
+    ) -> None:
+        """Without routines, the solver is written out wherever it is used.
+
+        `saved` holds results that are known, under the name of their kernel.
+        """
+        self.is_long, self.can_skip, self._saved = is_long, has_routines, saved or {}
 
     @property
     def values_only(self) -> Backend:
-        return Tracer(self.is_long, self.can_skip)
+        return Tracer(self.is_long, self.can_skip, self._saved)
+
+    def primal(self, kernel: Kernel[Backend], request: Request) -> Results:
+        known = self._saved.get(kernel.name, {})
+        return {name: known.get(name, x) for name, x in super().primal(kernel, request).items()}
 
     def grouping(self, segments: Segments | None = None) -> Grouping:
         return _InPasses()

@@ -58,10 +58,11 @@ def _with_any_weights(tracer: Tracer, kernel: Kernel, request: Request) -> Resul
     return with_any_weights(run, kernel.signature, request, tracer.grouping)
 
 
-def _pulled_back(tracer: DifferentiatingTracer, forward: Kernel, request: Request) -> Results:
+def _pulled_back(values: Tracer, forward: Kernel, request: Request) -> Results:
     """Derives the backward pass of a kernel from its definition."""
     bars, signature = ending_in("_bar", request.operands), forward.signature
-    given = forward.own(request.operands)
+    given, saved = forward.own(request.operands), {k: request.operands[k] for k in forward.saved}
+    tracer = DifferentiatingTracer(values.is_long, values.can_skip, {forward.name: saved})
     names = [name.removesuffix("_bar") for name in request.wanted]
     given |= {name: _variable(signature, name, given[name]) for name in names}
     wanted = tuple(dict.fromkeys([*bars, *["rmsd"] * forward.is_composite]))
@@ -133,8 +134,7 @@ class _WithDerivedKernels(Tracer):
     def steps(self, kernel: Kernel, request: Request) -> Results:
         if kernel.derived_from is None:
             return super().steps(kernel, request)
-        differentiating = DifferentiatingTracer(self.is_long, self.can_skip)
-        return _pulled_back(differentiating, kernel.derived_from, request)
+        return _pulled_back(self, kernel.derived_from, request)
 
 
 def results_of(variant: Variant, has_routines: bool = False) -> dict[str, list[Node]]:

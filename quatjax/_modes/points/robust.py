@@ -119,6 +119,36 @@ def _round(backend: Backend, flags: dict, sets: Operands, last: _Round) -> _Roun
     return _Round(*kept, last.settled | ~goes_on | ~fit.finite)
 
 
+class _Minimum(NamedTuple):
+    """Holds what the definition needs of the last round. The kernel saves it as one array."""
+
+    origin_x: Vector
+    origin_y: Vector
+    shift: Vector
+    quaternion: Vector
+    scale: Array
+    square_x: Array
+    square_y: Array
+    mean_share: Array
+    rmsd: Array
+
+    @staticmethod
+    def listed(last: _Round, rmsd: Array) -> Vector:
+        return [
+            *last.motion.origin_x,
+            *last.motion.origin_y,
+            *last.motion.shift,
+            *last.quaternion,
+            *last.numbers,
+            rmsd,
+        ]
+
+    @staticmethod
+    def of(saved: Array) -> "_Minimum":
+        x = list(linalg.flattened(linalg.split_matrix(saved)))
+        return _Minimum(x[:3], x[3:6], x[6:9], x[9:13], x[13], *x[16:])
+
+
 def _primal(backend: Backend, request: Request) -> Results:
     given, flags = stop_gradient(request.operands), request.flags
     delta = given["loss_scale"]
@@ -158,8 +188,7 @@ def _primal(backend: Backend, request: Request) -> Results:
         "gap": gap,
         "reflected": flags_like(square, False),
         "valid": last.settled & (mean_share > 0),
-        "origins": linalg.join_matrix([list(origin_x), list(origin_y), list(shift)]),
-        "sizes": linalg.join(last.numbers[3:]),
+        "minimum": linalg.join_matrix(linalg.in_rows(_Minimum.listed(last, sqrt(square)), 5)),
     }
     results = nan_unless(is_finite(square + sets["loss_scale"]), results)
     if "moved" in request.wanted:
@@ -247,11 +276,10 @@ def _score_and_gap(
 def _definition(backend: Backend, request: Request) -> Results:
     sets, flags, wanted = request.operands.sets(), request.flags, request.wanted
     grouping, each = backend.grouping(sets.segments), sets.mobile[..., 0]
-    asked = Request(request.operands, flags, (*motion(3), "quaternion", *QUALITY, *_AT_MINIMUM))
+    asked = request._replace(wanted=(*motion(3), "quaternion", *QUALITY, "minimum"))
     known = backend.values_only.call(FIT_ROBUSTLY.suited_to(sets), asked)
-    safe, is_good = finite_or_zero(known), is_finite(known["rmsd"])
-    origin_x, origin_y, shift = linalg.split_matrix(safe["origins"])
-    square_x, square_y, mean_share = linalg.split(safe["sizes"])
+    is_good, safe = is_finite(known["scale"]), _Minimum.of(finite_or_zero(known["minimum"]))
+    origin_x, origin_y, shift, quaternion, _, square_x, square_y, mean_share, _ = safe
     radii = (sqrt(x if flags["scale"] else square_x + square_y) for x in (square_x, square_y))
     unit_x, unit_y = (where(x > 0, x, 1) for x in radii)
 
@@ -268,9 +296,9 @@ def _definition(backend: Backend, request: Request) -> Results:
         fraction * grouping.spread(linalg.safe_inverse(mean_share)),
         inverse_scale=unit_y / where(is_good, request.operands["loss_scale"], 1),
     ).with_segments(sets.segments)
-    estimate = list(linalg.select(is_good, linalg.split(known["quaternion"]), [1, 0, 0, 0]))
+    estimate = list(linalg.select(is_good, quaternion, [1, 0, 0, 0]))
     estimate += list(linalg.divided(shift, unit_y)) * flags["center"]
-    estimate += [safe["scale"] * unit_x / unit_y] * flags["scale"]
+    estimate += [safe.scale * unit_x / unit_y] * flags["scale"]
     estimate = backend.implicit_argmin(
         functools.partial(_condition, backend, flags), estimate, data
     )
@@ -294,9 +322,9 @@ def _definition(backend: Backend, request: Request) -> Results:
         )
         expressions["score"] = score * weight * unit_x * unit_y
     (square,) = grouping.weighted_sums([linalg.dot(residual, residual)], fraction)
-    square = backend.with_derivatives_of((safe["rmsd"] / unit_y) ** 2, square)
+    square = backend.with_derivatives_of((safe.rmsd / unit_y) ** 2, square)
     # The root has no derivative at a fit that is perfect up to rounding.
-    far = linalg.largest_entry([linalg.scaled(origin_x, safe["scale"]), origin_y]) / unit_y
+    far = linalg.largest_entry([linalg.scaled(origin_x, safe.scale), origin_y]) / unit_y
     expressions["rmsd"] = linalg.safe_sqrt(square, eps(square) * (16 + 2 * far)) * unit_y
     expressions["mean_square"] = square * unit_y**2
     results = known | {
@@ -309,17 +337,16 @@ def _definition(backend: Backend, request: Request) -> Results:
     return results
 
 
-# The definition needs both origins and the shift, and then both mean squares and the mean share.
-_AT_MINIMUM = {"origins": "33", "sizes": "3"}
 FIT_ROBUSTLY: Kernel[Backend] = Kernel(
     Signature(
         "fit_robustly",
         {"mobile": "N3", "target": "N3", **WEIGHTING, "loss_scale": ""},
-        {**motion(3), "quaternion": "4", **QUALITY, **_AT_MINIMUM, "moved": "=mobile"},
+        {**motion(3), "quaternion": "4", **QUALITY, "minimum": "45", "moved": "=mobile"},
         {"loss": LOSSES, "center": SWITCH, "scale": SWITCH},
         weighted=("score",),
         effort=20,
     ),
     _primal,
     _definition,
-).with_derived_backward(without=_AT_MINIMUM)
+    saved=(*MOTION, "minimum"),
+).with_derived_backward(without=["minimum"])

@@ -94,6 +94,20 @@ class Operand {
     return sorted;
   }
 
+  // The addresses of `Count` items from `first` on, of which the spare ones repeat the last that is `used`.
+  template <int Count>
+  void find_items(int64_t first, int64_t used, int64_t skipped_bytes, char** out) const {
+    char* const data = const_cast<char*>(data_) + skipped_bytes;
+    const int64_t *const order = order_ ? order_ + first : nullptr, *const starts = starts_, stride = stride_;
+    if (!order_ || !axes_.empty()) {
+      for (int64_t i = 0; i < Count; ++i) out[i] = data + offset(first + std::min(i, used - 1));
+    } else if (starts) {
+      for (int64_t i = 0; i < Count; ++i) out[i] = data + starts[order[std::min(i, used - 1)]] * stride;
+    } else {
+      for (int64_t i = 0; i < Count; ++i) out[i] = data + order[std::min(i, used - 1)] * stride;
+    }
+  }
+
   // Null for an operand that was left out.
   template <class T>
   const T* item(int64_t index) const {

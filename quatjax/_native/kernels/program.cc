@@ -51,17 +51,19 @@ class Block {
     for (Operand& operand : sorted.operands) operand = operand.in_order(order.data());
     const Items items = {sorted, order.data()};
     Plan plan(call);
-    plan.items = 2 * kWidth, plan.cached_vectors = 1;
+    plan.items = Plan::most_items(0), plan.cached_vectors = 1;
     std::vector<int64_t> bounds = {0};
     while (bounds.back() < call.items) {
       const int64_t first = bounds.back(), length = items.points_in(first);
       int64_t end = first + 1, vectors = vectors_for(length);
-      for (; end < std::min(call.items, first + plan.items); vectors += vectors_for(items.points_in(end++))) {
+      for (; end < std::min(call.items, first + Plan::most_items(length));
+           vectors += vectors_for(items.points_in(end++))) {
         const int64_t next = items.points_in(end);
         if (std::min(length, next) <= kShortItem ? next != length : vectors * kWidth + next > kPointsInBlock) break;
       }
       if (length <= kGrain)
-        plan.cached_vectors = std::max(plan.cached_vectors, length <= kShortItem ? 2 * length : vectors);
+        plan.cached_vectors =
+            std::max(plan.cached_vectors, length <= kShortItem ? vectors_for(end - first) * length : vectors);
       bounds.push_back(end);
     }
     const int64_t blocks = bounds.size() - 1;
@@ -78,11 +80,13 @@ class Block {
     uint32_t wanted = 0;
     int64_t items, cached_vectors;
 
+    // The solver wants two vectors at once. With few points, more of them spread the cost of a step.
+    static int64_t most_items(int64_t length) { return 2 * kWidth * std::clamp<int64_t>(32 / (length + 4), 1, 4); }
+
     explicit Plan(const Call& call) {
       for (int i = 0; i < kMostResults; ++i) wanted |= uint32_t(call.results[i] != nullptr) << i;
       const int64_t length = call.length('N');
-      // The solver wants two vectors at once. With few points, more of them spread the cost of a step.
-      items = 2 * kWidth * std::clamp<int64_t>(32 / (length + 4), 1, 4);
+      items = most_items(length);
       if (length > kShortItem) items = std::clamp<int64_t>(kPointsInBlock / length, 1, items);
       items = std::min(items, call.items);
       cached_vectors = length <= kShortItem ? length * vectors_for(items) : vectors_for(length) * items;
@@ -300,6 +304,7 @@ class Block {
         Pass<T>* const apart = caches ? pieces_[piece].get() : uncached.get();
         apart->choose(pass, plan_.wanted, is_for_all_items);
         const Strip part = {false, strip.item, 1, piece * kGrain, std::min(strip.end, (piece + 1) * kGrain), 0};
+        apart->prefetch_ahead_in(part);
         pass_along(*apart, part, [&](int place) -> T& { return totals[piece * slots + place]; });
       }
     });

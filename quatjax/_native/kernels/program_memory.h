@@ -47,13 +47,14 @@ struct Cursor {
   static QJ_INLINE Cursor across(const Operand& operand, int64_t item, int64_t used, int64_t point,
                                  int64_t between_points) {
     const int64_t skipped = point * between_points;
-    Cursor cursor(operand.item<char>(item) + skipped, operand.stride(), used, between_points);
-    if (operand.evenly_apart(operand.stride())) return cursor;
-    for (int i = 0; i < kLanes<T>; ++i) {
-      cursor.lanes[i] = const_cast<char*>(operand.item<char>(item + std::min<int64_t>(i, used - 1))) + skipped;
-    }
-    return cursor.between_lanes = kUneven, cursor;
+    if (operand.evenly_apart(operand.stride()))
+      return {operand.item<char>(item) + skipped, operand.stride(), used, between_points};
+    Cursor cursor(between_points);
+    return operand.find_items<kLanes<T>>(item, used, skipped, cursor.lanes), cursor;
   }
+
+ private:
+  explicit Cursor(int64_t between_vectors) : between_lanes(kUneven), between_vectors(between_vectors) {}
 };
 
 template <class T>
@@ -176,9 +177,9 @@ class Memory {
 // Fetches the next block's memory a little at a time, so that it arrives during the arithmetic.
 class Prefetcher {
  public:
-  void clear() {
-    // The last block tells into how many turns this one's work falls.
-    turns_ = turns_taken_ ? turns_taken_ : 64;
+  // Unless the number of `turns` is known, the last block tells into how many this one's work falls.
+  void clear(int64_t turns = 0) {
+    turns_ = turns ? turns : turns_taken_ ? turns_taken_ : 64;
     count_ = turns_taken_ = queued_bytes_ = 0;
     queued_.clear();
   }
@@ -186,7 +187,7 @@ class Prefetcher {
   void add(const void* first, int64_t bytes) {
     if (count_ == kMost) return;
     const uintptr_t start = reinterpret_cast<uintptr_t>(first);
-    streams_[count_++] = {start, start + bytes, uintptr_t(bytes / turns_ + 63) & -64};
+    streams_[count_++] = {start, start + bytes, uintptr_t(bytes / turns_ + 1), start};
   }
 
   // Many short runs are fetched one after the other.
@@ -200,7 +201,7 @@ class Prefetcher {
     if (!queued_.empty()) fetch_queued();
     for (int i = 0; i < count_; ++i) {
       uintptr_t at = streams_[i].next;
-      const uintptr_t end = std::min(streams_[i].end, at + streams_[i].each_turn);
+      const uintptr_t end = std::min(streams_[i].end, streams_[i].due += streams_[i].each_turn);
       for (; at < end; at += 64) __builtin_prefetch(reinterpret_cast<void*>(at), 0, 2);
       streams_[i].next = at;
     }
@@ -217,7 +218,7 @@ class Prefetcher {
 
   static constexpr int kMost = 12;
   struct {
-    uintptr_t next, end, each_turn;
+    uintptr_t next, end, each_turn, due;
   } streams_[kMost];
   int count_ = 0;
   std::vector<std::pair<uintptr_t, uintptr_t>> queued_;

@@ -82,6 +82,18 @@ class Pass {
     return fills_cache;
   }
 
+  // A long strip comes from memory in every pass. Its points are fetched a few tiles ahead of the loads.
+  void prefetch_ahead_in(const Strip& strip) {
+    const int64_t tiles = (strip.end - strip.begin) / (kTile * kWidth) - 2;
+    prefetcher_.clear(std::max<int64_t>(1, tiles * (std::end(steps_) - chosen_)));
+    for (const Step* const* step = chosen_; tiles > 0 && step < std::end(steps_); ++step) {
+      const Operand& operand = call_.operands[(*step)->action == Action::kLoad ? (*step)->subject : 0];
+      if ((*step)->action != Action::kLoad || !operand) continue;
+      const int64_t apart = operand.layout.strides[0], bytes = tiles * kTile * kWidth * apart;
+      if (apart > 0 && apart <= 128) prefetcher_.add(operand.item<char>(strip.item) + strip.end * apart - bytes, bytes);
+    }
+  }
+
   // parameter(slot) gives a vector for the stages. Afterwards take(step, totals) gets those of each
   // step that reduces the points, for each lane.
   template <class Parameter, class Take>

@@ -30,12 +30,17 @@ Layout layout_of(const Id* ids, int64_t length, int64_t count, const Threads& th
   Layout layout = {std::vector<int64_t>(count + 1), {}, in_order};
   auto& starts = layout.starts;
   if (in_order) {
-    // A segment is short beside the whole, so each search first gallops on from the last start.
-    for (int64_t segment = 0, k = begin; segment <= count; ++segment) {
-      int64_t step = 64;
-      while (k + step < end && ids[k + step] < segment) k += step, step *= 2;
-      starts[segment] = k = std::lower_bound(ids + k, ids + std::min(end, k + step), segment) - ids;
-    }
+    // Each point notes that its segment ends behind it, which needs no branch. The points of a segment that
+    // goes on in the next piece leave that to the thread of that piece.
+    threads.for_each(end - begin, 1 << 16, [&](int64_t first, int64_t last) {
+      first += begin, last += begin;
+      if (last < end) last = std::lower_bound(ids + first, ids + last, ids[last]) - ids;
+      int64_t* const ends = starts.data() + 1;
+      for (int64_t k = first; k < last; ++k) ends[ids[k]] = k + 1;
+    });
+    starts[0] = begin;
+    for (int64_t segment = 0, k = begin; segment < count; ++segment)
+      starts[segment + 1] = k = std::max(k, starts[segment + 1]);
     return layout;
   }
   // On one thread, in pieces between which Ctrl-C is heard.
