@@ -5,7 +5,8 @@ Most of it is the search over molecular graphs, and the further options of `assi
 
 import numpy as np
 
-from quatjax._analysis import streaming
+from quatjax._alignment import Alignment, from_numpy
+from quatjax._analysis import rigid_core, streaming
 from quatjax._analysis.assign import limits
 from quatjax._analysis.assign.kernel import assign
 from quatjax._analysis.chunks import Source
@@ -21,6 +22,7 @@ from quatjax._analysis.symmetry.pairings import (
 )
 from quatjax._backends import choose
 from quatjax._backends.native.backend import NATIVE
+from quatjax._backends.routes import TO_NUMPY, JobTraits
 from quatjax._math.arrays import Array
 from quatjax._math.operands import Operands
 
@@ -31,6 +33,7 @@ __all__ = [
     "Mismatch",
     "Node",
     "TooManyPairings",
+    "align_core",
     "assign_within_reach",
     "described",
     "distance_scale",
@@ -41,6 +44,13 @@ __all__ = [
     "molecules",
     "on_host",
 ]
+
+
+def align_core(mobile: Array, target: Array, weights: Array) -> Alignment[np.ndarray]:
+    """Works as `trajectory.align_core`, on NumPy arrays and without JAX."""
+    sets = Operands.of(mobile, target, weights)
+    cutoff = np.float32(rigid_core.USUAL_CUTOFF)
+    return from_numpy(TO_NUMPY.run(rigid_core.align_core, JobTraits.of(sets), sets, cutoff)[0])
 
 
 def assign_within_reach(

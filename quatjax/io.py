@@ -6,7 +6,7 @@ It needs the `md` extra. Bad input raises `ValueError`, and a guess gives a `Use
 import functools
 import operator
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Literal, Self
 
@@ -15,13 +15,16 @@ import numpy as np
 from quatjax._checks import options, values
 from quatjax._math.arrays import Array
 from quatjax._molecules.files.chosen_atoms import ChosenAtoms
+from quatjax._molecules.files.formats import files_in
 from quatjax._molecules.files.reference_atoms import paired_places
 from quatjax._molecules.files.runs import OpenedRun, State, UnpickledRun
 from quatjax._molecules.files.trajectory import IN_PYTHON
 from quatjax._molecules.structure.notices import notify
+from quatjax._molecules.structure.residue_frames import backbone_among
+from quatjax._molecules.structure.selection import named
 from quatjax._system.concurrency import cached_property
 
-__all__ = ["Trajectory", "compare", "open_trajectory", "pair"]
+__all__ = ["Trajectory", "backbone", "compare", "open_trajectory", "pair"]
 
 _FileName = str | os.PathLike[str]
 _Match = Literal["sequence", "number", "order"]
@@ -166,11 +169,11 @@ class Trajectory:
         return f"Trajectory({len(self):,} frames of {self.shape[1]:,} atoms)"
 
 
-def _paths(name: str, files: _FileName | Iterable[_FileName]) -> list[Path]:
+def _paths(name: str, files: _FileName | Iterable[_FileName], recursive: bool) -> list[Path]:
     paths = [Path(x) for x in ([files] if isinstance(files, str | os.PathLike) else files)]
     if not paths:
         raise ValueError(f"{name} is empty; expected at least one path")
-    return paths
+    return files_in(paths, recursive, "recursive=True")
 
 
 def _text(name: str, selection: object) -> str:
@@ -179,6 +182,23 @@ def _text(name: str, selection: object) -> str:
             f"{name} is of type {type(selection).__name__}; expected text, as 'name CA'"
         )
     return selection
+
+
+def _by_name(option: str, given: object) -> dict[str, str]:
+    def text(value: object) -> str:
+        return _text(option, os.fspath(value) if isinstance(value, os.PathLike) else value)
+
+    if isinstance(given, Mapping):
+        named.checked_names(option, given)
+        return {name: text(value) for name, value in given.items()}
+    return {} if given is None else named.by_name(option, [text(given)], os.path.isfile)
+
+
+def _opened(name: str, run: object) -> ChosenAtoms:
+    if not isinstance(run, Trajectory):
+        raise TypeError(f"{name} is of type {type(run).__name__}; expected an open_trajectory")
+    run._require_open()
+    return run._chosen
 
 
 def _way(match: str | None, known: tuple[str, ...]) -> str | None:
@@ -193,6 +213,7 @@ def open_trajectory(
     *,
     select: str = "all",
     whole: bool = True,
+    recursive: bool = False,
 ) -> Trajectory:
     """Opens one file, or several in order, as one trajectory. It reads frames only when asked.
 
@@ -201,6 +222,7 @@ def open_trajectory(
         top: The topology. It is not needed if one of the files has its own.
         select: The atoms to read, such as "name CA" or "chain A and noh".
         whole: Make molecules whole across the periodic box, and keep them together.
+        recursive: Search folders to any depth.
 
     >>> from MDAnalysisTests.datafiles import GRO, XTC
     >>> with qj.io.open_trajectory(XTC, top=GRO, select="name CA") as run:
@@ -208,14 +230,14 @@ def open_trajectory(
     ...     print(run[::2].shape, run.atoms.residue[0], run.times[1].round(), rmsd[1].round(2))
     (5, 214, 3) MET 100.0 1.12
     """
-    paths, select = _paths("files", files), _text("select", select)
+    paths, select = _paths("files", files, recursive), _text("select", select)
     return Trajectory(OpenedRun(paths, None if top is None else Path(top), select, whole))
 
 
 def pair(
     mobile: Trajectory, target: Trajectory, *, match: _Match | Literal["common"] | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The atoms of two opened trajectories that correspond, as indices into each one's own.
+    """Finds the corresponding atoms of two opened trajectories, as indices into each one's own.
 
     They are paired as `quatjax rmsd --ref` pairs them: by chain, residue and name, and ligands by
     their bonds. A warning names whatever is left out or guessed.
@@ -235,11 +257,30 @@ def pair(
     >>> print(ours[:3], theirs[:3], qj.numpy.rmsd(run[0, ours], crystal[0, theirs]).round(1))
     [0 1 2] [1 5 9] 0.4
     """
-    for name, run in (("mobile", mobile), ("target", target)):
-        if not isinstance(run, Trajectory):
-            raise TypeError(f"{name} is of type {type(run).__name__}; expected an open_trajectory")
-        run._require_open()
-    return paired_places(mobile._chosen, target._chosen, _way(match, (*_WAYS, "common")))
+    sides = _opened("mobile", mobile), _opened("target", target)
+    return paired_places(*sides, _way(match, (*_WAYS, "common")))
+
+
+def backbone(run: Trajectory) -> np.ndarray:
+    """Finds N, CA and C among the selected atoms, as `(residues, 3)` indices into a frame.
+
+    Residues that lack one of the three are left out, so `run.atoms[indices[:, 1]]` tells which
+    residue each row is.
+
+    >>> from MDAnalysisTests.datafiles import DCD, PSF
+    >>> run = qj.io.open_trajectory(DCD, PSF, select="backbone")
+    >>> n, ca, c = qj.io.backbone(run).T
+    >>> xyz = run[:]
+    >>> print(ca[:3], qj.numpy.backbone_frames(xyz[:, n], xyz[:, ca], xyz[:, c]).shape)
+    [1 5 9] (98, 214, 3, 3)
+    """
+    chosen = _opened("run", run)
+    indices = backbone_among(chosen.files.need_topology("backbone"), chosen.atoms)
+    if not len(indices):
+        raise ValueError(
+            'no residue has N, CA and C among the selected atoms; open it with select="backbone"'
+        )
+    return indices
 
 
 def compare(
@@ -249,10 +290,13 @@ def compare(
     top: _FileName | None = None,
     select: str | None = None,
     match: _Match | None = None,
-    ligand: str | None = None,
+    measure: str | Mapping[str, str] | None = None,
+    ligand: _FileName | Mapping[str, _FileName] | None = None,
     pocket: float = 10.0,
+    each_copy: bool = False,
     ref_frame: int | None = None,
     whole: bool = True,
+    recursive: bool = False,
 ) -> np.recarray:
     """Scores models against the true structure, as `quatjax compare` does.
 
@@ -262,17 +306,24 @@ def compare(
         top: The topology, for files that do not name their atoms.
         select: The atoms of `ref` to score; by default C-alpha atoms, and C3' in nucleic acids.
         match: "sequence", "number" or "order" forces that way of pairing the residues.
-        ligand: A selection in `ref`, such as "resname ATP". Its RMSD is measured after a fit on
-            its pocket, and is the least over copies, equivalent chains and equivalent atoms.
-        pocket: The pocket is the residues within so many ångström of the ligand.
+        measure: Selections in `ref` by their names. Each is measured after the least-squares fit
+            on `select`, under one map of the chains.
+        ligand: A selection in `ref`, such as "resname ATP", or an SDF or MOL2 file, or several of
+            those by their names. Each RMSD is measured after a fit on the ligand's pocket, and is
+            the least over copies, equivalent chains and equivalent atoms.
+        pocket: The pocket is the residues within so many ångström of the ligand, in the chains
+            that touch it.
+        each_copy: Give a record for each of the reference's copies of a ligand.
         ref_frame: The model of `ref` to use; by default the first.
         whole: Make molecules whole across the periodic box.
+        recursive: Search folders to any depth.
 
     Returns:
         A record for each model, with `file`, `model`, `residues`, `rmsd_angstrom`, `tm_score`,
-        `gdt_ts`, `gdt_ha`, `chains`, any `ligand_rmsd_angstrom`, and the homogeneous `matrix`,
-        `(4, 4)`, of the TM-score's fit. A model that cannot be scored gives a warning, NaN and
-        0 residues. For a file that cannot be read, `model` is -1.
+        `gdt_ts`, `gdt_ha`, `chains`, and the homogeneous `matrix`, `(4, 4)`, of the TM-score's
+        fit. Each measure and ligand adds `NAME_rmsd_angstrom`, where the name is "measure" or
+        "ligand" if none is given, and `each_copy` adds `ligand`. A model that cannot be scored
+        gives a warning, NaN and 0 residues. For a file that cannot be read, `model` is -1.
 
     >>> from MDAnalysisTests.datafiles import PDB_closed, PDB_small
     >>> table = qj.io.compare([PDB_closed, PDB_small], PDB_small)
@@ -288,11 +339,15 @@ def compare(
         None if top is None else Path(top),
         None if select is None else _text("select", select),
         _way(match, _WAYS),
-        None if ligand is None else _text("ligand", ligand),
+        _by_name("measure", measure),
+        _by_name("ligand", ligand),
         values.distance("pocket", pocket),
+        each_copy,
         whole,
     )
-    table, failures = comparison.compare(_paths("models", models), question, IN_PYTHON)
+    if each_copy and not question.ligands:
+        raise ValueError("each_copy is about the copies of a ligand; give ligand=")
+    table, failures = comparison.compare(_paths("models", models, recursive), question, IN_PYTHON)
     for failure in failures:
         notify(failure)
     return table

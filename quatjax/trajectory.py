@@ -5,9 +5,9 @@ Their `source` is a trajectory from `quatjax.io`, an array, usually memory-mappe
 `(frames, N, 3)` chunks, or a function that returns such an iterable. On a Dask array they run on
 its workers, and only their small results come back.
 
-Those that read the source more than once refuse a one-shot
-iterator. They return NumPy arrays, in float64 only where `jax_enable_x64` is on. `chunk_size` is
-the number of frames worked on at once: by default 16 MB of an array, or the first chunk's length.
+Those that read the source more than once refuse a one-shot iterator. They return NumPy arrays, in
+float64 only where `jax_enable_x64` is on. `chunk_size` is the number of frames worked on at once:
+by default 16 MB of an array, or the first chunk's length.
 """
 
 from collections.abc import Iterator
@@ -15,13 +15,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from quatjax._alignment import Alignment
-from quatjax._analysis import backbone, ensemble, rigid_core, streaming
+from quatjax._analysis import ensemble, rigid_core, streaming
 from quatjax._analysis.chunks import Source
 from quatjax._backends import choose
 from quatjax._backends.routes import TO_JAX, JobTraits, on_host
-from quatjax._checks import lookalikes, problems, rounding, shapes, trajectories, values
-from quatjax._math.arrays import Array, ArrayLike, Shape, leaves
-from quatjax._math.operands import Operands
+from quatjax._checks import lookalikes, problems, rounding, trajectories, values
+from quatjax._math.arrays import Array, ArrayLike, leaves
+from quatjax._math.operands import Operands, Results
+from quatjax._signatures.fits import Fits
+from quatjax._signatures.publishing import Publisher
 
 __all__ = [
     "align_core",
@@ -52,6 +54,10 @@ def _stream_if_on_host(sets: Operands) -> streaming.Stream | None:
         return None
     sets = on_host(sets)
     return _stream(sets.mobile, None, sets.weights, sets.mask)
+
+
+def _as_fit(fields: Results) -> Alignment:
+    return Alignment(**fields)
 
 
 def _to_jax(result: np.ndarray) -> Array:
@@ -130,7 +136,7 @@ def align_core(
     *,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
-    cutoff: float = 3.0,
+    cutoff: float = rigid_core.USUAL_CUTOFF,
 ) -> tuple[Alignment, Array]:
     """Fits the rigid core of `(..., N, 3)` points. Returns the fit and `kept`, `(..., N)` booleans.
 
@@ -150,23 +156,10 @@ def align_core(
     fields, kept = TO_JAX.run(
         rigid_core.align_core, traits, sets, values.positive("cutoff", cutoff)
     )
-    return Alignment(**fields), kept
+    return _as_fit(fields), kept
 
 
-def backbone_frames(n: ArrayLike, ca: ArrayLike, c: ArrayLike) -> Array:
-    """One frame `(..., 3, 3)` per residue, from its N, C-alpha and C positions, each `(..., 3)`.
-
-    The columns are the axes: x points from C-alpha to C, y lies in the three atoms' plane on the
-    side of N, and z is their cross product. Three atoms on a line give NaN.
-
-    >>> print(qj.trajectory.backbone_frames([-1, 1, 0], [0, 0, 0], [2, 0, 0]).diagonal().round(3))
-    [1. 1. 1.]
-    """
-    forms: dict[str, Shape] = dict.fromkeys(("n", "ca", "c"), (3,))
-    atoms = shapes.broadcastable(forms, (n, ca, c))
-    return TO_JAX.run(
-        backbone.backbone_frames, JobTraits(True, [x for x in atoms if x.ndim > 1]), *atoms
-    )
+backbone_frames = Publisher(__name__)(Fits[Array, None](TO_JAX, _as_fit).backbone_frames)
 
 
 def stream_rmsd(

@@ -20,6 +20,7 @@ from quatjax._math.arrays import (
 from quatjax._math.operands import Operands, Results, nan_unless
 from quatjax._modes import fits
 
+USUAL_CUTOFF = 3.0
 _ROUNDS = Loop(most_steps=100, fixed_steps=100)
 # The median can rise and fall as one point leaves and returns. After this many rounds the limit
 # may only rise. Under a fixed limit each round lowers Σ w min(distance, limit)², so it settles.

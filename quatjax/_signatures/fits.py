@@ -7,6 +7,7 @@ from typing import Generic, Literal, TypeVar, Unpack, cast, overload
 import numpy as np
 
 from quatjax._alignment import Alignment, Field
+from quatjax._analysis import backbone
 from quatjax._analysis.assign import limits
 from quatjax._analysis.assign.kernel import assign as assignment
 from quatjax._backends.routes import ONE_KERNEL, TO_JAX, TO_NUMPY, JobTraits, Route
@@ -14,7 +15,7 @@ from quatjax._checks import assignment as assigning
 from quatjax._checks import plans, problems, rounding, shapes, trajectories, weighting
 from quatjax._checks.labels import with_labels
 from quatjax._checks.options import choice, count, flag, for_rmsd
-from quatjax._math.arrays import Array, ArrayLike, is_at_hand
+from quatjax._math.arrays import Array, ArrayLike, Shape, is_at_hand
 from quatjax._math.operands import Results
 from quatjax._modes import fits, solve
 from quatjax._modes.mode import Loss, Measure, ModeOptions, Scale
@@ -471,6 +472,21 @@ class Fits(Generic[Field, Typing]):
         """
         checked = shapes.square_matrices("matrix", matrix, self._route.first_tensor(matrix))
         return self._route.run(solve.nearest, ONE_KERNEL, checked, result="rotation")
+
+    def backbone_frames(self, n: ArrayLike, ca: ArrayLike, c: ArrayLike) -> Field:
+        """Builds a frame `(..., 3, 3)` for each residue from its N, CA and C, each `(..., 3)`.
+
+        The columns are the axes: x points from C-alpha to C, y lies in the three atoms' plane on
+        the side of N, and z is their cross product. Three atoms on a line give NaN.
+
+        >>> frame = qj.trajectory.backbone_frames([-1, 1, 0], [0, 0, 0], [2, 0, 0])
+        >>> print(frame.diagonal().round(3))
+        [1. 1. 1.]
+        """
+        forms: dict[str, Shape] = dict.fromkeys(("n", "ca", "c"), (3,))
+        atoms = shapes.broadcastable(forms, (n, ca, c), self._route.first_tensor(n, ca, c))
+        traits = JobTraits(True, [x for x in atoms if x.ndim > 1])
+        return self._route.run(backbone.backbone_frames, traits, *atoms)
 
     def pairwise_rmsd(
         self,

@@ -25,6 +25,7 @@ from quatjax.numpy import quaternion
 __all__ = [
     "align",
     "assign",
+    "backbone_frames",
     "mean_rotation",
     "nearest_rotation",
     "pairwise_rmsd",
@@ -61,6 +62,13 @@ nearest_rotation = _publish(
     >>> print(qj.numpy.nearest_rotation([[0.0, -2.0], [3.0, 0.0]]).round(3) + 0)
     [[ 0. -1.]
      [ 1.  0.]]
+    """,
+)
+backbone_frames = _publish(
+    _FITS.backbone_frames,
+    """
+    >>> print(qj.numpy.backbone_frames([-1, 1, 0], [0, 0, 0], [2, 0, 0]).diagonal().round(3))
+    [1. 1. 1.]
     """,
 )
 pairwise_rmsd = _publish(

@@ -30,6 +30,7 @@ from quatjax.torch import quaternion, scores, symmetry
 __all__ = [
     "align",
     "assign",
+    "backbone_frames",
     "mean_rotation",
     "nearest_rotation",
     "pairwise_rmsd",
@@ -99,6 +100,15 @@ nearest_rotation = _publish(
     >>> print(qj.torch.nearest_rotation(torch.tensor([[0.0, -2.0], [3.0, 0.0]])).round() + 0)
     tensor([[ 0., -1.],
             [ 1.,  0.]])
+    """,
+)
+backbone_frames = _publish(
+    _FITS.backbone_frames,
+    """
+    >>> import torch
+    >>> n, ca, c = torch.tensor([[-1.0, 1, 0], [0, 0, 0], [2, 0, 0]])
+    >>> print(qj.torch.backbone_frames(n, ca, c).diagonal())
+    tensor([1., 1., 1.])
     """,
 )
 pairwise_rmsd = _publish(

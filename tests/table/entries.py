@@ -28,6 +28,8 @@ def _names(argument):
 def find(api, function):
     """Returns None if the library lacks it. NumPy and JAX share some submodules' functions."""
     module, _, name = function.rpartition(".")
+    if function == "backbone_frames" and api is qj:
+        module = "trajectory"
     if module and api is qj.numpy and not hasattr(api, module):
         api = qj
     return getattr(getattr(api, module, None) if module else api, name, None)
@@ -226,7 +228,7 @@ OTHERS = {
     "rmsf": Entry("trajectory.rmsf", RUN, Sample("structure"), **SHARED_WEIGHTS),
     "rmsf, a mask for each frame": Entry("trajectory.rmsf", RUN, mask=Sample("present")),
     "align_core": Entry("trajectory.align_core", X, Y, cutoff=4.0, **WEIGHTED),
-    "backbone_frames": Entry("trajectory.backbone_frames", VECTOR, Sample("ca"), Sample("c")),
+    "backbone_frames": Entry("backbone_frames", VECTOR, Sample("ca"), Sample("c")),
     "nearest": Entry("cluster.nearest", RUN, REFERENCES, k=2, **_CLUSTERED),
     "gromos": Entry("cluster.gromos", RUN, 0.45, **_CLUSTERED),
     "k_centers": Entry("cluster.k_centers", RUN, k=3, cutoff=0.01, **_CLUSTERED),
@@ -249,5 +251,6 @@ ENTRIES = CALLS | OTHERS
 NOT_IN_THE_TABLE = {
     *"backend portable quaternion.random Alignment.detach Alignment.to".split(),
     *(f"symmetry.from_{source}" for source in ("bonds", "rdkit", "swaps")),
+    "trajectory.backbone_frames",  # It stands there under its name in the other libraries.
     *(f"trajectory.stream_{job}" for job in ("mean_structure", "rmsd", "rmsf", "superpose")),
 }

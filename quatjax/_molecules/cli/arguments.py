@@ -12,6 +12,7 @@ from quatjax._molecules.files import writers
 
 _TABLE = "the CSV file to write (default: standard output)"
 _NO_WHOLE = "do not make molecules whole across the periodic box"
+_RECURSIVE = "also read the structures in subfolders, to any depth"
 _FRAME_FILES = f".{', .'.join(writers.FORMATS)}"
 # What each command does, and its help for -o.
 _COMMANDS = {
@@ -29,7 +30,8 @@ _COMMANDS = {
 }
 BINARY_OUTPUTS = {"superpose": writers.FORMATS, "pairwise": ("npy",)}
 _ONLY_WITH = {
-    "compare": {"pocket": "ligand"},
+    "compare": {"pocket": "ligand", "each_copy": "ligand"},
+    "rmsf": {"angles": "by_residue"},
     "superpose": {"write": "output"},
     "cluster": {"write": "centers"},
 }
@@ -37,8 +39,20 @@ _ONLY_WITH = {
 _DEFAULTS = {
     **dict.fromkeys(("top", "index", "ref", "ref_frame", "match", "measure", "device")),
     **dict.fromkeys(("plot", "centers", "motions", "superposed", "write")),
-    **dict.fromkeys(("symmetry", "reorder", "no_fit", "file_names"), False),
+    **dict.fromkeys(("symmetry", "reorder", "no_fit", "file_names", "core", "angles"), False),
+    "repeated": (),
 }
+
+
+class _StoreOnce(argparse.Action):
+    """Keeps the last value, as argparse does, and notes an option that was given another before."""
+
+    def __call__(
+        self, _: object, given: argparse.Namespace, value: object, option: str | None = None
+    ) -> None:
+        if option and getattr(given, self.dest) not in (self.default, value):
+            given.repeated += (self.option_strings[-1],)
+        setattr(given, self.dest, value)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -82,6 +96,7 @@ def _add_input(command: argparse.ArgumentParser) -> None:
     add("--end", type=_time, metavar="PS", help="use the frames up to this time")
     add("--stride", type=_count, default=1, metavar="N", help="use every Nth frame")
     add("--no-whole", action="store_true", help=_NO_WHOLE)
+    add("--recursive", action="store_true", help=_RECURSIVE)
 
 
 def _add_atoms(command: argparse.ArgumentParser, name: str) -> None:
@@ -89,7 +104,11 @@ def _add_atoms(command: argparse.ArgumentParser, name: str) -> None:
     select = "the atoms to fit, such as 'name CA' (default: all, or the heavy atoms of poses)"
     add("--select", metavar="ATOMS", help=select)
     if name != "superpose":
-        add("--measure", metavar="ATOMS", help="the atoms to measure (default: those to fit)")
+        measure = "the atoms to measure (default: those to fit)"
+        measure += "; repeat it as 'NAME: ATOMS' for a column each" * (name == "rmsd")
+        add("--measure", action="append", metavar="ATOMS", help=measure)
+    if name in ("rmsd", "superpose"):
+        add("--core", action="store_true", help="fit only the rigid core of the selected atoms")
     if name in ("pairwise", "cluster"):
         otherwise = "0 with --measure, and else " * (name == "cluster") + "a fit for each pair"
         frame = f"fit all frames to this one, and compare them in place (default: {otherwise})"
@@ -145,6 +164,9 @@ def _add_output(command: argparse.ArgumentParser, name: str, destination: str) -
         add("--write", metavar="ATOMS", help="the atoms of the written frames (default: all)")
     if name == "rmsf":
         add("--by-residue", action="store_true", help="give one value for each residue")
+        add("--angles", action="store_true", help="add the spread of each residue's orientation")
+    if name == "rmsd":
+        add("--angles", action="store_true", help="add how far each measure has turned, in degrees")
     if name == "compare":
         superposed = "write each model into this folder, moved by the fit of its TM-score"
         add("--superposed", type=Path, metavar="FOLDER", help=superposed)
@@ -169,11 +191,20 @@ def _add_comparison(command: argparse.ArgumentParser) -> None:
     add("--select", metavar="ATOMS", help=select)
     match = "pair the residues in this way (default: as the letters, numbers and lengths show)"
     add("--match", choices=["sequence", "number", "order"], help=match)
-    ligand = "also measure this ligand of --ref, such as 'resname ATP', after a fit on its pocket"
-    add("--ligand", metavar="ATOMS", help=ligand)
+    measure = (
+        "also measure these atoms of --ref after a fit on --select; repeat it for more columns"
+    )
+    add("--measure", action="append", metavar="'NAME: ATOMS'", help=measure)
+    ligand = (
+        "also measure this ligand after a fit on its pocket: a selection in --ref, such as "
+        "'resname ATP', or an SDF or MOL2 file; repeat it as 'NAME: LIGAND' for a column each"
+    )
+    add("--ligand", action="append", metavar="LIGAND", help=ligand)
+    add("--each-copy", action="store_true", help="give a row for each copy of a ligand in --ref")
     pocket = "the pocket is the residues within this distance of the ligand (default: 10)"
     add("--pocket", type=_distance, metavar="Å", help=pocket)
     add("--no-whole", action="store_true", help=_NO_WHOLE)
+    add("--recursive", action="store_true", help=_RECURSIVE)
     _add_output(command, "compare", _TABLE)
 
 
@@ -191,6 +222,7 @@ def build_parser() -> argparse.ArgumentParser:
             name, help=summary, description=summary, allow_abbrev=False
         )
         subparser.set_defaults(**_DEFAULTS)
+        subparser.register("action", None, _StoreOnce)
         return subparser
 
     for name, (summary, destination) in _COMMANDS.items():
@@ -222,7 +254,13 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if arguments.reorder and (arguments.symmetry or arguments.match):
         other = "symmetry" if arguments.symmetry else "match"
         parser.exit(2, f"quatjax: --reorder and --{other} are two ways to pair atoms; give one\n")
+    if arguments.core and arguments.no_fit:
+        parser.exit(
+            2, "quatjax: --core chooses the atoms of a fit, and --no-fit has none; give one\n"
+        )
     for option, needed in _ONLY_WITH.get(name, {}).items():
-        if getattr(arguments, option) is not None and getattr(arguments, needed) is None:
-            parser.exit(2, f"quatjax: --{option} needs --{needed}; see 'quatjax {name} --help'\n")
+        value = getattr(arguments, option)
+        if value is not None and value is not False and not getattr(arguments, needed):
+            both = f"--{option} needs --{needed}".replace("_", "-")
+            parser.exit(2, f"quatjax: {both}; see 'quatjax {name} --help'\n")
     return arguments

@@ -1,6 +1,7 @@
-"""The atoms to fit and to measure, and their partners and positions in the reference."""
+"""Finds the atoms to fit and to measure, and their partners and positions in the reference."""
 
 import argparse
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,11 +15,49 @@ from quatjax._molecules.files.opening import (
     notice_several_models,
 )
 from quatjax._molecules.files.readers import Reader
-from quatjax._molecules.files.reference_atoms import Choices, Matching, Selection, frame_of
+from quatjax._molecules.files.reference_atoms import (
+    Choices,
+    Matching,
+    Selection,
+    frame_of,
+    positions_in,
+)
 from quatjax._molecules.files.staging import Scratch
 from quatjax._molecules.files.trajectory import Files, Wording
-from quatjax._molecules.structure.measures import leaves_a_turn_open
+from quatjax._molecules.structure.measures import Target, leaves_a_turn_open
 from quatjax._molecules.structure.notices import Refusal, counted, notify
+from quatjax._molecules.structure.selection import named
+
+if TYPE_CHECKING:
+    from quatjax._molecules.structure.matching.chain_maps import ChainMaps
+
+# These commands compare the measured atoms with those of a reference or of another frame.
+_COMPARING = ("rmsd", "pairwise", "cluster")
+
+
+class Part(NamedTuple):
+    """Describes one --measure."""
+
+    name: str
+    places: slice | np.ndarray  # among all measured atoms
+
+    @property
+    def option(self) -> str:
+        return f"--measure {self.name}".strip()
+
+
+def _joined(parts: dict[str, np.ndarray]) -> tuple[np.ndarray, list[Part]]:
+    """Lists each `(2, atoms)` pair of ours and theirs once, however many parts have it."""
+    if len(parts) == 1:
+        ((name, pairs),) = parts.items()
+        return pairs, [Part(name, slice(None))]
+    place: dict[tuple[int, int], int] = {}
+    found = []
+    for name, pairs in parts.items():
+        places = np.array([place.setdefault(x, len(place)) for x in zip(*pairs.tolist())])
+        is_a_run = (np.diff(places) == 1).all()
+        found.append(Part(name, slice(places[0], places[-1] + 1) if is_a_run else places))
+    return np.array(list(place)).T, found
 
 
 def means_of(arguments: argparse.Namespace) -> Means:
@@ -50,56 +89,130 @@ class Atoms:
         if not means_of(arguments):
             notice_reordered(files.topology, "--symmetry")
         self._reference = None if reference is None else _as_files(reference, files, arguments)
-        self.matching, self._pockets = None, None
-        # Where a pocket's chains can be paired in several ways, the atoms to fit hold them all.
-        self.pocket_sizes: list[int] = []
+        self.matching = None
         if self._reference is not None and self._reference.topology is not files.topology:
             choices = Choices(arguments.match, arguments.symmetry, self._whole)
             self.matching = Matching(files, self._reference, choices, groups)
-            self._pockets = None if arguments.reorder else self.matching.pocket(self.select)
-        if self._pockets:
-            fitted = measured = self._pockets[0][0]
-        else:
-            warns = is_given or default == "all"
-            fitted = measured = files.select("--select", self.select, groups, warns, self._whole)
-        if arguments.command == "superpose":
-            measured = self.written()
-        elif arguments.measure not in (None, self.select):
-            measured = files.select("--measure", arguments.measure, groups, True, self._whole)
-        self.selection = self.in_reference = Selection(fitted, measured)
-        if self.matching is not None:
-            self._match(self.matching)
-        self.reader = ChosenAtoms(files, self.selection.atoms, self.selection.fitted, self._whole)
-        if arguments.measure and not (self.selection.same or arguments.no_fit):
-            xyz = frame_of(self.reader, self.selection, 0).fitted
-            if leaves_a_turn_open(xyz):
-                notify(
-                    f"--select gives {counted(len(xyz), 'atom')} on one line, about which the fit "
-                    "can turn freely, so the values for --measure are arbitrary; select more atoms"
-                )
+        self._texts = self._measures()
+        fitted = self._fitted(warns=is_given or default == "all")
+        measured, self.parts = _joined({name: self._measured(name, fitted) for name in self._texts})
+        self.selection = Selection(fitted[0], measured[0])
+        is_in_reference = self.matching is None or arguments.command == "rmsd"
+        self.in_reference = Selection(fitted[1], (measured if is_in_reference else fitted)[1])
+        self.measures_the_fit = len(self.parts) == 1 and self.selection.same
+        self.maps = None
+        if arguments.symmetry and arguments.command in _COMPARING and not self.measures_the_fit:
+            self.maps = self.chain_maps()
+        self.reader = self.reader_for(self.maps)
+        self._notice_open_turns()
 
-    def _match(self, matching: Matching) -> None:
-        arguments, (fitted, measured) = self._arguments, self.selection
-        same = self.selection.same
-        pair_measured = matching.by_element if arguments.reorder else matching.pair
-        pair_fitted = pair_measured if same or arguments.command == "superpose" else matching.pair
-        pockets = self._pockets or [pair_fitted("--select", self.select, fitted)]
-        if same or arguments.command != "rmsd":
-            pockets = pockets[:1]
-        fitted, their_fitted = (np.concatenate(side) for side in zip(*pockets))
-        self.pocket_sizes = [len(atoms) for atoms, _ in pockets]
-        # Only an RMSD compares the measured atoms with the reference's.
-        if arguments.command != "rmsd":
-            their_measured = their_fitted
-        elif same:
-            measured, their_measured = fitted, their_fitted
-        else:
-            measured, their_measured = pair_measured("--measure", arguments.measure, measured)
-        self.selection = Selection(fitted, measured)
-        self.in_reference = Selection(their_fitted, their_measured)
+    def _measures(self) -> dict[str, str]:
+        arguments, groups = self._arguments, self._groups
+        texts = named.by_name(
+            "--measure",
+            arguments.measure or [self.select],
+            lambda text: not arguments.measure or bool(groups and text in groups.names),
+        )
+        if len(texts) > 1 and arguments.command != "rmsd":
+            notify(f"{arguments.command} takes one --measure, so only the last is used")
+            return dict([texts.popitem()])
+        return texts
+
+    def _fitted(self, warns: bool) -> np.ndarray:
+        """Gives our atoms and the reference's, as `(2, atoms)`."""
+        arguments, matching = self._arguments, self.matching
+        if matching and not arguments.reorder and (pocket := matching.pocket(self.select)):
+            return np.array(pocket)
+        atoms = self._files.select("--select", self.select, self._groups, warns, self._whole)
+        if matching is None:
+            return np.array([atoms, atoms])
+        is_reordered = arguments.reorder and all(
+            np.array_equal(self._selected(name), atoms) for name in self._texts
+        )
+        pair = matching.by_element if is_reordered else matching.pair
+        return np.array(pair("--select", self.select, atoms))
+
+    def _selected(self, name: str, warns: bool = False) -> np.ndarray:
+        option = Part(name, slice(None)).option
+        return self._files.select(option, self._texts[name], self._groups, warns, self._whole)
+
+    def _measured(self, name: str, fitted: np.ndarray) -> np.ndarray:
+        arguments, matching, text = self._arguments, self.matching, self._texts[name]
+        if arguments.command == "superpose":
+            return np.tile(self.written(), (2, 1))
+        if text == self.select:
+            return fitted
+        atoms = self._selected(name, warns=True)
+        if np.array_equal(atoms, fitted[0]):
+            return fitted
+        if matching is None or arguments.command != "rmsd":
+            return np.array([atoms, atoms])
+        pair = matching.by_element if arguments.reorder else matching.pair
+        return np.array(pair(Part(name, slice(None)).option, text, atoms))
+
+    def _notice_open_turns(self) -> None:
+        arguments = self._arguments
+        fits_for_others = arguments.measure and not (self.measures_the_fit or arguments.no_fit)
+        has_angles = arguments.command == "rmsd" and arguments.angles
+        if not (fits_for_others or has_angles):
+            return
+        fitted, measured = frame_of(self.reader, self.selection, 0)
+        if fits_for_others and leaves_a_turn_open(fitted):
+            notify(
+                f"--select gives {counted(len(fitted), 'atom')} on one line, about which the fit "
+                "can turn freely, so the values for --measure are arbitrary; select more atoms"
+            )
+        for part in self.parts if has_angles else ():
+            if leaves_a_turn_open(measured[part.places]):
+                notify(f"the atoms of {part.option} lie on one line, so their angle is arbitrary")
+
+    @property
+    def compared(self) -> tuple[Selection, Selection]:
+        """Gives our atoms that are compared with the reference's, and those."""
+        sides = self.selection, self.in_reference
+        if self._arguments.command in _COMPARING:
+            return sides
+        return Selection(sides[0].fitted, sides[0].fitted), Selection(
+            sides[1].fitted, sides[1].fitted
+        )
+
+    def chain_maps(self) -> "ChainMaps | None":
+        """Gives the other ways to pair identical chains with the reference's, if there are any."""
+        files, reference = self._files, self._reference or self._files
+        ours, theirs = files.topology, reference.topology
+        if ours is None or theirs is None or self._arguments.match == "order":
+            return None
+        if not (ours.has_names and theirs.has_names):
+            return None
+        # Their imports would be a noticeable part of a small job.
+        from quatjax._molecules.structure.matching.chain_maps import ChainMaps
+        from quatjax._molecules.structure.matching.correspondence import Correspondence, Structure
+        from quatjax._molecules.structure.matching.polymers import Polymers
+
+        chosen, there = map(np.concatenate, self.compared)
+        # With one set of atoms, --symmetry exchanges the selected chains and no others.
+        is_confined = self.measures_the_fit or self._arguments.command not in _COMPARING
+        frame = self._arguments.ref_frame
+        positions = positions_in(reference, self._whole, frame if isinstance(frame, int) else 0)
+        found = Correspondence(
+            Structure(
+                Polymers(ours), positions_in(files, self._whole), chosen if is_confined else None
+            ),
+            Structure(Polymers(theirs), positions, there),
+        )
+        if all(len(molecule.ours) == 1 for molecule in found.molecules):
+            return None
+        return ChainMaps(found, chosen, there, len(self.selection.fitted), files.in_every_frame())
+
+    def reader_for(self, maps: "ChainMaps | None") -> ChosenAtoms:
+        atoms = self.selection.atoms
+        if maps:
+            fitted, measured = self.compared[0]
+            atoms = np.concatenate([fitted, maps.further, measured])
+        return ChosenAtoms(self._files, atoms, self.selection.fitted, self._whole)
 
     def written(self) -> np.ndarray:
-        """The atoms for a file of frames."""
+        """Gives the atoms for a file of frames."""
         files, write = self._files, self._arguments.write
         wanted = files.select(
             "--write",
@@ -115,16 +228,15 @@ class Atoms:
             notify(f"the written frames leave out the {counted(absent, 'atom')} that some lack")
         return atoms
 
-    def references(self) -> list[Selection]:
-        """The positions in each frame of the reference that counts. Only `rmsd` measures there."""
+    def references(self) -> list[Target]:
+        """Gives the positions in each frame of the reference that counts."""
         reader, chosen, frame = self.reader, self.in_reference, self._arguments.ref_frame
         if self._reference is not None:
             reader = ChosenAtoms(self._reference, chosen.atoms, chosen.fitted, self._whole)
-        if frame != "best":
-            return [frame_of(reader, chosen, frame or 0)]
-        if self._reference is None:
+        elif frame == "best":
             raise Refusal("--ref-frame best chooses among the frames of a reference; give --ref")
-        return [frame_of(reader, chosen, index) for index in range(len(reader.files))]
+        frames = range(len(reader.files)) if frame == "best" else [frame or 0]
+        return [Target(*frame_of(reader, chosen, index)) for index in frames]
 
-    def reference(self) -> Selection:
+    def reference(self) -> Target:
         return self.references()[0]

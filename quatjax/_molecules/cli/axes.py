@@ -9,8 +9,6 @@ from quatjax._molecules.cli import output
 from quatjax._molecules.files.trajectory import Files
 from quatjax._molecules.structure.topology import Topology, runs
 
-# A file that starts within this share of the time so far starts again. A later start is a restart.
-_AGAIN = 0.1
 _UNITS = {"µs": 1e6, "ns": 1e3}
 
 
@@ -33,19 +31,8 @@ def _series(names: list[str], group: np.ndarray, x: np.ndarray) -> list[Series]:
     return [Series(names[group[a]], slice(a, b), x[a:b]) for a, b in itertools.pairwise(starts)]
 
 
-def _first_of_each_replica(files: Files) -> list[int]:
-    """Among the readers."""
-    first = [0]
-    for index, (before, reader) in enumerate(itertools.pairwise(files.readers), 1):
-        start = files.readers[first[-1]].times[0]
-        elapsed = before.times[-1] - start
-        if not reader.first_frame and elapsed > 0 and reader.times[0] - start <= _AGAIN * elapsed:
-            first.append(index)
-    return first
-
-
 def of_time(files: Files, frames: range | np.ndarray) -> Axis:
-    frames, first = np.asarray(frames), _first_of_each_replica(files)
+    frames, first = np.asarray(frames), files.first_of_each_replica
     times = files.times[frames]
     rises = all((np.diff(reader.times) > 0).all() for reader in files.readers)
     are_single = all(len(reader) == 1 for reader in files.readers)

@@ -1,6 +1,7 @@
 """The command line's pictures, in the size and with the lettering that a journal asks for."""
 
 import contextlib
+import itertools
 import textwrap
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -20,6 +21,9 @@ if TYPE_CHECKING:
 Draw = Callable[[Path], None]
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 _MOST_PIXELS, _MOST_BARS, _MOST_NAMES, _MOST_SERIES = 1000, 100, 40, 10
+_BEST_NAMED = 5
+# A pose within so many ångström of the true one usually counts as a success.
+_GOOD_POSE = 2
 _STYLE = {
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -98,32 +102,51 @@ def _legend(figure: "Figure", axis: Axis, lines: list) -> None:
         figure.legend(lines, names, loc="outside lower center", ncols=columns)
 
 
-def curve(path: Path, axis: Axis, y: np.ndarray, y_label: str, title: str) -> None:
-    """One for each series, on top of each other."""
-    with _figure(path, title, (7, 4)) as figure:
-        ax = figure.add_subplot()
-        style = {"color": "C0", "alpha": 0.3} if len(axis.series) > _MOST_SERIES else {}
-        marks = ".-" if max(len(series.x) for series in axis.series) < 50 else "-"
-        lines = [ax.plot(x, y[rows], marks, linewidth=1, **style)[0] for _, rows, x in axis.series]  # type: ignore[arg-type]
-        ax.set(xlabel=axis.label, ylabel=y_label, ylim=(0, None))
-        _legend(figure, axis, lines)
+def _by_replica(ax: "Axes", axis: Axis, y: np.ndarray) -> list:
+    style = {"color": "C0", "alpha": 0.3} if len(axis.series) > _MOST_SERIES else {}
+    marks = ".-" if max(len(series.x) for series in axis.series) < 50 else "-"
+    return [ax.plot(x, y[rows], marks, linewidth=1, **style)[0] for _, rows, x in axis.series]  # type: ignore[arg-type]
 
 
-def along_chains(path: Path, axis: Axis, y: np.ndarray, y_label: str, title: str) -> None:
+def curves(path: Path, axis: Axis, panels: dict[str, dict[str, np.ndarray]], title: str) -> None:
+    """Draws a panel for each quantity, with a curve for each of its named measures.
+
+    Where colours tell replicas apart, each measure gets a panel of its own instead.
+    """
+    has_replicas, shown = len(axis.series) > 1, list(panels.items())
+    if has_replicas:
+        shown = [(label, {name: y}) for label, measures in shown for name, y in measures.items()]
+    with _figure(path, title, (7, 2 + 2 * len(shown))) as figure:
+        for ax, (label, measures) in zip(
+            figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0], shown
+        ):
+            lines = [line for y in measures.values() for line in _by_replica(ax, axis, y)]
+            ax.set(ylabel=label, ylim=(0, None), title="".join(measures) if has_replicas else "")
+        ax.set(xlabel=axis.label)
+        if has_replicas:
+            _legend(figure, axis, lines)
+        elif any(measures):
+            figure.legend(lines, list(measures), loc="outside lower center", ncols=5)
+
+
+def along_chains(path: Path, axis: Axis, panels: dict[str, np.ndarray], title: str) -> None:
     """The chains follow each other, and a line breaks where residues are left out."""
-    with _figure(path, title, (7, 3.6)) as figure:
-        ax, places, end, gap = figure.add_subplot(), [], 0, max(2, len(y) // 50)
-        for index, (_, rows, numbers) in enumerate(axis.series):
-            # The numbers of a fusion may jump by a thousand.
-            steps = np.minimum(np.diff(numbers, prepend=numbers[0]), max(10, len(y) // 5))
-            places.append(at := end + gap + steps.cumsum())
-            end, breaks = at[-1], np.flatnonzero(steps > 1)
-            x, values = (np.insert(v.astype(float), breaks, np.nan) for v in (at, y[rows]))
-            ax.plot(x, values, "C0.-", linewidth=1, markersize=4 if len(y) < 50 else 1.5)
-            if index % 2:
-                ax.axvspan(at[0] - gap / 2, end + gap / 2, color="0.93", zorder=0, linewidth=0)
-        _side_by_side(ax, "x", axis, places)
-        ax.set(ylabel=y_label, ylim=(0, None), xlim=(gap / 2, end + gap / 2))
+    with _figure(path, title, (7, 1.6 + 2 * len(panels))) as figure:
+        for ax, (label, y) in zip(
+            figure.subplots(len(panels), squeeze=False)[:, 0], panels.items()
+        ):
+            places, end, gap = [], 0, max(2, len(y) // 50)
+            for index, (_, rows, numbers) in enumerate(axis.series):
+                # The numbers of a fusion may jump by a thousand.
+                steps = np.minimum(np.diff(numbers, prepend=numbers[0]), max(10, len(y) // 5))
+                places.append(at := end + gap + steps.cumsum())
+                end, breaks = at[-1], np.flatnonzero(steps > 1)
+                x, values = (np.insert(v.astype(float), breaks, np.nan) for v in (at, y[rows]))
+                ax.plot(x, values, "C0.-", linewidth=1, markersize=4 if len(y) < 50 else 1.5)
+                if index % 2:
+                    ax.axvspan(at[0] - gap / 2, end + gap / 2, color="0.93", zorder=0, linewidth=0)
+            _side_by_side(ax, "x", axis, places)
+            ax.set(ylabel=label, ylim=(0, None), xlim=(gap / 2, end + gap / 2))
 
 
 def clusters(path: Path, axis: Axis, labels: np.ndarray, title: str) -> None:
@@ -166,34 +189,42 @@ def heat_map(path: Path, axis: Axis, table: np.ndarray, title: str) -> None:
 def scores(
     path: Path,
     names: list[str],
-    tm_score: np.ndarray,
-    gdt_ts: np.ndarray,
-    ligand_rmsd: np.ndarray | None,
+    shares: dict[str, np.ndarray],
+    measures: dict[str, np.ndarray],
+    ligands: dict[str, np.ndarray],
     title: str,
 ) -> None:
-    """The models from best to worst, by name if they are few."""
-    order, is_named = np.argsort(-tm_score, kind="stable"), len(names) <= _MOST_NAMES
-    ranks, panels = np.arange(1, len(names) + 1), 1 + (ligand_rmsd is not None)
+    """Draws the models from the best to the worst, by their ligands or else by the first share.
 
-    def draw(ax: "Axes", values: np.ndarray, marker: str, label: str) -> None:
-        points = (values[order], ranks) if is_named else (ranks, values[order])
-        ax.plot(*points, marker, label=label, markersize=6 if is_named else 2, clip_on=False)
-
-    def label(ax: "Axes", quantity: str, most: float | None) -> None:
+    Each is named if they are few, and otherwise the best are.
+    """
+    ranked_by, key = next(iter(shares)), -next(iter(shares.values()))
+    if ligands:
+        # A model ranks by its worst ligand, and one without any comes last.
+        ranked_by, key = "ligand RMSD", np.fmax.reduce(list(ligands.values()))
+    order, is_named = np.argsort(key, kind="stable"), len(names) <= _MOST_NAMES
+    ranks, labels = np.arange(1, len(names) + 1), [printable(names[i][-50:]) for i in order]
+    panels = {"ligand RMSD (Å)": ligands, "score": shares, "RMSD (Å)": measures}
+    panels = {quantity: series for quantity, series in panels.items() if series}
+    styles = (f"C{i % 10}{marker}" for i, marker in enumerate(itertools.cycle("oxs^Dv+")))
+    with _figure(path, title, (7, 2 + 0.25 * len(names) if is_named else 4.5)) as figure:
+        axes = figure.subplots(1, len(panels), sharey=is_named, squeeze=False)[0]
+        for ax, (quantity, series) in zip(axes, panels.items()):
+            for (name, values), style in zip(series.items(), styles):
+                points = (values[order], ranks) if is_named else (ranks, values[order])
+                ax.plot(*points, style, label=name, markersize=6 if is_named else 2, clip_on=False)
+            if series is ligands:
+                line = ax.axvline if is_named else ax.axhline
+                line(_GOOD_POSE, color="0.4", linestyle="--", linewidth=1, label=f"{_GOOD_POSE} Å")
+            limits = 0, 1 if series is shares else None
+            if is_named:
+                ax.set(xlabel=quantity, xlim=limits, ylim=(len(names) + 0.6, 0.4))
+                ax.grid(axis="y", alpha=0.3)
+            else:
+                ax.set(xlabel=f"rank by {ranked_by}", ylabel=quantity, ylim=limits)
         if is_named:
-            ax.set(xlabel=quantity, xlim=(0, most), ylim=(len(names) + 0.6, 0.4))
-            ax.grid(axis="y", alpha=0.3)
+            axes[0].set_yticks(ranks, labels)
         else:
-            ax.set(xlabel="rank by TM-score", ylabel=quantity, ylim=(0, most))
-
-    with _figure(path, title, (7, 1.8 + 0.25 * len(names) if is_named else 4)) as figure:
-        first, *others = figure.subplots(1, panels, sharey=is_named, squeeze=False)[0]
-        draw(first, tm_score, "o", "TM-score")
-        draw(first, gdt_ts, "x", "GDT-TS")
-        label(first, "score", 1)
-        if ligand_rmsd is not None:
-            draw(others[0], ligand_rmsd, "C2s", "")
-            label(others[0], "ligand RMSD (Å)", None)
-        if is_named:
-            first.set_yticks(ranks, [printable(names[i][-40:]) for i in order])
-        figure.legend(loc="outside lower center", ncols=2)
+            best = "\n".join(f"{rank}. {name}" for rank, name in zip(ranks, labels[:_BEST_NAMED]))
+            axes[0].set_title(best, loc="left", fontsize=8)
+        figure.legend(loc="outside lower center", ncols=5)

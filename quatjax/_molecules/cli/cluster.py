@@ -15,7 +15,7 @@ from quatjax._molecules.structure.notices import Refusal
 def run(job: Job, drafts: output.Drafts) -> charts.Draw:
     arguments = job.arguments
     compared = measuring.Compared(job, arguments.ref_frame is not None or not job.selection.same)
-    ((_, weights), _, fit), symmetry = compared.measure, compared.measure.symmetry
+    weights, symmetry, fit = compared.measure.weights, compared.measure.symmetry, compared.fit
     written = job.atoms.written() if drafts.centers else job.selection.fitted
     centers = drafts.centers and FrameFile(job, drafts.centers, written, 1)
     if symmetry is not None and not symmetry._is_a_metric(weights, None):

@@ -2,16 +2,18 @@
 
 import argparse
 import collections
+import os
 from pathlib import Path
 
 import numpy as np
 
 from quatjax._molecules.cli import charts, output
 from quatjax._molecules.files import comparison, moved_files
-from quatjax._molecules.files.formats import files_in, open_topology
+from quatjax._molecules.files.formats import open_topology
 from quatjax._molecules.files.staging import Scratch
 from quatjax._molecules.files.trajectory import Wording
 from quatjax._molecules.structure.notices import Refusal
+from quatjax._molecules.structure.selection import named
 from quatjax._system.progress import progress
 
 _USUAL_POCKET = 10.0
@@ -19,7 +21,7 @@ _USUAL_POCKET = 10.0
 
 def _cells(table: np.recarray, name: str) -> list[object]:
     values, is_scored = table[name], table.residues > 0
-    if name == "file":
+    if name in ("file", "ligand"):
         return list(map(output.as_text, values))
     if name == "model":
         return ["" if model < 0 else model for model in values.tolist()]
@@ -50,6 +52,8 @@ def _write_models(
     for row, (file, model) in enumerate(zip(table.file.tolist(), table.model.tolist())):
         rows[file][model] = row
     failures = []
+    # A file that only holds a model's ligand has no row.
+    drafts = {path: draft for path, draft in drafts.items() if str(path) in rows}
     for path, draft in progress(drafts.items(), len(drafts), "files"):
         matrices = table.matrix[list(rows[str(path)].values())]
         has_fit = np.isfinite(matrices).all((1, 2))
@@ -65,21 +69,26 @@ def _write_models(
     return failures
 
 
-def _draw(path: Path, table: np.recarray, reference: Path) -> None:
+def _draw(path: Path, table: np.recarray, question: comparison.Question) -> None:
     files = list(dict.fromkeys(table.file.tolist()))
     name = dict(zip(files, output.distinct_names(list(map(Path, files)), "/")))
     several, table = set(table.file[table.model > 0].tolist()), table[table.residues > 0]
     names = [name[x.file] + f", model {x.model}" * (x.file in several) for x in table]
-    ligand = getattr(table, comparison.LIGAND_COLUMN, None)
-    title = f"Models against {reference.name}"
-    charts.scores(path, names, table.tm_score, table.gdt_ts, ligand, title)
+    if question.each_copy:
+        names = [f"{model}: {copy}" for model, copy in zip(names, table.ligand)]
+    measures, ligands = (
+        {x.removesuffix("_rmsd_angstrom"): table[x] for x in columns}
+        for columns in (question.measure_columns, question.ligand_columns)
+    )
+    shares = {"TM-score": table.tm_score, "GDT-TS": table.gdt_ts}
+    charts.scores(path, names, shares, measures, ligands, f"Models against {question.ref.name}")
 
 
 def run(
     arguments: argparse.Namespace, scratch: Scratch, drafts: output.Drafts
 ) -> tuple[charts.Draw, list[str]]:
     """Also returns why some models failed."""
-    models = files_in(arguments.files)
+    models = arguments.files
     names = _names_in_folder(arguments, models) if drafts.superposed else {}
     question = comparison.Question(
         arguments.ref,
@@ -87,8 +96,10 @@ def run(
         arguments.top,
         arguments.select,
         arguments.match,
-        arguments.ligand,
+        named.by_name("--measure", arguments.measure or (), lambda _: False),
+        named.by_name("--ligand", arguments.ligand or (), os.path.isfile),
         _USUAL_POCKET if arguments.pocket is None else arguments.pocket,
+        arguments.each_copy,
         not arguments.no_whole,
     )
     table, failures = comparison.compare(models, question, Wording())
@@ -97,4 +108,4 @@ def run(
     if folder := drafts.superposed:
         files = {path: folder / name for path, name in names.items()}
         failures += _write_models(arguments, table, files, scratch)
-    return lambda path: _draw(path, table, arguments.ref), failures
+    return lambda path: _draw(path, table, question), failures

@@ -36,7 +36,7 @@ def start(arguments: argparse.Namespace) -> None:
 
 
 def table(compared: Compared, rows: np.ndarray, columns: np.ndarray | None) -> np.ndarray:
-    """The RMSDs of the measured atoms, which come last. No `columns` means the rows."""
-    ((_, weights), _, fit), count = compared.measure, compared.counts[1]
+    """Gives the RMSDs of the measured atoms, which come last. No `columns` means the rows."""
+    weights, fit, count = compared.measure.weights, compared.fit, compared.counts[1]
     sets = rows[:, -count:], None if columns is None else columns[:, -count:]
     return np.asarray(quatjax.pairwise_rmsd(*sets, weights=weights, fit=fit))

@@ -1,4 +1,4 @@
-"""A command's input: the opened files, and the chosen atoms in the chosen frames."""
+"""Holds a command's input: the opened files, and the chosen atoms in the chosen frames."""
 
 import argparse
 from collections.abc import Iterator
@@ -9,11 +9,12 @@ from quatjax._for_molecules import Array
 from quatjax._molecules.cli import axes, messages, titles
 from quatjax._molecules.cli.atoms import Atoms, means_of
 from quatjax._molecules.cli.span import chosen_frames
+from quatjax._molecules.cli.swapped_chains import Watch
 from quatjax._molecules.files.chosen_atoms import ChosenAtoms
 from quatjax._molecules.files.opening import open_files
 from quatjax._molecules.files.staging import Scratch
 from quatjax._molecules.files.trajectory import Wording
-from quatjax._molecules.structure.matching.swapped_chains import watched
+from quatjax._molecules.structure.measures import Fit
 from quatjax._molecules.structure.notices import counted
 from quatjax._system.progress import progress
 
@@ -37,27 +38,34 @@ class Job:
             else self.files.times[frames]
         )
 
+    @property
+    def fit(self) -> Fit:
+        return None if self.arguments.no_fit else "core" if self.arguments.core else "all"
+
     def title(self, quantity: str) -> str:
         fitted, measured = (titles.in_words(self.files.topology, x) for x in self.selection)
-        if self.arguments.no_fit:
-            return f"{quantity} of {measured}, without a fit"
-        return f"{quantity} of {measured}" + f", after a fit on {fitted}" * (
-            not self.selection.same
-        )
+        subject = quantity if len(self.atoms.parts) > 1 else f"{quantity} of {measured}"
+        if self.fit is None:
+            return f"{subject}, without a fit"
+        if self.fit == "core":
+            return f"{subject}, after a fit on the rigid core of {fitted}"
+        return subject if self.atoms.measures_the_fit else f"{subject}, after a fit on {fitted}"
 
     def time_axis(self) -> axes.Axis:
         return axes.of_time(self.files, self.frames)
 
     def columns(self, **values: Array) -> dict[str, Array]:
-        """Those of a table with a row for each frame."""
+        """Gives the columns of a table with a row for each frame."""
         columns = {"frame": self.frames, "time_ps": self.times, **values}
         if self.arguments.file_names:
             columns["file"] = self.files.paths_of(np.asarray(self.frames))
         return columns
 
-    def read(self, atoms: np.ndarray, frames: np.ndarray) -> Iterator[np.ndarray]:
+    def read(
+        self, atoms: np.ndarray, frames: range | np.ndarray, size: int | None = 1
+    ) -> Iterator[np.ndarray]:
         whole = not self.arguments.no_whole
-        return ChosenAtoms(self.files, atoms, self.selection.fitted, whole).chunks(frames, 1)
+        return ChosenAtoms(self.files, atoms, self.selection.fitted, whole).chunks(frames, size)
 
     def _summary(self) -> str:
         files, (fitted, measured), joiner = (
@@ -86,7 +94,7 @@ class Job:
         return len(self.frames)
 
     def chunks(self) -> Iterator[np.ndarray]:
-        """The chosen atoms in the chosen frames."""
+        """Yields the chosen atoms in the chosen frames."""
         messages.begin_work(self._summary)
         arguments, topology = self.arguments, self.files.topology
         chunks = self.atoms.reader.chunks(self.frames)
@@ -99,8 +107,11 @@ class Job:
             or arguments.ref_frame == "best"
         ):
             return chunks
-        atoms, target = self.selection.fitted, self.atoms.reference().fitted
-        return watched(chunks, self.frames, topology, atoms, target, not arguments.no_fit)
+        chains = topology.chain_index
+        if chains[0] == chains[-1] or len(set(chains[topology.is_polymer].tolist())) < 2:
+            return chunks
+        remedy = ", and --symmetry uses the best" * (arguments.command != "rmsf")
+        return Watch(self.atoms, self.fit, remedy).passing(chunks, self.frames)
 
     def chunks_with_progress(self) -> Iterator[np.ndarray]:
         return progress(self.chunks(), len(self), "frames", len)

@@ -32,7 +32,7 @@ from quatjax._molecules.files.formats import (
     known_format,
 )
 from quatjax._molecules.files.staging import Scratch
-from quatjax._molecules.structure.notices import Refusal
+from quatjax._molecules.structure.notices import Refusal, notify
 
 _COMMANDS: dict[str, Callable[[Job, output.Drafts], charts.Draw | None]] = {
     "rmsd": rmsd.run,
@@ -72,6 +72,16 @@ def _drawn(draw: charts.Draw, draft: Path, target: Path) -> list[str]:
     return []
 
 
+def _inputs(arguments: argparse.Namespace) -> list[Path]:
+    """Replaces the folders among the arguments by their files, and lists all that is read."""
+    recursive, own = arguments.recursive, arguments.superposed
+    arguments.files = files_in(arguments.files, recursive, "--recursive", own)
+    ligands = getattr(arguments, "ligand", None) or ()
+    named = [Path(x.strip()) for text in ligands for x in (text, text.partition(":")[2])]
+    others = arguments.top, arguments.ref, arguments.index, *filter(os.path.isfile, named)
+    return [*arguments.files, *filter(None, others)]
+
+
 def _run(arguments: argparse.Namespace) -> int:
     _check_formats(arguments)
     if arguments.match and not arguments.ref:
@@ -81,14 +91,15 @@ def _run(arguments: argparse.Namespace) -> int:
     target = arguments.output
     if arguments.command not in BINARY_OUTPUTS:
         target = target or output.STANDARD_OUTPUT
-    given = (*arguments.files, arguments.top, arguments.ref, arguments.index)
     others = arguments.plot, arguments.centers, arguments.motions, arguments.superposed
     failures: list[str] = []
     with (
         messages.notices_shown(),
-        output.drafts(output.Drafts(target, *others), files_in(filter(None, given))) as drafts,
+        output.drafts(output.Drafts(target, *others), _inputs(arguments)) as drafts,
         contextlib.closing(Scratch()) as scratch,
     ):
+        for option in arguments.repeated:
+            notify(f"{option} is given more than once, so only the last is used")
         draw: charts.Draw | None
         if arguments.command == "compare":
             # Its import would be a noticeable part of a small job.

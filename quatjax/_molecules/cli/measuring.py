@@ -1,4 +1,4 @@
-"""What --weights, --symmetry, --reorder and --no-fit make of a job's atoms."""
+"""Turns --weights, --symmetry, --reorder and --no-fit into a measurement of a job's atoms."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -8,7 +8,7 @@ import numpy as np
 from quatjax._molecules.cli.job import Job
 from quatjax._molecules.files.reference_atoms import bond_graph
 from quatjax._molecules.files.trajectory import Files
-from quatjax._molecules.structure.measures import Measure, moved
+from quatjax._molecules.structure.measures import Measure, Measurement
 from quatjax._molecules.structure.notices import Refusal, listed, notify
 from quatjax._molecules.structure.topology import Detail
 
@@ -41,7 +41,7 @@ def measuring_weights(job: Job) -> np.ndarray | None:
 
 
 def equivalents(job: Job, atoms: np.ndarray, fit: bool) -> "Equivalents | None":
-    """Those among these atoms, if they are asked for. With `fit`, each order has its own."""
+    """Finds the equivalents among these atoms. With `fit`, each of their orders has its own fit."""
     arguments = job.arguments
     if not (arguments.symmetry or arguments.reorder):
         return None
@@ -60,32 +60,43 @@ def equivalents(job: Job, atoms: np.ndarray, fit: bool) -> "Equivalents | None":
     return by_bonds(graph.symmetries(agreed), fit, must_be_exact=arguments.command == "cluster")
 
 
-def measure(job: Job, has_common_frame: bool = False) -> Measure:
-    weights, fit = (fitting_weights(job), measuring_weights(job)), not job.arguments.no_fit
-    is_in_place = has_common_frame or not (fit and job.selection.same)
-    return Measure(weights, equivalents(job, job.selection.measured, not is_in_place), fit)
+def measurement(job: Job, has_common_frame: bool = False) -> Measurement:
+    atoms, weights, measures = job.atoms, measuring_weights(job), []
+    fits_each_order = atoms.measures_the_fit and bool(job.fit) and not has_common_frame
+    for part in atoms.parts:
+        found = equivalents(job, job.selection.measured[part.places], fits_each_order)
+        measures.append(
+            Measure(part.places, None if weights is None else weights[part.places], found)
+        )
+        if weights is not None and not weights[part.places].any():
+            raise Refusal(f"the atoms of {part.option} have no mass in {job.files.origin}")
+    return Measurement(job.fit, fitting_weights(job), measures, atoms.measures_the_fit, atoms.maps)
 
 
 class Compared:
-    """The frames that `pairwise` and `cluster` compare with each other, and how they do.
+    """Holds the frames that `pairwise` and `cluster` compare with each other, and how they do.
 
     With a common frame, all are fitted to that one, and only the measured atoms are kept.
     """
 
     def __init__(self, job: Job, has_common_frame: bool) -> None:
-        self._job, self._given = job, measure(job, has_common_frame)
-        self.measure, self.counts = self._given, tuple(map(len, job.selection))
-        self.atom_count, self._target = len(job.selection.atoms), None
+        self._job, self._given = job, measurement(job, has_common_frame)
+        self.measurement, self.counts = self._given, tuple(map(len, job.selection))
+        (self.measure,), self.atom_count = self._given.measures, len(job.atoms.reader.atoms)
+        self._target = None
         if has_common_frame:
-            self._target, self.atom_count = job.atoms.reference().fitted, self.counts[1]
-            weights, self.counts = self._given.weights[1], (self.atom_count, self.atom_count)
-            self.measure = Measure((weights, weights), self._given.equivalents, fit=False)
+            self._target, self.atom_count = job.atoms.reference(), self.counts[1]
+            self.counts = self.atom_count, self.atom_count
+            self.measurement = Measurement(None, self.measure.weights, [self.measure], True)
+        self.fit = self.measurement.fit is not None
 
     def __len__(self) -> int:
         return len(self._job)
 
     def chunks(self) -> Iterator[np.ndarray]:
         for frames in self._job.chunks():
-            if self._target is not None and self._given.fit:
-                frames = moved(frames, self._target, self._given.weights[0], self.atom_count)
-            yield frames[:, -self.atom_count :]
+            yield (
+                frames
+                if self._target is None
+                else self._given.in_common_frame(frames, self._target)
+            )

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quatjax._for_molecules import Array
+from quatjax._molecules.cli import decimals
 from quatjax._molecules.files.errors import is_full_disk, is_temporary
 from quatjax._molecules.structure.notices import Refusal
 
@@ -170,21 +171,24 @@ def write_csv(path: Path, header: str, rows: Iterable[Iterable[object]]) -> None
 
 
 def write_columns(path: Path, columns: dict[str, Array]) -> None:
-    """A CSV of numbers and paths, a part at a time since a run may have millions of frames."""
+    """Writes numbers and paths, a part at a time since a run may have millions of frames."""
 
-    def texts(name: str, values: Array) -> Iterable[str]:
+    def cells(name: str, values: Array) -> np.ndarray:
         if name == "file":
-            return map(as_text, values)
+            return decimals.padded(list(map(as_text, values)))
         values = np.asarray(values)
         if values.dtype.kind == "f":
             values = values.astype(np.float64).round(4 if name == "time_ps" else 6)
-        return map(repr, values.tolist())
+        return decimals.cells(values)
 
-    with open(path, "w", encoding="utf-8", newline="") as file:
-        print(",".join(columns), file=file)
+    with open(path, "wb") as file:
+        file.write(f"{','.join(columns)}\n".encode())
         for start in range(0, max(map(len, columns.values())), _ROWS_AT_ONCE):
-            part = (texts(name, x[start : start + _ROWS_AT_ONCE]) for name, x in columns.items())
-            print("\n".join(map(",".join, zip(*part))), file=file)
+            parts = [cells(name, x[start : start + _ROWS_AT_ONCE]) for name, x in columns.items()]
+            comma = np.full((len(parts[0]), 1), ord(","), np.uint8)
+            text = np.concatenate([x for part in parts for x in (part, comma)], 1)
+            text[:, -1] = ord("\n")
+            file.write(text[text != 0].tobytes())
 
 
 def check_room(path: Path, shape: tuple[int, ...], what: str) -> None:

@@ -11,7 +11,7 @@ _BLOCK = 2048
 
 def run(job: Job, drafts: output.Drafts) -> charts.Draw:
     compared = measuring.Compared(job, job.arguments.ref_frame is not None)
-    path, count, measure = drafts.table, len(job), compared.measure
+    path, count, measurement = drafts.table, len(job), compared.measurement
     table = output.new_array(path, (count, count), f"the table for {count:,} frames")
     shape = count, compared.atom_count, 3
     frames = output.new_array(path.with_name("frames.npy"), shape, "a copy of the selected atoms")
@@ -28,7 +28,7 @@ def run(job: Job, drafts: output.Drafts) -> charts.Draw:
         if job.arguments.device == "gpu":
             values = devices.table(compared, frames[rows], others)
         else:
-            values = measure.table(frames[rows], others, *compared.counts)
+            values = measurement.table(frames[rows], others, *compared.counts)
         table[rows, columns] = values
         table[columns, rows] = values.T
     table.flush()

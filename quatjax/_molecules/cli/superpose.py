@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-import quatjax.numpy as qn
 from quatjax._molecules.cli import measuring, output
 from quatjax._molecules.cli.frame_files import FrameFile
 from quatjax._molecules.cli.job import Job
+from quatjax._molecules.structure import measures
 
 
 def run(job: Job, drafts: output.Drafts) -> None:
@@ -32,7 +32,7 @@ def run(job: Job, drafts: output.Drafts) -> None:
             if equivalents is not None:
                 order = equivalents.match(mobile, target, True, weights)
                 mobile = np.take_along_axis(mobile, order[..., None], 1)
-            fit = qn.align(mobile, target, weights=weights)
+            fit = measures.motions(mobile, target, weights, job.fit)
             if motions is not None:
                 motions[start : start + len(frames)] = fit.matrix
             start += len(frames)

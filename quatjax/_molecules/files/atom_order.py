@@ -52,6 +52,9 @@ class Reordered(_View):
     def own_columns(self, frame: int, atoms: np.ndarray) -> OwnColumns | None:
         return self._reader.own_columns(frame, self.partners.atoms[atoms])
 
+    def shifts_to_locations(self, frame: int) -> list[np.ndarray]:
+        return [x[self.partners.atoms] for x in self._reader.shifts_to_locations(frame)]
+
 
 class _ByGeometry(_View):
     """Each frame has an order of its own, which only its bonds show."""

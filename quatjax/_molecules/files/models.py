@@ -147,6 +147,17 @@ class Models(Reader):
                 boxes[row] = box
         return Frames(xyz, boxes)
 
+    def shifts_to_locations(self, frame: int) -> list[np.ndarray]:
+        (text,), shifts = self._text_of([frame]), []
+        xyz = np.empty((self.models[frame].size, 3), np.float32)
+        if not records.read_positions(text, self.layout.roles, np.arange(len(xyz)), xyz):
+            self.refuse_frame(frame, text)
+        for further in self.topology.further_locations.values():
+            there = self.kept.copy()
+            there[list(further)] = list(further.values())
+            shifts.append(xyz[there] - xyz[self.kept])
+        return shifts
+
     def own_columns(self, frame: int, atoms: np.ndarray) -> OwnColumns:
         (text,) = self._text_of([frame])
         occupancy, b_factor = records.read_factors(text, self.layout)[:, self.kept[atoms]]

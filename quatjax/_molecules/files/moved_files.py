@@ -1,7 +1,7 @@
 """Writes a file again, with each of its models moved, and otherwise as it was.
 
-In PDB and mmCIF files only the coordinates are replaced, so that headers, confidences and alternate
-locations stay. Other formats go through their writers.
+In PDB and mmCIF files only the coordinates and what depends on them are replaced, so that headers,
+confidences and alternate locations stay. Other formats go through their writers.
 """
 
 import re
@@ -19,13 +19,13 @@ from quatjax._molecules.files.models import Models
 from quatjax._molecules.files.readers import Reader
 from quatjax._molecules.files.staging import Scratch
 from quatjax._molecules.files.trajectory import Files, Wording
+from quatjax._molecules.files.turned_records import with_records_moved
 from quatjax._molecules.structure.matching.polymers import Polymers
 from quatjax._molecules.structure.notices import Refusal, notify
 from quatjax._molecules.structure.periodic import boxes
 from quatjax._molecules.structure.topology import Topology
 
 _BOX = re.compile(rb"^(CRYST1|_cell\.).*\n?", re.MULTILINE | re.IGNORECASE)
-_ANISOTROPY = re.compile(rb"^(ANISOU|_atom_site_anisotrop\.)", re.MULTILINE | re.IGNORECASE)
 _KEPT_AS_TEXT = ("pdb", "pdbqt", "cif")
 
 
@@ -83,24 +83,27 @@ def _moved_text(parts: list[Models], matrices: np.ndarray, whole: bool) -> Itera
     if has_box:
         writers.notice_dropped_box()
 
-    def checked(text: bytes) -> bytes:
-        if _ANISOTROPY.search(text):
-            notify("the anisotropic B-factors of the written models are not turned with them")
+    shared = matrices[0] if np.allclose(matrices, matrices[0], atol=1e-4) else None
+
+    def checked(text: bytes, matrix: np.ndarray) -> bytes:
+        text = with_records_moved(text, bool(parts[0].layout.roles), matrix, shared)
         return _BOX.sub(b"", text) if has_box else text
 
+    # The ANISOU record of a model's last atom lies after that model's text.
+    matrix = matrices[0]
     with open(parts[0].text.path, "rb") as file:
         for part in parts:
             joined = _all_atoms(part, part.topology, whole) if whole and has_box else None
             for frame, model in enumerate(part.models):
-                yield checked(file.read(model.start - file.tell()))
+                yield checked(file.read(model.start - file.tell()), matrix)
                 text, matrix = (
                     file.read(model.stop - model.start),
                     matrices[part.first_frame + frame],
                 )
-                yield checked(_moved_model(part, frame, text, matrix, joined))
+                yield checked(_moved_model(part, frame, text, matrix, joined), matrix)
         # What is left of an unfinished model would stay where it was.
         rest = file.read()
-        yield b"" if records.runs_in(rest, parts[0].layout.roles) else checked(rest)
+        yield b"" if records.runs_in(rest, parts[0].layout.roles) else checked(rest, matrix)
 
 
 def _by_writer(

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from quatjax._molecules.files import poses
 from quatjax._molecules.files.atom_order import AtomOrder, Means, Origin
-from quatjax._molecules.files.formats import files_in, is_structure_file, open_frames, open_topology
+from quatjax._molecules.files.formats import is_structure_file, open_frames, open_topology
 from quatjax._molecules.files.readers import Reader
 from quatjax._molecules.files.staging import Scratch
 from quatjax._molecules.files.trajectory import Files, Wording
@@ -63,7 +63,7 @@ def open_files(
     topology = open_topology(top, scratch) if top else None
     reference = open_frames(reference_path, scratch, topology) if reference_path else None
     fallback = reference.topology if topology is None and reference is not None else topology
-    readers = [open_frames(path, scratch, fallback) for path in files_in(paths)]
+    readers = [open_frames(path, scratch, fallback) for path in paths]
     if len(readers) > 1 and all(map(holds_poses, readers)):
         readers = poses.with_one_topology(readers)
     if top is None:

@@ -12,6 +12,9 @@ from quatjax._molecules.structure.bond_graphs import BondGraph
 from quatjax._molecules.structure.notices import Refusal, notify
 from quatjax._molecules.structure.topology import Chemistry, Detail, Topology
 
+# This holds each molecule of a file with its positions, and then their titles and data fields.
+Molecules = tuple[list[tuple[Topology, np.ndarray]], list[tuple[str, str]]]
+
 
 class Poses(NamedTuple):
     name: str  # for messages

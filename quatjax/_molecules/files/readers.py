@@ -64,6 +64,10 @@ class Reader:
         """New arrays, with each frame contiguous. `atoms` ascend."""
         raise NotImplementedError
 
+    def shifts_to_locations(self, frame: int) -> list[np.ndarray]:
+        """Gives the `(atoms, 3)` shifts from the first location to each alternate one."""
+        return []
+
     def own_columns(self, frame: int, atoms: np.ndarray) -> OwnColumns | None:
         """None unless the file names the atoms."""
         if self.topology is None or not self.topology.has_names:

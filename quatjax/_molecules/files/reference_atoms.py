@@ -134,10 +134,10 @@ class Matching:
         self.method = "by sequence"
         return atoms[partners >= 0], partners[partners >= 0]
 
-    def pocket(self, text: str) -> list[tuple[np.ndarray, np.ndarray]] | None:
-        """Atoms near others are chosen in the reference, where the frames are separate models.
+    def pocket(self, text: str) -> tuple[np.ndarray, np.ndarray] | None:
+        """Gives our atoms and theirs, for a selection of atoms that lie near others.
 
-        Gives our atoms and theirs, for each way of pairing equivalent chains that counts.
+        Where the frames are separate models, that selection is made in the reference.
         """
         are_models = all(reader.has_topology() for reader in self._ours.readers)
         if not (uses_positions(text) and are_models and self._can_match):
@@ -150,7 +150,7 @@ class Matching:
             )
             return None
         self.method = "by sequence"
-        return self.shared.pockets(there) or None
+        return self.shared.pocket(there)
 
     def _by_bonds(self, option: str, atoms: np.ndarray, partners: np.ndarray) -> np.ndarray | None:
         """For ligands, whose atoms' names are often no more than their numbers."""

@@ -17,7 +17,6 @@ from typing import Any
 import numpy as np
 
 from quatjax._molecules.files.chosen_atoms import ChosenAtoms
-from quatjax._molecules.files.formats import files_in
 from quatjax._molecules.files.opening import notice_reordered, open_files
 from quatjax._molecules.files.staging import Scratch
 from quatjax._molecules.files.trajectory import IN_PYTHON, Files
@@ -52,7 +51,7 @@ def _owning(chosen: ChosenAtoms, scratch: Scratch) -> ChosenAtoms:
 
 class OpenedRun:
     def __init__(self, paths: Sequence[Path], top: Path | None, select: str, whole: bool) -> None:
-        self._scratch, paths = Scratch(), files_in(paths)
+        self._scratch = Scratch()
         try:
             files, _ = open_files(paths, top, self._scratch, IN_PYTHON)
             notice_reordered(files.topology, "quatjax.symmetry")

@@ -19,6 +19,8 @@ from quatjax._system.concurrency import cached_property
 
 # Beyond this a square leaves the range of float32.
 _HUGE = 1e15
+# A file that starts within this share of the time so far starts again. A later start is a restart.
+_AGAIN = 0.1
 
 
 class Wording(NamedTuple):
@@ -79,16 +81,29 @@ class Files:
             "those atoms, as `gmx convert-tpr`, `gmx trjconv` or cpptraj's `parmstrip` write"
         )
 
+    @cached_property
+    def first_of_each_replica(self) -> list[int]:
+        """Holds the places, among the readers, at which the clock starts again."""
+        first = [0]
+        for index, (before, reader) in enumerate(itertools.pairwise(self.readers), 1):
+            start = self.readers[first[-1]].times[0]
+            elapsed = before.times[-1] - start
+            starts_again = elapsed > 0 and reader.times[0] - start <= _AGAIN * elapsed
+            if starts_again and not reader.first_frame:
+                first.append(index)
+        return first
+
     def _notice_repeats(self) -> None:
         atoms, repeating = np.arange(min(self.atom_count, 100)), []
-        for before, after in zip(self.readers, self.readers[1:]):
+        for index, (before, after) in enumerate(itertools.pairwise(self.readers), 1):
             # Separate models may well be equal. Only the parts of a run overlap by accident.
             if after.first_frame or (after.has_topology() and np.isnan(after.times[0])):
                 continue
             last = before.read(np.array([len(before) - 1]), atoms).xyz
             # XTC rounds to 0.01 Å, and the other part may be in another format.
             is_same = np.allclose(last, after.read(np.array([0]), atoms).xyz, rtol=0, atol=0.006)
-            if is_same or before.times[0] < after.times[0] <= before.times[-1]:
+            overlaps = before.times[0] < after.times[0] <= before.times[-1]
+            if is_same or (overlaps and index not in self.first_of_each_replica):
                 repeating.append(str(after.path))
         if repeating:
             notify(
@@ -200,6 +215,10 @@ class Files:
         for part, frame in zip(*self._places(frames)):
             notes = self.readers[part].annotations
             yield notes[frame] if notes else ("", "")
+
+    def shifts_to_locations(self, frame: int) -> list[np.ndarray]:
+        (part,), (local,) = self._places(np.array([frame % len(self)]))
+        return self.readers[part].shifts_to_locations(local)
 
     def own_columns(self, frames: np.ndarray, atoms: np.ndarray) -> Iterator[OwnColumns | None]:
         for part, frame in zip(*self._places(frames)):

@@ -59,7 +59,9 @@ def is_bead(residue: str, name: str) -> bool:
 
 
 def of_ion(residue: str, name: str) -> str:
-    """For a residue of one atom. A C-alpha or a phosphorus that stands for its residue is none."""
+    """Gives the element of a residue of one atom, unless that atom is the trace of a chain."""
+    if name == "P" or name.endswith(("'", "*")):
+        return ""
     of_name, of_residue, kind = _ion_called(name), _ion_called(residue), kind_of_residue(residue)
     if kind == "water" or ((kind != "other" or of_name == "Ca") and of_name != of_residue):
         return of_name if residue == "ION" else ""

@@ -1,170 +1,81 @@
-"""The RMSD of a predicted ligand, after a fit of the model on the reference's pocket."""
+"""Measures the RMSD of a predicted ligand, after a fit of the model on the reference's pocket."""
 
-import itertools
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 import quatjax.numpy as qn
 from quatjax import Alignment, symmetry
-from quatjax._for_molecules import graphs
+from quatjax._molecules.structure.binding_sites import BoundLigand, Site
 from quatjax._molecules.structure.matching import ligand_copies
 from quatjax._molecules.structure.matching.correspondence import Correspondence, Structure
-from quatjax._molecules.structure.matching.ligand_copies import Ligand, heavy_atoms, ligand_at
+from quatjax._molecules.structure.matching.ligand_copies import Ligand, ligand_at
 from quatjax._molecules.structure.matching.pockets import Pocket
 from quatjax._molecules.structure.matching.polymers import Polymers, Positions
-from quatjax._molecules.structure.measures import leaves_a_turn_open
-from quatjax._molecules.structure.notices import Refusal, counted, listed
-from quatjax._molecules.structure.periodic.contacts import are_near
+from quatjax._molecules.structure.notices import counted
 
 # A model with less than this share of a pocket is said to lack it.
 _MOST_OF_IT = 0.5
+# This gives the molecules of the file beside a model. It is called only if they are needed.
+Beside = Callable[[], list[Ligand]]
 
 
-class _Site(NamedTuple):
-    """A copy of the ligand in the reference."""
+class _Pose(NamedTuple):
+    """Holds a molecule of the model that may stand for a copy in the reference."""
 
-    ligand: Ligand
-    xyz: np.ndarray
-    equivalents: symmetry.Symmetry
-    in_pocket: np.ndarray  # for each residue of the polymers
-
-
-def _require_one_kind(ligands: list[Ligand], what: str) -> None:
-    whole = max(ligands, key=lambda ligand: len(ligand.atoms))
-    formula = ligand_copies.formula(whole.topology, whole.atoms)
-    for ligand in ligands:
-        is_alike = ligand_copies.formula(ligand.topology, ligand.atoms) == formula
-        if not (is_alike or ligand_copies.may_be_part_of(ligand, whole.topology, whole.atoms)):
-            raise Refusal(
-                f"{what} takes in different molecules, {whole.name} and {ligand.name}; "
-                "select the copies of one ligand"
-            )
+    molecule: Ligand
+    xyz: np.ndarray  # (pairings, atoms, 3), in the order of the reference's atoms
+    note: str
 
 
-class BoundLigand:
-    """The reference's side. `positions` gives its atoms where they lie beside the chains."""
-
-    def __init__(
-        self, polymers: Polymers, positions: Positions, chosen: np.ndarray, reach: float, what: str
-    ) -> None:
-        topology = polymers.topology
-        atoms = heavy_atoms(topology, chosen)
-        if not len(atoms):
-            raise Refusal(f"{what} selects only hydrogens or water")
-        if len(unknown := atoms[topology.element[atoms] == ""]):
-            names = listed(topology.name[unknown].tolist())
-            raise Refusal(f"{what}: the element of {names} is unknown, and so are the bonds")
-        molecules = ligand_copies.molecules_among(topology, atoms, positions(atoms))
-        ligands = [ligand_at(topology, x, positions(x)) for x in molecules]
-        _require_one_kind(ligands, what)
-
-        around = np.flatnonzero(np.isin(topology.residue, polymers.residues))
-        around = heavy_atoms(topology, np.setdiff1d(around, chosen))
-        xyz, self.sites = positions(around), []
-        for ligand in ligands:
-            pose = positions(ligand.atoms)
-            is_ligand = np.arange(len(xyz) + len(pose)) >= len(xyz)
-            is_near = are_near(np.concatenate([xyz, pose]), is_ligand, reach, np.zeros((3, 3)))
-            in_pocket = polymers.holding(around[is_near[~is_ligand]]) & (polymers.trace >= 0)
-            if in_pocket.any() and not leaves_a_turn_open(positions(polymers.trace[in_pocket])):
-                equivalents = symmetry.Symmetry(graphs.symmetries(ligand.graph))
-                self.sites.append(_Site(ligand, pose, equivalents, in_pocket))
-        if not self.sites:
-            raise Refusal(
-                f"{what} has too few residues within {reach:g} Å for a fit; give a larger pocket"
-            )
-        in_any = np.any([site.in_pocket for site in self.sites], 0)
-        self.structure = Structure(polymers, positions, polymers.trace[in_any])
-
-    def scorer(self, model: Polymers, first_frame: Positions, method: str | None) -> "LigandScorer":
-        return LigandScorer(self, model, first_frame, method)
+class _Result(NamedTuple):
+    rmsd: float
+    copy: int  # of the reference
+    pose: _Pose
 
 
-def _least(site: _Site, fits: Alignment, poses: np.ndarray) -> float:
-    """Over all fits and all `(poses, atoms, 3)`. No RMSD is below the distance of the centroids."""
-    bounds = np.linalg.norm(fits.apply(poses.mean(1)) - site.xyz.mean(0), axis=-1)
+def _least(site: Site, fits: Alignment, poses: np.ndarray) -> float:
+    """Searches all fits and poses. No RMSD is below the distance of the centroids."""
+    target = site.ligand.xyz
+    bounds = np.linalg.norm(fits.apply(poses.mean(1)) - target.mean(0), axis=-1)
 
     def least_of(is_tried: np.ndarray) -> float:
         fit, pose = np.nonzero(is_tried)
         moved = fits[fit].apply(poses[pose])
-        return float(symmetry.rmsd(moved, site.xyz, site.equivalents, fit=False).min())
+        return float(symmetry.rmsd(moved, target, site.equivalents, fit=False).min())
 
     nearest = least_of(bounds == bounds.min())
     return least_of(bounds <= max(nearest, bounds.min()))
 
 
-class LigandScorer:
-    """For the models that have one topology. `atoms` are those of them that it needs."""
-
-    def __init__(
-        self, bound: BoundLigand, polymers: Polymers, positions: Positions, method: str | None
-    ) -> None:
-        self._bound, self._polymers, self._method = bound, polymers, method
-        wanted = [site.ligand for site in bound.sites]
-        self._candidates = ligand_copies.candidates(polymers, positions, wanted)
-        self.atoms = np.concatenate([np.empty(0, np.int64), *self._candidates])
-        # For the breaks in the backbone of the last frame.
-        self._known: tuple[bytes, Correspondence] | None = None
-
-    def _correspondence(self, trace: np.ndarray) -> Correspondence:
-        breaks = self._polymers.breaks(trace).tobytes()
-        if self._known is None or self._known[0] != breaks:
-            model = Structure(self._polymers, lambda _: trace[self._polymers.trace >= 0])
-            self._known = breaks, Correspondence(model, self._bound.structure, self._method)
-        return self._known[1]
-
-    def _poses(self, positions: Positions) -> tuple[list[list[np.ndarray]], list[str]]:
-        """For each site, the atoms of every copy that go with its own; and what was guessed."""
-        topology, sites = self._polymers.topology, self._bound.sites
-        copies = [ligand_at(topology, atoms, positions(atoms)) for atoms in self._candidates]
-        poses: list[list[np.ndarray]] = [[] for _ in sites]
-        notes = []
-        for (site, found), copy in itertools.product(zip(sites, poses), copies):
-            is_part = ligand_copies.may_be_part_of(site.ligand, topology, copy.atoms)
-            if not is_part and len(copy.atoms) != len(site.ligand.atoms):
-                continue
-            if paired := ligand_copies.by_bonds(site.ligand, copy):
-                missing = counted(len(copy.atoms) - len(site.ligand.atoms), "heavy atom")
-                notes += [
-                    f"the reference's {site.ligand.name} lacks {missing} of the ligand"
-                ] * is_part
-            elif paired := ligand_copies.by_names(site.ligand, copy):
-                notes.append(
-                    f"the distances in {copy.name} show other bonds than in the reference, so its "
-                    "atoms are paired by their names"
-                )
-            found += paired
-        return poses, notes
-
-    def rmsd(self, positions: Positions) -> tuple[float, list[str]]:
-        """Of one frame, or NaN, and what the user should know about it."""
-        sites, (poses, notes) = self._bound.sites, self._poses(positions)
-        if not any(poses):
-            elements = "".join(f"{x}{n}" for x, n in sorted(_formula(sites[0]).items()))
-            differing = "has the bonds" if self._candidates else f"has the heavy atoms, {elements},"
-            return math.nan, [
-                f"no molecule {differing} of {sites[0].ligand.name}, so it has no ligand RMSD"
-            ]
-        trace = self._polymers.trace_at(positions)
-        found, results = self._correspondence(trace), []
-        for site, atoms in zip(sites, poses):
-            if atoms and (pairings := Pocket(found, site.in_pocket, trace).pairings()):
-                fits = _pocket_fits(trace, found.theirs.trace, site.in_pocket, pairings)
-                share = max(places.shape[1] for places in pairings) / site.in_pocket.sum()
-                results.append((share, _least(site, fits, np.array(list(map(positions, atoms))))))
-        if not results:
-            return math.nan, ["the ligand's pocket has no partner, so there is no ligand RMSD"]
-        most = max(share for share, _ in results)
-        if most < _MOST_OF_IT:
-            notes.append(f"only {most:.0%} of the ligand's pocket has a partner to fit")
-        # A fit on the rim of another copy's pocket says little.
-        return min(value for share, value in results if share >= _MOST_OF_IT * most), notes
+def _pose(wanted: Ligand, molecule: Ligand) -> _Pose | None:
+    missing = len(molecule.atoms) - len(wanted.atoms)
+    if paired := ligand_copies.by_bonds(wanted, molecule):
+        note = f"the reference's {wanted.name} lacks {counted(missing, 'heavy atom')} of the ligand"
+        if not ligand_copies.is_named_part_of(wanted, molecule.topology, molecule.atoms):
+            note += f", which is taken to be {molecule.name}"
+        return _Pose(molecule, np.array(paired), note if missing else "")
+    if paired := ligand_copies.by_names(wanted, molecule):
+        note = (
+            f"the distances in {molecule.name} show other bonds than in the reference, so its "
+            "atoms are paired by their names"
+        )
+        return _Pose(molecule, np.array(paired), note)
+    return None
 
 
-def _formula(site: _Site) -> dict[str, int]:
-    return ligand_copies.formula(site.ligand.topology, site.ligand.atoms)
+def _poses(wanted: Ligand, molecules: list[Ligand], is_sure: bool) -> list[_Pose]:
+    """Finds those that are the ligand for sure, or else the larger ones under any name."""
+
+    def suits(x: Ligand) -> bool:
+        if not is_sure:
+            return ligand_copies.may_be_part_of(wanted, x.topology, x.atoms)
+        is_whole = len(x.atoms) == len(wanted.atoms)
+        return is_whole or ligand_copies.is_named_part_of(wanted, x.topology, x.atoms)
+
+    return [pose for x in molecules if suits(x) and (pose := _pose(wanted, x))]
 
 
 def _pocket_fits(
@@ -175,3 +86,103 @@ def _pocket_fits(
     for row, places in zip(mobile, pairings):
         row[column[places[1]]] = ours[places[0]]
     return qn.align(mobile, theirs[in_pocket], mask=np.isfinite(mobile[..., 0]))
+
+
+class _OneLigand:
+    def __init__(
+        self, bound: BoundLigand, polymers: Polymers, positions: Positions, method: str | None
+    ) -> None:
+        self.bound, self._polymers, self._method = bound, polymers, method
+        wanted = [site.ligand for site in bound.sites]
+        self.candidates = ligand_copies.candidates(polymers, positions, wanted)
+        # This holds for the breaks in the backbone of the last frame.
+        self._known: tuple[bytes, Correspondence] | None = None
+
+    def _correspondence(self, trace: np.ndarray) -> Correspondence:
+        breaks = self._polymers.breaks(trace).tobytes()
+        if self._known is None or self._known[0] != breaks:
+            model = Structure(self._polymers, lambda _: trace[self._polymers.trace >= 0])
+            self._known = breaks, Correspondence(model, self.bound.structure, self._method)
+        return self._known[1]
+
+    def _poses(self, positions: Positions, beside: Beside, notes: list[str]) -> list[list[_Pose]]:
+        """Gives the poses for each site."""
+        topology, found = self._polymers.topology, []
+        own = [ligand_at(topology, atoms, positions(atoms)) for atoms in self.candidates]
+        for wanted in (site.ligand for site in self.bound.sites):
+            sources = ((x, is_sure) for is_sure in (True, False) for x in (lambda: own, beside))
+            found.append(next(filter(None, (_poses(wanted, x(), sure) for x, sure in sources)), []))
+        if any(len(x) > 1 and x[0].molecule.topology is not topology for x in found):
+            notes.append("the ligand's file holds several poses, which are all taken as copies")
+        if not any(found):
+            first = self.bound.sites[0].ligand
+            formula = sorted(ligand_copies.formula(first.topology, first.atoms).items())
+            elements = "".join(f"{symbol}{count}" for symbol, count in formula)
+            differing = "has the bonds" if own or beside() else f"has the heavy atoms, {elements},"
+            notes.append(f"no molecule {differing} of {first.name}, so it has no ligand RMSD")
+        return found
+
+    def results(self, positions: Positions, beside: Beside, notes: list[str]) -> list[_Result]:
+        """Measures each of the model's molecules against each site, and adds to the notes."""
+        if not any(poses := self._poses(positions, beside, notes)):
+            return []
+        trace = self._polymers.trace_at(positions)
+        found, results = self._correspondence(trace), []
+        for site, of_site in zip(self.bound.sites, poses):
+            if of_site and (pairings := Pocket(found, site.in_pocket, trace).pairings()):
+                fits = _pocket_fits(trace, found.theirs.trace, site.in_pocket, pairings)
+                share = max(places.shape[1] for places in pairings) / site.in_pocket.sum()
+                results += [
+                    (share, _Result(_least(site, fits, x.xyz), site.copy, x)) for x in of_site
+                ]
+        if not results:
+            notes.append("the ligand's pocket has no partner, so there is no ligand RMSD")
+            return []
+        most = max(share for share, _ in results)
+        if most < _MOST_OF_IT:
+            notes.append(f"only {most:.0%} of the ligand's pocket has a partner to fit")
+        # A fit on the rim of another copy's pocket says little.
+        return [result for share, result in results if share >= _MOST_OF_IT * most]
+
+
+class LigandScorer:
+    """Serves the models that have one topology. `atoms` are those of them that it needs."""
+
+    def __init__(
+        self,
+        ligands: Sequence[BoundLigand],
+        each_copy: bool,
+        polymers: Polymers,
+        first_frame: Positions,
+        method: str | None,
+    ) -> None:
+        self._ligands = [_OneLigand(x, polymers, first_frame, method) for x in ligands]
+        self._each_copy = each_copy
+        needed = (atoms for x in self._ligands for atoms in x.candidates)
+        self.atoms = np.concatenate([np.empty(0, np.int64), *needed])
+
+    def rmsds(self, positions: Positions, beside: Beside) -> tuple[list[list[float]], list[str]]:
+        """Gives a value for each ligand of one frame, or for each of its copies, and the notes.
+
+        The best pairs of copies are taken first, so that no molecule of the model serves twice.
+        """
+        notes: list[str] = []
+        results = [x.results(positions, beside, notes) for x in self._ligands]
+        values = [
+            [math.nan] * (len(x.bound.names) if self._each_copy else 1) for x in self._ligands
+        ]
+        used: set[tuple[str, int]] = set()
+        ranked = sorted(
+            ((x, i) for i, some in enumerate(results) for x in some), key=lambda x: x[0].rmsd
+        )
+        for (rmsd, copy, pose), ligand in ranked:
+            molecule, row = pose.molecule, copy if self._each_copy else 0
+            origin = "" if molecule.topology.chemistry is None else molecule.name
+            atoms = {(origin, atom) for atom in molecule.atoms.tolist()}
+            if math.isnan(values[ligand][row]) and not (self._each_copy and atoms & used):
+                values[ligand][row], used = rmsd, used | atoms
+                notes += [pose.note] * bool(pose.note)
+        for scorer, found, of_ligand in zip(self._ligands, results, values):
+            if left := [name for name, x in zip(scorer.bound.names, of_ligand) if math.isnan(x)]:
+                notes += [f"no molecule or pocket is left for {'; '.join(left)}"] * bool(found)
+        return values, notes

@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     from rdkit.Chem import Mol
 
 
+# For each label of an alternate location, this maps atoms to their records in the file's model.
+Locations = dict[str, dict[int, int]]
+
+
 class PdbRecords(NamedTuple):
     """What only PDB output needs."""
 
@@ -77,6 +81,7 @@ class Topology:
         box_angles: tuple[float, float, float] | None = None,
         records: PdbRecords | None = None,
         chemistry: Chemistry | None = None,
+        further_locations: Locations | None = None,
     ) -> None:
         """A residue or a chain is a run of atoms with one key. None is what the file lacks.
 
@@ -101,7 +106,7 @@ class Topology:
         # A file that was cut down to some atoms, or written without bonds, has too few.
         self.has_all_bonds = has_all_bonds and 2 * len(self.bonds) >= len(self)
         self.renumbered, self.box_angles, self.records = renumbered, box_angles, records
-        self.chemistry = chemistry
+        self.chemistry, self.further_locations = chemistry, further_locations or {}
         self.has_names = has_names and (chemistry is None or chemistry.has_names)
 
     def __len__(self) -> int:
@@ -146,8 +151,21 @@ class Topology:
         """Each residue's first atom, and then the number of atoms."""
         return np.append(np.flatnonzero(np.diff(self.residue, prepend=-1)), len(self))
 
+    @cached_property
+    def meant_residue_name(self) -> np.ndarray:
+        """Holds the residues' names, with each one that has two meanings settled by its atoms."""
+        given, starts = self.residue_name, self.residue_starts
+        meant = given.astype(np.result_type(given, "U3"))
+        for residue in np.flatnonzero(np.isin(given[starts[:-1]], [*names.AMBIGUOUS])):
+            atoms = slice(*starts[residue : residue + 2])
+            meaning, is_shown_by = names.AMBIGUOUS[meant[atoms.start]]
+            if is_shown_by(frozenset(self.name[atoms].tolist())):
+                meant[atoms] = meaning
+        return meant
+
     def _by_residue(self, function: Callable[[str], str]) -> np.ndarray:
-        return for_each_row(function, self.residue_name[self.residue_starts[:-1]])[self.residue]
+        of_residues = self.meant_residue_name[self.residue_starts[:-1]]
+        return for_each_row(function, of_residues)[self.residue]
 
     @cached_property
     def standard_residue_name(self) -> np.ndarray:
@@ -155,7 +173,7 @@ class Topology:
 
     @cached_property
     def standard_name(self) -> np.ndarray:
-        return for_each_row(names.standard_atom, self.residue_name, self.name)
+        return for_each_row(names.standard_atom, self.meant_residue_name, self.name)
 
     @cached_property
     def letter(self) -> np.ndarray:
@@ -185,7 +203,7 @@ class Topology:
         given = for_each_row(elements.checked_symbol, self._element)
         # One NaN object, so that the rows without a mass count as repeats.
         mass = np.where(np.isnan(self._mass), np.array(np.nan, object), self._mass)
-        named = for_each_row(elements.of_atom, self.residue_name, self.name, mass)
+        named = for_each_row(elements.of_atom, self.meant_residue_name, self.name, mass)
         named = np.where(self._element == elements.DOUBTFUL, "", named)
         # Other programs fill a PDB file's column from first letters, which makes calcium carbon.
         return np.where(self._ion != "", self._ion, np.where(given != "", given, named))

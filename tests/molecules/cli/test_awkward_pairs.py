@@ -2,9 +2,11 @@
 
 import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
+from MDAnalysisTests.datafiles import DCD, PSF
 from numpy.testing import assert_allclose
 
 import quatjax as qj
@@ -175,3 +177,55 @@ def test_a_fit_on_a_line_leaves_the_measure_arbitrary(rmsd):
     write("ref.pdb", WHOLE, TRUE)
     rmsd("ref.pdb", "--select", "resnum 1 100", "--measure", "all", notice="arbitrary")
     rmsd("ref.pdb", "--select", "resnum 1 50 100", "--measure", "all")
+
+
+@pytest.mark.parametrize("cuts", [(0, 10, 35, 0), (35, 0, 0, 10), (10, 35, 10, 35), (35, 35, 0, 0)])
+def test_a_dimer_under_one_label_without_its_ends(capfd, cuts):
+    whole = [Piece(label, range(214), copy=copy) for copy, label in enumerate("AB")]
+    write("true.pdb", whole, TRUE)
+    first, second = range(cuts[0], 214 - cuts[1]), range(cuts[2], 214 - cuts[3])
+    numbers = np.arange(len(first) + len(second)) + 1
+    pieces = (
+        Piece("A", first, numbers[: len(first)]),
+        Piece("A", second, numbers[len(first) :], copy=1),
+    )
+    write("model.pdb", pieces, TRUE)
+    Path("model.pdb").write_text(Path("model.pdb").read_text().replace("TER\n", ""))
+    (row,), _ = command(capfd, "compare", "model.pdb", "--ref", "true.pdb")
+    assert (int(row["residues"]), round(float(row["rmsd_angstrom"]), 2)) == (len(numbers), 0)
+
+
+def test_of_spare_copies_the_best_score_counts(capfd):
+    """The second copy has the higher RMSD, because of a loose tail, and yet the higher TM-score."""
+    tailed, outward = TRUE.copy(), TRUE[-16] - TRUE.mean(0)
+    tailed[-15:] = TRUE[-16] + 3.5 * np.arange(1, 16)[:, None] * outward / np.linalg.norm(outward)
+    halfway = qj.io.open_trajectory(DCD, PSF, select="name CA")[45]
+    for name, label, xyz in (
+        ("true", "A", TRUE),
+        ("first", "A", halfway + 90),
+        ("second", "B", tailed),
+    ):
+        write(f"{name}.pdb", [Piece(label, range(214))], xyz)
+    Path("both.pdb").write_text(Path("first.pdb").read_text() + Path("second.pdb").read_text())
+    (both, alone), _ = command(capfd, "compare", "both.pdb", "second.pdb", "--ref", "true.pdb")
+    assert (both["tm_score"], both["chains"]) == (alone["tm_score"], "B:A")
+
+
+def test_every_residue_that_is_paired_wrongly_is_named(rng):
+    """Both sides are renumbered, and lack loops that overlap."""
+    wrong = 0
+    for middle in rng.integers(20, 190, 60):
+        starts, lengths = middle + rng.integers(-10, 10, 2), rng.integers(2, 16, 2)
+        kept = [np.delete(np.arange(214), np.s_[a : a + n]) for a, n in zip(starts, lengths)]
+        for name, residues in zip("ab", kept):
+            write(f"{name}.pdb", [Piece("A", residues, np.arange(len(residues)) + 1)], TRUE)
+        with warnings.catch_warnings(record=True, action="always") as said:
+            ours, theirs = qj.io.pair(*map(qj.io.open_trajectory, ("a.pdb", "b.pdb")))
+        guesses = (
+            re.search(r"(?:^|taken for )residues ([\d, to]+) of", str(x.message)) for x in said
+        )
+        spans = [span.split(" to ") for x in guesses if x for span in x[1].split(", ")]
+        for number in ours[kept[0][ours] != kept[1][theirs]] + 1:
+            assert any(int(span[0]) <= number <= int(span[-1]) for span in spans)
+            wrong += 1
+    assert wrong

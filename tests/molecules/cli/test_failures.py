@@ -93,7 +93,7 @@ def test_a_missing_extra(refused, monkeypatch, module, extra):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_an_interrupt_leaves_nothing(refused, monkeypatch, number):
     # By then the CSV has been written.
-    monkeypatch.setattr(charts, "curve", lambda *_: signal.raise_signal(number))
+    monkeypatch.setattr(charts, "curves", lambda *_: signal.raise_signal(number))
     before = signal.signal(number, signal.default_int_handler)
     try:
         refused("rmsd run.xtc -o old.csv --plot a.png", "interrupted", 130)
@@ -102,7 +102,7 @@ def test_an_interrupt_leaves_nothing(refused, monkeypatch, number):
 
 
 def test_a_job_under_nohup_goes_on(run, monkeypatch):
-    monkeypatch.setattr(charts, "curve", lambda *_: signal.raise_signal(signal.SIGHUP))
+    monkeypatch.setattr(charts, "curves", lambda *_: signal.raise_signal(signal.SIGHUP))
     before = signal.signal(signal.SIGHUP, signal.SIG_IGN)
     try:
         assert run("rmsd", "run.xtc", "--plot", "a.png").count("\n") == 7

@@ -122,7 +122,7 @@ def test_a_pocket_between_many_copies(capfd, rng, protease):
     expected = min(by_svd_and_spyrmsd(x, pose, chains, ligand) for x in (model, model[::-1]))
     with pytest.MonkeyPatch.context() as patch:
         for most in (720, 100):
-            patch.setattr("quatjax._molecules.structure.matching.pockets.MOST_PAIRINGS", most)
+            patch.setattr("quatjax._molecules.structure.matching.pockets._MOST_PAIRINGS", most)
             words = "model.cif", "--ref", "crystal.cif", "--ligand", "resname XK2"
             assert_allclose(ligand_rmsd(capfd, *words)[0], expected, atol=2e-3)
 

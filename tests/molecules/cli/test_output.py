@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 from rdkit import Chem
 from rdkit.Chem import rdDistGeom
 
+from quatjax._molecules.cli import output
 from tests.reference import rotations
 
 
@@ -112,3 +113,13 @@ def test_a_plain_job_on_models_loads_no_slow_library():
     )
     modules = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "gemmi" in modules and not modules & {"mdtraj", "MDAnalysis", "scipy", "jax", "Bio"}
+
+
+def test_numbers_are_written_as_python_writes_them(rng):
+    floats = np.r_[0, np.nan, np.inf, -2.5, 1e-6, 1e9, 100, 10 ** rng.uniform(-7, 12, 5000)].round(
+        6
+    )
+    counts = np.r_[0, -1, 10, 1000, rng.integers(0, 10 ** rng.integers(1, 12, len(floats) - 4))]
+    output.write_columns(Path("table.csv"), {"count": counts, "value": floats})
+    rows = [f"{a!r},{b!r}" for a, b in zip(counts.tolist(), floats.round(6).tolist())]
+    assert Path("table.csv").read_text().splitlines() == ["count,value", *rows]

@@ -77,7 +77,7 @@ def test_a_plot_that_fails_does_not_lose_the_table(monkeypatch, capfd):
         path.write_text("half")
         raise OverflowError("too many points")
 
-    monkeypatch.setattr(charts, "curve", fail)
+    monkeypatch.setattr(charts, "curves", fail)
     assert main(["rmsd", "run.xtc", "-o", "a.csv", "--plot", "a.png"]) == 1
     assert "cannot draw a.png (too many points)" in capfd.readouterr().err
     assert len(Path("a.csv").read_text().splitlines()) == 7 and not Path("a.png").exists()

@@ -216,3 +216,29 @@ def test_comparing_after_one_fit_of_all_frames(run, capfd):
     assert len(centres) > 2 and (expected[centres[0]] < 4).sum() == (expected < 4).sum(1).max()
     assert_allclose(distances, [row[centres[x]] for row, x in zip(expected, labels)], atol=2e-3)
     assert np.load("centres.npy").shape == (len(centres), 214, 3)
+
+
+@pytest.mark.parametrize("name", ["model.pdb", "model.cif"])
+def test_operators_and_anisotropy_turn_with_the_atoms(run, rng, name):
+    true = gemmi.read_structure(str(DATA / "1a28.pdb.gz"))
+    true.setup_entities()
+    operator = true.assemblies[0].generators[0].operators[0]
+    operator.transform = gemmi.Transform(
+        gemmi.Mat33(rotations(rng, 1)[0].tolist()), gemmi.Vec3(9, 0, 4)
+    )
+    for x in true[0].all():
+        x.atom.aniso = gemmi.SMat33f(0.5, 0.2, 0.1, 0.05, 0, -0.02)
+    true.write_pdb(name) if name.endswith("pdb") else true.make_mmcif_document().write_file(name)
+    turned(DATA / "1a28.pdb.gz", rng).write_pdb("true.pdb")
+    run("compare", name, "--ref", "true.pdb", "--superposed", "fitted")
+
+    def seen(path):
+        """Both results stay the same under a rigid motion."""
+        entry = gemmi.read_structure(path)
+        built = gemmi.make_assembly(entry.assemblies[0], entry[0], gemmi.HowToNameCopiedChain.Short)
+        first, *_, last = (x.atom for x in entry[0].all())
+        axis = np.array((last.pos - first.pos).normalized().tolist())
+        along = [axis @ x.aniso.as_mat33().tolist() @ axis for x in (first, last)]
+        return [built[0][0][0].pos.dist(last.pos), *along]
+
+    assert_allclose(seen(f"fitted/{name}"), seen(name), atol=3e-3)

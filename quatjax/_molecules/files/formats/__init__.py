@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import os
 import re
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
@@ -38,6 +39,7 @@ _ALIASES = {
     **{"cor": "crd", "txyz": "arc", "namdbin": "coor", "hdf5": "h5", "lmp": "data"},
     **{"in": "fhiaims", "lammps": "dcd", "extxyz": "xyz"},
 }
+MOLECULES = ("sdf", "mol2")
 _PACKED = ("gz", "bz2", "xz")
 
 
@@ -123,21 +125,50 @@ def _natural_key(path: Path) -> list[int | str]:
     return [*(int(part) if i % 2 else part for i, part in enumerate(parts)), 0, path.name]
 
 
-def files_in(paths: Iterable[Path]) -> list[Path]:
-    """A folder stands for its structure files, with model_2 before model_10."""
-    files = []
-    for path in paths:
-        if not path.is_dir():
-            files.append(path)
+def _folders(top: Path, skipped: Path | None) -> Iterator[tuple[Path, list[Path]]]:
+    """Yields a folder and then those below it, with their files. It enters each one only once."""
+    seen = {skipped.resolve()} - {top.resolve()} if skipped else set()
+    for name, below, files in os.walk(top, followlinks=True):
+        folder = Path(name)
+        if folder.resolve() in seen:
+            below.clear()
             continue
-        inside = [x for x in path.iterdir() if not x.name.startswith(".") and not x.is_dir()]
-        found = sorted((x for x in inside if is_structure_file(x)), key=_natural_key)
-        if not found:
-            raise Refusal(f"the folder {path} has no .{', .'.join(_IN_FOLDERS)} files")
-        if others := [x.name for x in inside if named_format(x) in _TRAJECTORIES[:-1]]:
-            notify(f"a folder gives only its structure files, and so not {listed(sorted(others))}")
-        files += found
-    return files
+        seen.add(folder.resolve())
+        visible = (Path(x) for x in below if not x.startswith("."))
+        below[:] = map(str, sorted(visible, key=_natural_key))
+        yield folder, sorted((folder / x for x in files if x[0] != "."), key=_natural_key)
+
+
+def _structures_in(top: Path, recursive: bool, option: str, skipped: Path | None) -> list[Path]:
+    # Unlike `os.walk`, this raises an error for a folder that cannot be read.
+    os.scandir(top).close()
+    folders = _folders(top, skipped)
+    inside = [x for _, files in itertools.islice(folders, None if recursive else 1) for x in files]
+    found = list(filter(is_structure_file, inside))
+    deeper = next((x for x, files in folders if any(map(is_structure_file, files))), None)
+    advice = f"{option} also reads the structures in its subfolders, such as {deeper}"
+    if not found:
+        lack = f"the folder {top} has no .{', .'.join(_IN_FOLDERS)} files"
+        raise Refusal(f"{lack}; {advice}" if deeper else lack)
+    if deeper:
+        notify(f"only the files that lie directly in {top} are read; {advice}")
+    if others := [x.name for x in inside if named_format(x) in _TRAJECTORIES[:-1]]:
+        notify(f"a folder gives only its structure files, and so not {listed(sorted(others))}")
+    return found
+
+
+def files_in(
+    paths: Iterable[Path], recursive: bool, option: str, skipped: Path | None = None
+) -> list[Path]:
+    """Replaces each folder by its structure files, with model_2 before model_10.
+
+    `option` is how the user asks for `recursive`, and `skipped` is a folder of our own output.
+    """
+    return [
+        file
+        for path in paths
+        for file in (_structures_in(path, recursive, option, skipped) if path.is_dir() else [path])
+    ]
 
 
 def open_frames(path: Path, scratch: Scratch, topology: Topology | None = None) -> Reader:
@@ -155,6 +186,20 @@ def open_frames(path: Path, scratch: Scratch, topology: Topology | None = None) 
     for part in (reader, *reader.parts()):
         part.source, part.times = source, no_times(len(part)) if is_untimed else part.times
     return reader
+
+
+def open_molecules(path: Path, scratch: Scratch) -> list[tuple[Topology, np.ndarray]]:
+    """Reads each molecule of an SDF or MOL2 file by itself, so that they may all differ."""
+    source, name, module = _open(path, scratch, MOLECULES)
+    with _reading(path, name):
+        found: list[tuple[Topology, np.ndarray]] = module.read_molecules(source)[0]
+    if not found:
+        raise Refusal(f"{path} holds no molecules")
+    return found
+
+
+def without_extensions(path: Path) -> Path:
+    return (path.with_suffix("") if extension(path) in _PACKED else path).with_suffix("")
 
 
 def open_topology(path: Path, scratch: Scratch) -> Topology:

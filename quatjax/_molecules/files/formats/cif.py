@@ -234,7 +234,8 @@ def _describe(tags: bytes, text: bytes) -> tuple[Topology, np.ndarray]:
         # The further locations may stand anywhere in the table.
         labels = chain, subchain, number, insertion, np.where(number == "", residue, 0)
         place = np.unique(np.rec.fromarrays(labels), return_inverse=True)[1]
-    atoms.rows = kept = first_locations(place, kind, name, alternate)
+    kept, further = first_locations(place, kind, name, alternate)
+    atoms.rows = kept
     topology = Topology(
         name[kept],
         kind[kept],
@@ -244,6 +245,7 @@ def _describe(tags: bytes, text: bytes) -> tuple[Topology, np.ndarray]:
         chain_key=runs(chain[kept], subchain[kept]),
         chain=chain[kept],
         element=atoms.column("type_symbol"),
+        further_locations=further,
         records=PdbRecords(
             atoms.column("group_PDB", default="ATOM").tolist(),
             [int(serial) if serial.isdecimal() else 0 for serial in atoms.column("id").tolist()],

@@ -79,7 +79,7 @@ def read_topology(source: Source) -> Topology:
     return _topology(source, _molecules(source)[0])
 
 
-def read_frames(source: Source) -> Reader:
+def read_molecules(source: Source) -> poses.Molecules:
     topologies: dict[object, Topology] = {}
     found, first = [], None
     molecules = _molecules(source)
@@ -97,4 +97,8 @@ def read_frames(source: Source) -> Reader:
                 topologies[table] = _topology(source, lines)
             found.append((topologies[table], xyz))
     titles = [(lines[1].strip().removeprefix("*****"), "") for lines in molecules]
-    return poses.reader_of(source.path, found, titles)
+    return found, titles
+
+
+def read_frames(source: Source) -> Reader:
+    return poses.reader_of(source.path, *read_molecules(source))

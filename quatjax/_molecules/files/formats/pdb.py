@@ -226,7 +226,7 @@ def _describe(
     residue_name = np.strings.add(read["residue_names"].astype(str), columns(lines, 20, 21))[first]
     number = _residue_numbers(columns(lines, 22, 26), read["resnums"], residue)
 
-    kept = first_locations(residue, columns(lines, 17, 21), name, alternate)
+    kept, further = first_locations(residue, columns(lines, 17, 21), name, alternate)
     lines = lines[kept]
     serials = columns(lines, 6, 11)
     topology = Topology(
@@ -240,6 +240,7 @@ def _describe(
         segment=np.strings.strip(columns(lines, 72, 76))[np.searchsorted(kept, first[kept])],
         element=elements(lines),
         bonds=_bonds(connections, serials),
+        further_locations=further,
         records=PdbRecords(
             np.where(lines[:, 0] == ord("H"), "HETATM", "ATOM").tolist(),
             [int(x) if x.isdecimal() else atom for atom, x in enumerate(serials.tolist(), 1)],

@@ -95,7 +95,7 @@ def read_topology(source: Source) -> Topology:
     return _topology(next(_molecules(source))[0])
 
 
-def read_frames(source: Source) -> Reader:
+def read_molecules(source: Source) -> poses.Molecules:
     topologies: dict[object, Topology] = {}
     found, annotations = [], []
     for molecule, annotation in _molecules(source):
@@ -104,7 +104,11 @@ def read_frames(source: Source) -> Reader:
         if table not in topologies:
             topologies[table] = _topology(molecule)
         found.append((topologies[table], molecule.GetConformer().GetPositions()))
-    return poses.reader_of(source.path, found, annotations)
+    return found, annotations
+
+
+def read_frames(source: Source) -> Reader:
+    return poses.reader_of(source.path, *read_molecules(source))
 
 
 def write(

@@ -1,10 +1,16 @@
-"""The ways in which copies of a chain can be paired."""
+"""Finds the ways in which the copies of a chain can be paired. Each way is a map of the chains."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
+import quatjax.numpy as qn
 from quatjax._for_molecules import limits
 from quatjax._molecules.structure.exchanges import best_partners, in_blocks
-from quatjax._molecules.structure.matching.chains import Molecule
+from quatjax._molecules.structure.matching.chains import Molecule, Pair
 from quatjax._molecules.structure.matching.correspondence import Correspondence, Pairs
 from quatjax._molecules.structure.matching.stretches import Stretch
 from quatjax._molecules.structure.notices import Refusal
@@ -15,10 +21,38 @@ _FEWEST_POINTS, _MOST_POINTS = 6, 48
 # In ångström. Chains that are further apart than the reach are all alike out of place, so a model
 # keeps the credit for those that it has right. Each reach gives a pairing to choose from.
 _REACHES = np.array([10, 4, 30], np.float32)
+# Up to so many maps are all tried. That is four copies of one chain.
+_FEW_MAPS = 24
+# A copy that has little of the chosen atoms would fit them all too well.
+LEAST_SHARE = 0.9
+
+
+def fits_about_as_well(rmsd: np.ndarray, best: np.ndarray) -> np.ndarray:
+    """Tells where a fit cannot decide between two maps, so that the measured atoms have to.
+
+    The chains of a symmetric assembly fit each other to within their own motion.
+    """
+    return rmsd <= np.maximum(best / 0.6, best + 1.0)
+
+
+def _orders(molecule: Molecule) -> Iterator[list[Pair]]:
+    """Either side may have more copies."""
+    ours, theirs = molecule
+    if len(ours) >= len(theirs):
+        return (list(zip(x, theirs)) for x in itertools.permutations(ours, len(theirs)))
+    return (list(zip(ours, x)) for x in itertools.permutations(theirs, len(ours)))
+
+
+def count_of_pairings(molecules: list[Molecule]) -> int:
+    return math.prod(math.perm(*sorted(map(len, x), reverse=True)) for x in molecules)
+
+
+def every_pairing(molecules: list[Molecule]) -> Iterator[list[Pair]]:
+    return (list(itertools.chain(*x)) for x in itertools.product(*map(_orders, molecules)))
 
 
 def _columns(found: Correspondence, molecule: Molecule) -> list[np.ndarray]:
-    """For each side, its copies' places at each residue of the longest copy, or -1."""
+    """Gives each copy's place at each residue of the longest copy, or -1, for both sides."""
     longest, *waiting = sorted([*molecule.theirs, *molecule.ours], key=len, reverse=True)
     placed, queue = {longest: np.arange(len(longest))}, [longest]
     # A backbone without a sequence may match only a copy of its own length.
@@ -36,12 +70,12 @@ def _columns(found: Correspondence, molecule: Molecule) -> list[np.ndarray]:
 
 
 def taken(xyz: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """NaN for the place -1."""
+    """Gives the positions at these places, and NaN for the place -1."""
     return np.where(places[..., None] >= 0, xyz[..., places, :], np.float32(np.nan))
 
 
 def _samples(sides: list[np.ndarray], longest: int) -> list[np.ndarray]:
-    """Some residues that both sides have, and blanks for the copies that one side lacks."""
+    """Picks some residues that both sides have, with blanks for the copies that one side lacks."""
     shared = np.flatnonzero((sides[0] >= 0).any(0) & (sides[1] >= 0).any(0))
     count = min(len(shared), max(_FEWEST_POINTS, _MOST_POINTS * sides[0].shape[1] // longest))
     columns, copies = (
@@ -54,9 +88,21 @@ def _samples(sides: list[np.ndarray], longest: int) -> list[np.ndarray]:
 
 
 class CopySearch:
+    """Its methods take the trace of one frame of ours, and that of the reference."""
+
     def __init__(self, found: Correspondence) -> None:
         self._found = found
         self.is_needed = any(len(ours) * len(theirs) > 1 for ours, theirs in found.molecules)
+        self.has_spares = any(len(ours) != len(theirs) for ours, theirs in found.molecules)
+        self._pairs = functools.lru_cache(4096)(self._pairs_of)
+
+    @cached_property
+    def every(self) -> list[Pairs] | None:
+        """Holds all maps, if they are few."""
+        found = self._found
+        if count_of_pairings(found.molecules) > _FEW_MAPS:
+            return None
+        return list(filter(None, map(found.usable, every_pairing(found.molecules))))
 
     @cached_property
     def _blocks(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -69,19 +115,60 @@ class CopySearch:
         longest = max(ours.shape[1] for ours, _ in columns)
         return [in_blocks(side) for side in zip(*(_samples(x, longest) for x in columns))]
 
-    def by_position(self, trace: np.ndarray) -> list[Pairs]:
-        """The pairings that lay our copies on theirs, for one frame of ours."""
-        found, ((ours, kinds), (theirs, _)) = self._found, self._blocks
-        mobile, target = taken(trace, ours), taken(found.theirs.trace, theirs)
-        weights = np.isfinite(target[..., 0]).astype(np.float32)
+    @cached_property
+    def _chains(self) -> list[list[Stretch | None]]:
+        """Holds the chain of each block, for both sides."""
         chains: list[list[Stretch | None]] = [[], []]
-        for molecule in found.molecules:
+        for molecule in self._found.molecules:
             for side, copies in zip(chains, molecule):
                 side += [*copies, *[None] * (max(map(len, molecule)) - len(copies))]
-        pairings = (
-            found.usable(
-                (a, b) for a, b in zip(map(chains[0].__getitem__, x), chains[1]) if a and b
-            )
-            for x in best_partners(mobile, target, kinds, weights, reach=_REACHES).tolist()
+        return chains
+
+    def _pairs_of(self, partners: tuple[int, ...]) -> Pairs:
+        ours, theirs = self._chains
+        pairs = zip(map(ours.__getitem__, partners), theirs)
+        return self._found.usable((a, b) for a, b in pairs if a and b)
+
+    def _nearest(
+        self, mobile: np.ndarray, target: np.ndarray, fit: bool, reach: np.ndarray
+    ) -> list[Pairs]:
+        kinds, weights = self._blocks[0][1], np.isfinite(target[..., 0]).astype(np.float32)
+        partners = best_partners(mobile, target, kinds, weights, fit, reach).tolist()
+        return list(filter(None, dict.fromkeys(self._pairs(tuple(x)) for x in partners)))
+
+    def by_position(self, trace: np.ndarray, their_trace: np.ndarray) -> list[Pairs]:
+        """Searches for the maps that lay our whole assembly on theirs."""
+        (ours, _), (theirs, _) = self._blocks
+        return self._nearest(taken(trace, ours), taken(their_trace, theirs), True, _REACHES)
+
+    def around(
+        self, is_main: np.ndarray, trace: np.ndarray, their_trace: np.ndarray
+    ) -> list[Pairs]:
+        """Fits each copy on one chain in turn, and pairs the other chains with their nearest.
+
+        That chain is the one with the most of the reference's residues that `is_main` marks.
+        """
+        (ours, kinds), (theirs, _) = self._blocks
+        mobile, target = taken(trace, ours), taken(their_trace, theirs)
+        main = np.argmax([-1 if x is None else is_main[x.places].sum() for x in self._chains[1]])
+        copies, their_copies = (
+            np.flatnonzero((kinds == kinds[main]) & (side >= 0).any(1)) for side in (ours, theirs)
         )
-        return [pairs for pairs in dict.fromkeys(pairings) if pairs]
+        if not len(copies):
+            return []
+        if len(copies) < len(their_copies):
+            anchors = mobile[copies[:1]], target[their_copies]
+        else:
+            anchors = mobile[copies], target[[main]]
+        fits = qn.align(*anchors, mask=np.isfinite(anchors[0] + anchors[1])[..., 0])
+        moved = fits.apply(mobile.reshape(-1, 3)).reshape(-1, *mobile.shape)
+        return self._nearest(moved, target, False, _REACHES[-1])
+
+    def candidates(
+        self, is_main: np.ndarray, trace: np.ndarray, their_trace: np.ndarray
+    ) -> list[Pairs]:
+        """Lists the maps that are worth a fit, in which any copy may stand for the main chain."""
+        if self.every is not None:
+            return self.every
+        found = self.by_position(trace, their_trace) + self.around(is_main, trace, their_trace)
+        return list(dict.fromkeys(found))

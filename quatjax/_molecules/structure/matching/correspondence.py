@@ -1,7 +1,7 @@
 """The one matcher. Every pairing of two structures, and every message about one, comes from it."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -131,24 +131,35 @@ class Correspondence:
         partner[self.ours.polymers.residues[places[0]]] = self.theirs.polymers.residues[places[1]]
         return partner
 
-    def atoms(self, places: np.ndarray, residues: np.ndarray | None = None) -> Partners:
-        """Those of the residues at `places`, or of all `residues` if they are given."""
+    def _are_mutated(self, places: np.ndarray) -> np.ndarray:
         ours, theirs = self.ours.polymers, self.theirs.polymers
-        residues = self.residues(places) if residues is None else residues
-        is_mutated = np.zeros(len(residues), bool)
         differs = ours.letter[places[0]] != theirs.letter[places[1]]
-        is_known = ours.is_known[places[0]] & theirs.is_known[places[1]]
-        is_mutated[ours.residues[places[0]]] = differs & is_known
-        our_names, other = self.ours.atom_names, self.theirs.atom_names
-        found, guessed = [-1] * len(ours.topology), [False] * len(ours.topology)
-        for residue, (partner, mutated) in enumerate(zip(residues.tolist(), is_mutated.tolist())):
-            if partner >= 0:
-                atoms, start = (
-                    slice(*our_names.starts[residue : residue + 2]),
-                    other.starts[partner],
-                )
-                within, guessed[atoms] = within_residue(
-                    our_names.of(residue), other.of(partner), mutated
-                )
-                found[atoms] = [-1 if place < 0 else start + place for place in within]
+        return differs & ours.is_known[places[0]] & theirs.is_known[places[1]]
+
+    def _paired_atoms(
+        self, residues: np.ndarray, partners: np.ndarray, are_mutated: np.ndarray
+    ) -> Iterator[tuple[int, int, bool]]:
+        """Yields our atom, theirs, and whether that is a guess."""
+        ours, theirs = self.ours.atom_names, self.theirs.atom_names
+        for a, b, is_mutated in zip(residues.tolist(), partners.tolist(), are_mutated.tolist()):
+            within, guessed = within_residue(ours.of(a), theirs.of(b), is_mutated)
+            for atom, (place, is_guess) in enumerate(zip(within, guessed), ours.starts[a]):
+                yield atom, -1 if place < 0 else theirs.starts[b] + place, is_guess
+
+    def atom_pairs(self, places: np.ndarray) -> np.ndarray:
+        """Gives our atoms and theirs, `(2, pairs)`, for the residues at `places`."""
+        residues = self.ours.polymers.residues[places[0]], self.theirs.polymers.residues[places[1]]
+        found = self._paired_atoms(*residues, self._are_mutated(places))
+        return np.array([x[:2] for x in found if x[1] >= 0], np.int64).reshape(-1, 2).T
+
+    def atoms(self, places: np.ndarray, residues: np.ndarray | None = None) -> Partners:
+        """Pairs the atoms of the residues at `places`, or of all `residues` if they are given."""
+        residues = self.residues(places) if residues is None else residues
+        are_mutated, paired = np.zeros(len(residues), bool), np.flatnonzero(residues >= 0)
+        are_mutated[self.ours.polymers.residues[places[0]]] = self._are_mutated(places)
+        found, guessed = [-1] * len(self.ours.topology), [False] * len(self.ours.topology)
+        for atom, partner, is_guess in self._paired_atoms(
+            paired, residues[paired], are_mutated[paired]
+        ):
+            found[atom], guessed[atom] = partner, is_guess
         return Partners(np.array(found), np.array(guessed))

@@ -22,11 +22,11 @@ from quatjax._system.extras import require
 
 # Programs give these names to any ligand.
 _GENERIC_NAMES = ("LIG", "UNL", "UNK", "MOL")
-_MOST_PARTS, _LONGEST_BOND = 256, 2.3
+_MOST_PARTS, _LEAST_PART, _LONGEST_BOND = 256, 4, 2.3
 
 
 def heavy_atoms(topology: Topology, atoms: np.ndarray) -> np.ndarray:
-    """Without water."""
+    """Leaves out hydrogens, virtual sites and water."""
     is_heavy = ~np.isin(topology.element[atoms], (*LIGHT, VIRTUAL))
     return atoms[is_heavy & (topology.kind[atoms] != "water")]
 
@@ -49,13 +49,18 @@ def _groups(atoms: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
 
 
 def molecules_among(topology: Topology, atoms: np.ndarray, xyz: np.ndarray) -> list[np.ndarray]:
-    """The residues of these atoms, joined where they are bonded or lie in one polymer chain."""
+    """Joins the residues of these atoms where they are bonded or lie in one polymer chain."""
     residue, chain = topology.residue[atoms], topology.chain_index[atoms]
     follows = (
         (np.diff(chain) == 0) & topology.is_polymer[atoms[1:]] & topology.is_polymer[atoms[:-1]]
     )
     links = np.stack([residue[:-1], residue[1:]], 1)[follows]
-    bonded = residue[_bonds(topology.element[atoms], xyz)]
+    bonds = _bonds(topology.element[atoms], xyz)
+    if topology.records and any(labels := [topology.records.alternate[x] for x in atoms]):
+        # Two locations of a ligand may be listed as two residues, which overlap but are not bonded.
+        first, second = np.array(labels)[bonds].T
+        bonds = bonds[(first == second) | (first == "") | (second == "")]
+    bonded = residue[bonds]
     molecule = components(np.concatenate([links, bonded]), len(topology.residue_starts))
     return _groups(atoms, molecule[residue])
 
@@ -65,37 +70,45 @@ def formula(topology: Topology, atoms: np.ndarray) -> collections.Counter[str]:
 
 
 class Ligand(NamedTuple):
-    """One copy."""
+    """Describes the heavy atoms of one copy."""
 
     topology: Topology
     atoms: np.ndarray
+    xyz: np.ndarray
     graph: graphs.Graph
-
-    @property
-    def name(self) -> str:
-        return self.topology.describe_residue(self.atoms[0])
+    name: str
 
 
-def ligand_at(topology: Topology, atoms: np.ndarray, xyz: np.ndarray) -> Ligand:
+def ligand_at(topology: Topology, atoms: np.ndarray, xyz: np.ndarray, name: str = "") -> Ligand:
     symbols = topology.element[atoms]
     # A file may list a bond that is too long to be found, as where an atom has two locations.
     listed = topology.bonds_among(atoms)
     is_short = np.linalg.norm(xyz[listed[:, 0]] - xyz[listed[:, 1]], axis=1) < _LONGEST_BOND
     listed = listed[is_short & _are_bonded_by_distance(symbols)[listed].all(1)]
     bonds = ((i, j, 0) for i, j in [*_bonds(symbols, xyz).tolist(), *listed.tolist()])
-    return Ligand(topology, atoms, graphs.graph_of(symbols.tolist(), bonds))
+    graph = graphs.graph_of(symbols.tolist(), bonds)
+    return Ligand(topology, atoms, xyz, graph, name or topology.describe_residue(atoms[0]))
 
 
-def may_be_part_of(part: Ligand, topology: Topology, atoms: np.ndarray) -> bool:
-    """A crystal may resolve only part of a ligand. Only its name tells that from a smaller one."""
+def is_named_part_of(part: Ligand, topology: Topology, atoms: np.ndarray) -> bool:
+    """Tells whether `part` has the name of these atoms and only some of them, as in a crystal."""
     name = part.topology.residue_name[part.atoms[0]]
     is_named_so = topology.residue_name[atoms[0]] == name and name[:3] not in _GENERIC_NAMES
     return is_named_so and formula(part.topology, part.atoms) < formula(topology, atoms)
 
 
+def may_be_part_of(part: Ligand, topology: Topology, atoms: np.ndarray) -> bool:
+    """Does the same under any name. A small molecule lies within many others by chance."""
+    is_generic = topology.residue_name[atoms[0]][:3] in _GENERIC_NAMES
+    is_enough = 2 * len(part.atoms) > len(atoms) or (
+        is_generic and len(part.atoms) >= _LEAST_PART and not topology.is_polymer[atoms[0]]
+    )
+    return is_enough and formula(part.topology, part.atoms) < formula(topology, atoms)
+
+
 @functools.lru_cache(256)
 def _orders(target: graphs.Graph, mobile: graphs.Graph) -> list[list[int]]:
-    """One pairing for each part of `mobile` that `target` may be."""
+    """Gives one pairing for each part of `mobile` that `target` may be."""
     if len(target.labels) == len(mobile.labels):
         return list(filter(None, [graphs.isomorphism(target, mobile)]))
     parts = {frozenset(x): x for x in itertools.islice(graphs.embeddings(target, mobile), 100_000)}
@@ -103,12 +116,12 @@ def _orders(target: graphs.Graph, mobile: graphs.Graph) -> list[list[int]]:
 
 
 def by_bonds(target: Ligand, mobile: Ligand) -> list[np.ndarray]:
-    """The atoms of `mobile` that go with those of `target`, apart from the latter's symmetry."""
-    return [mobile.atoms[order] for order in _orders(target.graph, mobile.graph)]
+    """Gives the positions in `mobile` of the atoms of `target`, up to the latter's symmetry."""
+    return [mobile.xyz[order] for order in _orders(target.graph, mobile.graph)]
 
 
 def by_names(target: Ligand, mobile: Ligand) -> list[np.ndarray]:
-    """For a pose that is too distorted to show its bonds."""
+    """Does the same for a pose that is too distorted to show its bonds."""
     theirs, ours = (
         list(zip(x.topology.name[x.atoms].tolist(), x.graph.labels)) for x in (target, mobile)
     )
@@ -117,28 +130,28 @@ def by_names(target: Ligand, mobile: Ligand) -> list[np.ndarray]:
     order = list(map(ours.index, theirs))
     bonds = (set(enumerate(x.neighbours)) for x in (target.graph, mobile.graph.of(order)))
     # Names such as C1, C2 and C3 may agree by chance, but then few atoms have the same neighbours.
-    return [mobile.atoms[order]] if 2 * len(set.intersection(*bonds)) >= len(order) else []
+    return [mobile.xyz[order]] if 2 * len(set.intersection(*bonds)) >= len(order) else []
 
 
 def candidates(polymers: Polymers, positions: Positions, wanted: list[Ligand]) -> list[np.ndarray]:
-    """The residues, molecules and chains of a structure that have the atoms for a `wanted` one."""
+    """Lists the residues, molecules and chains that have the atoms for a `wanted` ligand."""
     topology = polymers.topology
     heavy = heavy_atoms(topology, np.arange(len(topology)))
     in_chains = np.isin(topology.residue[heavy], polymers.residues)
     loose = heavy[~in_chains]
     formulas = [formula(x.topology, x.atoms) for x in wanted]
 
-    def suitable(groups: list[np.ndarray]) -> list[np.ndarray]:
-        return [
-            atoms
-            for atoms in groups
-            if formula(topology, atoms) in formulas
-            or any(may_be_part_of(x, topology, atoms) for x in wanted)
-        ]
+    def is_sure(atoms: np.ndarray) -> bool:
+        is_whole = formula(topology, atoms) in formulas
+        return is_whole or any(is_named_part_of(x, topology, atoms) for x in wanted)
 
-    found = suitable(_groups(loose, topology.residue[loose]))
-    found += suitable(_groups(heavy[in_chains], topology.chain_index[heavy[in_chains]]))
+    groups = _groups(loose, topology.residue[loose])
+    groups += _groups(heavy[in_chains], topology.chain_index[heavy[in_chains]])
     is_one_residue = all(np.ptp(x.topology.residue[x.atoms]) == 0 for x in wanted)
-    if len(loose) and not (found and is_one_residue):
-        found += suitable(molecules_among(topology, loose, positions(loose)))
-    return list({atoms.tobytes(): atoms for atoms in found}.values())
+    if len(loose) and not (is_one_residue and any(map(is_sure, groups))):
+        groups += molecules_among(topology, loose, positions(loose))
+    return [
+        atoms
+        for atoms in {atoms.tobytes(): atoms for atoms in groups}.values()
+        if is_sure(atoms) or any(may_be_part_of(x, topology, atoms) for x in wanted)
+    ]

@@ -17,12 +17,12 @@ class Side(NamedTuple):
     atoms: np.ndarray
 
     def atom_names(self) -> np.ndarray:
-        columns = self.topology.residue_name[self.atoms], self.topology.name[self.atoms]
+        columns = self.topology.meant_residue_name[self.atoms], self.topology.name[self.atoms]
         return for_each_row(names.comparable_atom, *columns)
 
     def residue_names(self) -> np.ndarray:
         topology, atoms = self
-        by_name = for_each_row(names.comparable_residue, topology.residue_name[atoms])
+        by_name = for_each_row(names.comparable_residue, topology.meant_residue_name[atoms])
         return np.where(self.are_ions(), topology.element[atoms], by_name)
 
     def are_ions(self) -> np.ndarray:

@@ -8,7 +8,6 @@ import numpy as np
 from quatjax._molecules.structure import names
 from quatjax._molecules.structure.matching.listed import Side
 from quatjax._molecules.structure.topology import Topology, for_each_row, runs
-from quatjax._system.extras import require
 
 # The atom that stands for a residue, and the farthest that it lies from the next, in ångström.
 TRACE = {"protein": "CA", "nucleic": "C3'"}
@@ -22,15 +21,12 @@ _STANDARD, _MODIFIED, _UNKNOWN = range(3)
 
 @functools.cache
 def _tabulated(name: str) -> tuple[str, str, int]:
-    """A residue's kind, its own letter or its parent's, and how well it is known."""
+    """Gives a residue's kind, its own letter or its parent's, and how well it is known."""
     kind, letter = names.kind_of_residue(name), names.letter_of_residue(name)
     if names.is_standard(name):
         return kind, letter or "X", _STANDARD
-    entry = require("gemmi").find_tabulated_residue(name)
-    if entry and (entry.is_amino_acid() or entry.is_nucleic_acid()):
-        kind = "protein" if entry.is_amino_acid() else "nucleic"
-        return kind, entry.one_letter_code.strip().upper() or letter or "X", _MODIFIED
-    return kind, letter or "X", _UNKNOWN
+    tabulated, parent = names.in_the_pdb(name)
+    return kind, parent or letter or "X", _UNKNOWN if tabulated == "other" else _MODIFIED
 
 
 class _Residues:
@@ -38,7 +34,7 @@ class _Residues:
 
     def __init__(self, topology: Topology) -> None:
         self.topology, self.starts = topology, topology.residue_starts[:-1]
-        table = for_each_row(_tabulated, topology.residue_name[self.starts])
+        table = for_each_row(_tabulated, topology.meant_residue_name[self.starts])
         self.letter, self.standing = table[:, 1], table[:, 2].astype(int)
         kind = np.where(topology.kind[self.starts] == "ion", "ion", table[:, 0])
         atoms = np.flatnonzero(~np.isin(kind, ("water", "ion"))[topology.residue])

@@ -3,15 +3,8 @@
 import numpy as np
 
 from quatjax._molecules.structure.matching import messages, others
-from quatjax._molecules.structure.matching.chains import Molecule
 from quatjax._molecules.structure.matching.correspondence import Correspondence, Pairs, Structure
 from quatjax._molecules.structure.matching.ligands import Ligands
-from quatjax._molecules.structure.matching.pockets import (
-    LEAST_SHARE,
-    MOST_PAIRINGS,
-    count_of_pairings,
-    every_pairing,
-)
 from quatjax._molecules.structure.matching.polymers import Polymers, Positions
 from quatjax._molecules.structure.notices import notify
 from quatjax._molecules.structure.topology import Topology
@@ -131,27 +124,12 @@ class SharedAtoms:
             if note:
                 notify(note)
 
-    def pockets(self, there: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Our atoms for those `there` in the reference, and the partners, in each pairing."""
+    def pocket(self, there: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """Gives our atoms for those `there` in the reference, and their partners."""
         found = self._correspondence(None, there)
-        pairings = [found.by_label]
-        if self._symmetry:
-            paired = [theirs for _, theirs in found.by_label]
-            around = [Molecule(a, [x for x in paired if x in b]) for a, b in found.molecules]
-            if (count := count_of_pairings(around)) > MOST_PAIRINGS:
-                notify(
-                    f"the pocket's chains can be paired in {count:,} ways, so their labels decide"
-                )
-            else:
-                every = map(found.usable, every_pairing(around))
-                pairings = list(dict.fromkeys([found.by_label, *every]))
-        self._fitted, pockets = found.places(found.by_label), []
-        for pairs in pairings:
-            named = self._by_name(found, pairs)
-            atoms = np.flatnonzero(np.isin(named, there))
-            pockets.append((atoms, named[atoms]))
-        if not len(pockets[0][0]):
-            return []
+        self._fitted, named = found.places(found.by_label), self._by_name(found, found.by_label)
+        if not len(atoms := np.flatnonzero(np.isin(named, there))):
+            return None
         notes = list(messages.guesses(found, found.by_label, by_fit=False))
-        self._notice("--select", notes, *pockets[0], there)
-        return [pocket for pocket in pockets if len(pocket[0]) >= LEAST_SHARE * len(pockets[0][0])]
+        self._notice("--select", notes, atoms, named[atoms], there)
+        return atoms, named[atoms]

@@ -14,6 +14,8 @@ from quatjax._system.concurrency import cached_property
 _PLACEHOLDERS = re.compile("^G+$|^A+$|G{8,}|A{10,}")
 # So many equal letters in a row are no accident.
 _WORD = {"protein": 8, "nucleic": 12}
+# Without any other hint, a chain must repeat so many words to be taken for several copies.
+_LEAST_REPEAT = 5
 
 
 class Stretch:
@@ -87,13 +89,30 @@ def _holds_copies(pieces: list[Stretch]) -> bool:
     return False
 
 
+def _copies_in(chain: Stretch) -> list[Stretch]:
+    """Splits a chain without gaps in its numbers where it breaks and its sequence restarts."""
+    # The positions are read only if the letters repeat.
+    if len(chain) - _WORD[chain.kind] - len(chain.words) < _LEAST_REPEAT or chain.is_blank:
+        return [chain]
+    starts, seen, place = np.zeros(len(chain), bool), set[str](), 0
+    for piece in chain.split(chain.is_broken & ~chain.skips):
+        shared = len(piece.words & seen)
+        if shared >= _LEAST_REPEAT and 2 * shared > min(len(piece.words), len(seen)):
+            starts[place], seen = True, set()
+        seen, place = seen | piece.words, place + len(piece)
+    copies = chain.split(starts)
+    for copy in copies:
+        copy.is_whole = True
+    return copies
+
+
 def chains_of(polymers: Polymers, breaks: Callable[[], np.ndarray]) -> list[Stretch]:
-    """What has one label is one chain, unless its pieces are copies of each other."""
+    """Takes what has one label as one chain, unless its pieces are copies of each other."""
     if not len(polymers):
         return []
     everything = Stretch(polymers, np.arange(len(polymers)), breaks)
     chains = []
     for chain in everything.split(np.diff(runs(polymers.label, polymers.kind), prepend=0) > 0):
         pieces = chain.split(chain.may_start)
-        chains += pieces if len(pieces) > 1 and _holds_copies(pieces) else [chain]
+        chains += pieces if len(pieces) > 1 and _holds_copies(pieces) else _copies_in(chain)
     return chains
