@@ -49,14 +49,10 @@ nav:
       - notebooks.md
       - modes.md
   - How-to guides:
-      - references.md
+      - residue-frames.md
       - replicas.md
-      - cofolding.md
-      - clusters.md
-      - molecules.md
       - unordered.md
       - registration.md
-      - ragged.md
       - frames.md
       - poses.md
       - gpus.md

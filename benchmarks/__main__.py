@@ -12,6 +12,7 @@ NAMES = (
     "special_cases",
     "small_calls",
     "command_line",
+    "measures",
     "workers",
     "long_jobs",
     "pairwise",

@@ -113,6 +113,26 @@ def _ragged_frames(mean_length: int, measure: str) -> list[str]:
     return multiple(job, ours, "an even batch", of_even, 1.5)
 
 
+def _portable_restraint() -> list[str]:
+    torch.manual_seed(0)
+    reference = torch.randn(22, 3)
+    x = reference + 0.1 * torch.randn(22, 3)
+
+    def by_svd(x: Tensor) -> Tensor:
+        a, b = x - x.mean(0), reference - reference.mean(0)
+        u, _, vh = torch.linalg.svd((a.T @ b).detach())
+        turn = torch.cat([u[:, :2], u[:, 2:] * torch.det(u @ vh)], 1) @ vh
+        return (a @ turn - b).square().sum(-1).mean()
+
+    with qt.portable():
+        ours = torch.jit.trace(lambda x: qt.rmsd(x, reference, squared=True), x)
+    steps = [_pulled_back(model, x) for model in (ours, torch.jit.trace(by_svd, x))]
+    check("a restraint's forces", steps[0]()[1], steps[1]()[1], 1e-5)
+    seconds = timed(*steps, repeats=200)
+    job = f"the forces on 22 atoms, in {len(list(ours.graph.nodes()))} nodes"
+    return multiple(job, seconds[0], "a traced SVD", seconds[1], 2.5)
+
+
 def tables() -> Iterator[Table]:
     rows = [row for lengths in ((4096, 256), (1, 1_000_000)) for row in _robust(*lengths)]
     method = "A fifth of the points are outliers. The tensors are in float32, on the CPU."
@@ -126,3 +146,7 @@ def tables() -> Iterator[Table]:
     rows = [_ragged_frames(n, measure) for n in (8, 40, 200) for measure in ("matrix", "geodesic")]
     method = 'Each job is `rmsd` in mode "qfa", with sorted ids.'
     yield Table("Ragged batches of frames", method, MULTIPLE_HEADER, rows, on_page=True)
+    method = "The SVD's forces hold the rotation still, so it has no true second derivatives."
+    yield Table(
+        "A portable restraint", method, MULTIPLE_HEADER, [_portable_restraint()], on_page=True
+    )

@@ -54,7 +54,7 @@ Linux, 16 GB of memory, 5 GB of temporary disk, libusb for Open3D, and `cpptraj`
 # Each kind of user, the benchmarks for them, and what limits those jobs.
 _GROUPS = {
     "Trajectories": (
-        ("command_line", "pairwise", "clusters", "workers", "long_jobs"),
+        ("command_line", "measures", "pairwise", "clusters", "workers", "long_jobs"),
         "A large file goes as fast as its frames can be read and decoded, and a small one waits "
         "for Python to start. All pairs and clusters are limited by arithmetic.",
     ),

@@ -24,7 +24,15 @@ from quatjax._analysis.cluster.on_device import DeviceFrames
 from quatjax._backends import choose, routes
 from quatjax._checks import options, trajectories, values
 from quatjax._kernels.backend import Backend
-from quatjax._math.arrays import Array, ArrayLike, Tree, is_jax_array, is_tensor, map_arrays
+from quatjax._math.arrays import (
+    Array,
+    ArrayLike,
+    Tree,
+    is_jax_array,
+    is_tensor,
+    is_traced,
+    map_arrays,
+)
 from quatjax._system import room
 from quatjax.symmetry import Symmetry, _for_one_set
 
@@ -43,6 +51,14 @@ class Clusters(NamedTuple):
     labels: Array
     centers: Array
     rmsd: Array
+
+
+def _require_values(function: str, *frames: object) -> None:
+    if any(is_jax_array(x) and is_traced(x) for x in frames):
+        raise TypeError(
+            f"the frames are traced, as under jit, vmap, grad or jax.export, and {function} needs "
+            "their values; call it outside, or use pairwise_rmsd there"
+        )
 
 
 def _accelerator(symmetry: Symmetry | None, *frames: Array) -> Backend | None:
@@ -125,6 +141,7 @@ def nearest(
     >>> print(rmsd[:, 0].round(3), index[:, 0])
     [1. 1. 4.] [1 0 1]
     """
+    _require_values("nearest", queries, references)
     k, count = options.count("k", k, 1), trajectories.length("queries", queries)
     others = count - 1 if references is None else trajectories.length("references", references)
     if count and k > others:
@@ -156,6 +173,7 @@ def gromos(
     >>> print(clusters.labels, clusters.centers)
     [1 0 0 0] [2 0]
     """
+    _require_values("gromos", frames)
     cutoff = values.distance("cutoff", cutoff)
     device = _accelerator(symmetry, frames)
     _gromos.require_room(trajectories.length("frames", frames), keeps_bits=device is None)
@@ -184,6 +202,7 @@ def k_centers(
     >>> print(clusters.labels, clusters.centers)
     [0 0 1 1] [0 3]
     """
+    _require_values("k_centers", frames)
     if k is None and cutoff is None:
         raise TypeError("k_centers needs k, cutoff or both")
     k = None if k is None else options.count("k", k, 1)
@@ -214,6 +233,7 @@ def prune(
     >>> print(qj.cluster.prune(rods, 1.5))
     [0 2 3]
     """
+    _require_values("prune", frames)
     cutoff = values.distance("cutoff", cutoff)
     device = _accelerator(symmetry, frames)
     with _opened(device, weights, mask, symmetry, fit, frames=frames) as (opened,):

@@ -114,6 +114,8 @@ class Trajectory:
 
     def _read(self, frames: range | np.ndarray, size: int | None = None) -> Iterator[np.ndarray]:
         self._require_open()
+        if len(frames):
+            self._run.require_unchanged(frames)
         return map(np.ascontiguousarray, self._chosen.chunks(frames, size) if len(frames) else ())
 
     def _read_as_one(self, frames: range | np.ndarray) -> np.ndarray:

@@ -159,7 +159,8 @@ def align_core(
     return _as_fit(fields), kept
 
 
-backbone_frames = Publisher(__name__)(Fits[Array, None](TO_JAX, _as_fit).backbone_frames)
+_FITS, _publish = Fits[Array, None](TO_JAX, _as_fit), Publisher(__name__)
+backbone_frames = _publish(_FITS.backbone_frames)
 
 
 def stream_rmsd(

@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import dask
 import dask.array
+import dask.core
 import numpy as np
+from dask.delayed import Delayed
 
 from quatjax._analysis.chunks import gives_own_chunks
 from quatjax._analysis.streaming import Stream, Summary
@@ -50,31 +52,54 @@ def _superposed(
     return moved
 
 
-def _cut_for_reading(frames: dask.array.Array) -> dask.array.Array:
+def _is_planned(frames: dask.array.Array) -> bool:
+    """Under Dask's option array.query-planning an array is an expression, with fewer methods."""
+    return not hasattr(frames, "to_delayed")
+
+
+def _delayed_blocks(array: Array) -> list[Delayed]:
+    if not _is_planned(array):
+        return list(array.to_delayed().ravel())
+    array = array.optimize()
+    graph = array.__dask_graph__()
+    return [Delayed(key, graph) for key in dask.core.flatten(array.__dask_keys__())]
+
+
+def _cut_for_reading(frames: Array) -> Array:
     """Cuts a plain `from_array(run)` into the run's own chunks, and leaves any other array alone.
 
     Dask sizes blocks by the atoms that are selected, and not by those that must be read, so it may
     leave gigabytes to one worker. `rechunk` would cut them only after that worker has read them.
     """
     key = f"original-{frames.name}"
-    run = frames.dask.layers.get(key, {}).get(key)
+    run: Array
+    if _is_planned(frames):
+        run = getattr(frames.expr, "array", None)
+    else:
+        run = frames.dask.layers.get(key, {}).get(key)
     # The name is a hash of every argument, so it shows whether the user has chosen any.
     if gives_own_chunks(run) and dask.array.from_array(run).name == frames.name:
-        return dask.array.from_array(run, run.chunks, name=f"{frames.name}-in-chunks")
+        return dask.array.from_array(run, run.chunks)
     return frames
 
 
 class LazyFrames(dask.array.Array):
-    """A Dask array that is also an iterator of its chunks, as `stream_superpose` always gives."""
+    """A Dask array whose loops yield its chunks, as `stream_superpose` always gives them.
+
+    Each loop starts at the first chunk, except that one goes on where calls of `next` have stopped.
+    """
 
     chunk_size: int | None
 
-    @functools.cached_property
-    def _unread(self) -> Iterator[np.ndarray]:
-        for block in self.to_delayed().ravel():
+    def _in_chunks(self) -> Iterator[np.ndarray]:
+        for block in _delayed_blocks(self):
             frames = block.compute()
             step = self.chunk_size or max(1, len(frames))
             yield from (frames[start : start + step] for start in range(0, len(frames), step))
+
+    @functools.cached_property
+    def _unread(self) -> Iterator[np.ndarray]:
+        return self._in_chunks()
 
     def __len__(self) -> int:
         if np.isnan(self.shape[0]):
@@ -82,8 +107,9 @@ class LazyFrames(dask.array.Array):
             raise TypeError("the number of frames is unknown until they are computed")
         return int(self.shape[0])
 
-    def __iter__(self) -> "LazyFrames":
-        return self
+    def __iter__(self) -> Iterator[np.ndarray]:
+        started: Iterator[np.ndarray] | None = vars(self).pop("_unread", None)
+        return started or self._in_chunks()
 
     def __next__(self) -> np.ndarray:
         return next(self._unread)
@@ -114,9 +140,10 @@ class DaskStream(Stream):
 
     def first_frame(self) -> np.ndarray:
         # After a boolean index the blocks' lengths are unknown, and the first ones may be empty.
-        for block in self.source.blocks:
-            part = block.map_blocks(lambda x: x[:1]) if np.isnan(block.shape[0]) else block[:1]
-            if len(frames := part.compute()):
+        is_known = not np.isnan(self.source.shape[0])
+        heads = self.source[:1] if is_known else self.source.map_blocks(lambda x: x[:1])
+        for block in _delayed_blocks(heads):
+            if len(frames := block.compute()):
                 return self._settings().stream(frames).first_frame()
         raise ValueError("source has no frames; expected at least one")
 
@@ -124,12 +151,13 @@ class DaskStream(Stream):
         self, of_part: Callable[[Stream], Summary], merged: Callable[[list[Summary]], Summary]
     ) -> Summary:
         # As an argument it is sent to each worker once, and not with each task.
-        job = dask.delayed(functools.partial(_summary, self._settings(), of_part), traverse=False)
+        job = functools.partial(_summary, self._settings(), of_part)
+        shared = job if _is_planned(self.source) else dask.delayed(job, traverse=False)
         # Dask fuses this with the reading of each block, which so never moves between workers.
         summaries = dask.array.map_blocks(
-            operator.call, job, self._blocks, chunks=(1, 1, 1), meta=np.empty((0, 0, 0), object)
+            operator.call, shared, self._blocks, chunks=(1, 1, 1), meta=np.empty((0, 0, 0), object)
         )
-        parts = list(summaries.to_delayed().ravel())
+        parts = _delayed_blocks(summaries)
         while len(parts) > 1:
             groups = (parts[start : start + _FAN_IN] for start in range(0, len(parts), _FAN_IN))
             parts = list(map(dask.delayed(merged, pure=False), groups))
@@ -143,6 +171,9 @@ class DaskStream(Stream):
         dtype = FLOAT64 if is_wide else FLOAT32
         job = functools.partial(_superposed, self._settings(), target, dtype)
         moved = self.source.map_blocks(job, meta=np.empty((0, 0, 0), dtype))
-        lazy = LazyFrames(moved.dask, moved.name, moved.chunks, dtype)
+        parts = (
+            (moved.expr,) if _is_planned(moved) else (moved.dask, moved.name, moved.chunks, dtype)
+        )
+        lazy = LazyFrames(*parts)
         lazy.chunk_size = self.size
         return lazy

@@ -17,6 +17,7 @@ def two_sets(
     like: Array | None,
 ) -> Operands:
     mobile, target, sets = problems.pair_of_point_sets(mobile, target, like)
+    shapes.require_fixed_length("assign", sets["mobile"][-1], sets["target"][-1])
     if sets["mobile"][-1] < sets["target"][-1]:
         raise ValueError(
             f"mobile has {sets['mobile'][-1]} points and target has {sets['target'][-1]}, but each "

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from quatjax._checks import poses, values
-from quatjax._math.arrays import Array, ArrayLike, Shape, broadcast_shapes, surely
+from quatjax._math.arrays import Array, ArrayLike, Shape, broadcast_shapes, is_left_open, surely
 from quatjax._math.precision import in_precision, working_dtype
 
 
@@ -69,6 +69,14 @@ def broadcastable(
         {name: x.shape[: x.ndim - len(form)] for (name, form, _), x in zip(named, arrays)}
     )
     return arrays
+
+
+def require_fixed_length(function: str, *lengths: object) -> None:
+    if any(map(is_left_open, lengths)):
+        raise ValueError(
+            f"{function} plans its search for one number of points, so an export can leave only "
+            "its batch size open; fix N, and pad and mask shorter sets"
+        )
 
 
 def require_one_length(shapes: dict[str, Shape]) -> None:

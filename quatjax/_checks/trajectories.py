@@ -101,7 +101,7 @@ def reference(name: str, value: Array, weights: Array, mask: Array) -> list[Arra
 
 
 def require_repeatable(source: object) -> None:
-    if isinstance(source, Iterator):
+    if isinstance(source, Iterator) and not lookalikes.is_dask_array(source):
         raise TypeError(
             "source is an iterator, which can be read only once; expected an array, a list of "
             "chunks, or a function that returns the chunks anew"

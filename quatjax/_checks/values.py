@@ -94,6 +94,9 @@ def as_array(name: str, value: Array, like: Array | None = None) -> Array:
         return _on_one_device(name, value, like) if is_tensor(like) else _from_tensor(name, value)
     if is_jax_array(value):
         return on_host(name, value) if is_tensor(like) else value
+    if isinstance(value, getattr(sys.modules.get("torch"), "SymFloat", ())):
+        # With dynamic=True, torch.compile leaves even a plain number open.
+        return np.asarray(float(value))  # type: ignore[arg-type]
     if isinstance(value, getattr(sys.modules.get("torch.fx"), "Proxy", ())):
         raise TypeError(
             f"{name} comes from torch.fx.symbolic_trace, and has no shape to check; use "

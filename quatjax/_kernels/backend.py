@@ -68,6 +68,8 @@ class Backend(abc.ABC):
     xp: Namespace
     # Where each new shape is compiled, it pays to pad the arrays to a few shapes.
     compiles = False
+    # Where no compiler fuses the operations, their number sets the time.
+    counts_operations = False
     differentiates = False
     differentiates_gap = False
     # Such a backend keeps a bad item's NaN out of a composite kernel's derivatives by itself.

@@ -11,13 +11,29 @@ import numpy as np
 
 from quatjax._kernels.kernel import Request
 from quatjax._kernels.signature import BOOLEANS, Signature
-from quatjax._math.arrays import FLOAT64, Array, is_traced, kept, stop_gradient, where
+from quatjax._math.arrays import FLOAT64, Array, is_traced, kept, stop_gradient, where, with_rank
 from quatjax._math.operands import INDICES, Results, Segments
 from quatjax._math.precision import in_precision, working_dtype
 from quatjax._math.sums import Grouping, Segmented
 
 # Weights within so many powers of two of 1 are safe in float32, at every length of the contract.
 _SAFE_EXPONENT = 20
+# No float64 has an exponent of this size.
+_NO_EXPONENT = 2000
+
+
+def _exponent_unmasked(weights: np.ndarray, mask: np.ndarray, grouping: Grouping) -> np.ndarray:
+    """Finds the exponent of each item's largest weight, without a copy of the weights for each."""
+    if isinstance(grouping, Segmented):
+        return np.frexp(grouping.largest(np.where(mask, weights, 0)))[1]
+    spread, mask = np.broadcast_arrays(weights, mask.astype(bool, copy=False))
+    largest = spread.max(-1, where=mask, initial=0)
+    exponent, counts = np.frexp(largest)[1], largest > 0
+    # Items that share their weights also share a factor, if one suits them all.
+    shared = tuple(np.flatnonzero(np.array(with_rank(weights, spread.ndim).shape[:-1]) == 1))
+    high = np.max(exponent, shared, where=counts, initial=-_NO_EXPONENT, keepdims=True)
+    low = np.min(exponent, shared, where=counts, initial=_NO_EXPONENT, keepdims=True)
+    return np.asarray((high + low) // 2 if (high - low <= _SAFE_EXPONENT).all() else exponent)
 
 
 def narrowed(
@@ -32,21 +48,25 @@ def narrowed(
     if segments is not None and is_traced(segments.ids):
         return weights, None
     grouping = Grouping() if segments is None else Segmented(Segments(*map(np.asarray, segments)))
-    counted = weights
-    if mask is not None and not is_traced(mask):
-        counted = np.where(np.asarray(mask), weights, 0)
     with np.errstate(invalid="ignore"):
-        largest = grouping.largest(counted)
+        finite, largest = weights, grouping.largest(weights)
     if not np.isfinite(largest).all():
-        largest = grouping.largest(np.where(np.isfinite(counted), counted, 0))
-    half = np.frexp(largest)[1] // 2
-    root = None
+        largest = grouping.largest(finite := np.where(np.isfinite(weights), weights, 0))
+    exponent = np.frexp(largest)[1]
+    if mask is not None and not is_traced(mask):
+        least = finite.min(where=finite > 0, initial=math.inf)
+        # A mask matters only if it could hide all the weights that are near the largest.
+        if largest.max(initial=0) * 2.0**-_SAFE_EXPONENT > least:
+            exponent = _exponent_unmasked(finite, np.asarray(mask), grouping)
+    half, root = exponent // 2, None
+    # A weight that is masked out may overflow here.
     with np.errstate(over="ignore", under="ignore"):
-        if 2 * np.abs(half).max(initial=0) > _SAFE_EXPONENT:
-            weights = np.ldexp(counted, -2 * grouping.spread(half))
-            limit = np.finfo(dtype).maxexp - 2
-            root = np.asarray(np.ldexp(1.0, np.clip(half, -limit, limit)), dtype)
-        return weights.astype(dtype, copy=False), root
+        if 2 * np.abs(half).max(initial=0) <= _SAFE_EXPONENT:
+            return weights.astype(dtype, copy=False), root
+        shift, limit = -2 * grouping.spread(half), np.finfo(dtype).maxexp - 2
+        scaled = np.empty(np.broadcast_shapes(weights.shape, shift.shape), dtype)
+        root = np.asarray(np.ldexp(1.0, np.clip(half, -limit, limit)), dtype)
+        return np.ldexp(weights, shift, out=scaled), root
 
 
 def relative(weights: Array, mask: Array | None, grouping: Grouping) -> tuple[Array, Array]:

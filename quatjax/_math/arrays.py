@@ -166,6 +166,14 @@ def map_arrays(function: Callable[..., Array], tree: Tree, *others: Array) -> Tr
     return mapped
 
 
+def map_elementwise(function: Callable[..., Array], tree: Tree, *others: Array) -> Tree:
+    """Works as `map_arrays`, but takes stacked components in one operation."""
+    if hasattr(tree, "elementwise"):
+        mapped: Tree = tree.elementwise(function, *others)
+        return mapped
+    return map_arrays(function, tree, *others)
+
+
 def leaves(tree: object) -> list[Array]:
     """Lists the arrays that `map_arrays` visits."""
     if not isinstance(tree, (tuple, list, dict)):
@@ -175,7 +183,7 @@ def leaves(tree: object) -> list[Array]:
 
 
 def stop_gradient(tree: Tree) -> Tree:
-    return map_arrays(lambda x: library_of(x).stop_gradient(x), tree)
+    return map_elementwise(lambda x: library_of(x).stop_gradient(x), tree)
 
 
 def fence(tree: Tree) -> Tree:
@@ -255,6 +263,12 @@ def surely(condition: Array) -> bool:
         return sys.modules["torch.fx.experimental.symbolic_shapes"].statically_known_true(condition)
     # torch.jit.trace gives lengths as tensors.
     return not is_tensor(condition) and bool(condition)
+
+
+def is_left_open(length: object) -> bool:
+    """Tells whether it is a symbolic length of jax.export, which cannot be compared at all."""
+    jax = sys.modules.get("jax")
+    return type(length) is not int and jax is not None and jax.export.is_symbolic_dim(length)
 
 
 def next_power_of_four(length: int) -> int:

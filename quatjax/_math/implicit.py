@@ -46,15 +46,15 @@ def turning_hessian(matrix: Matrix, value: Array, axes: Matrix) -> Matrix:
     return linalg.shifted([linalg.matvec(axes, image) for image in images], value)
 
 
-def pseudo_inverse(matrix: Matrix) -> Matrix:
-    """Inverts a positive semidefinite matrix of order 1 on its range.
+def _eliminated(matrix: Matrix) -> tuple[Matrix, Matrix]:
+    """Eliminates with diagonal pivots, and takes a pivot at the level of rounding for 0.
 
-    It eliminates with diagonal pivots, and takes a pivot at the level of rounding for 0.
+    It returns rows that span the matrix's range, and rows B for which Bᵀ B inverts it there.
     """
     matrix, like = linalg.gathered(matrix), matrix[0][0]
     directions = linalg.identity(len(matrix), like)
-    chosen: Matrix = []
-    basis: Matrix = []
+    spanning: Matrix = []
+    roots: Matrix = []
     for left in reversed(range(len(matrix))):
         keys = linalg.diagonal(matrix)
         pivot, (column, direction) = linalg.rows_at_largest(keys, matrix, directions)
@@ -63,13 +63,27 @@ def pseudo_inverse(matrix: Matrix) -> Matrix:
         if left:
             matrix = linalg.minus_outer(matrix, ratios, column)
             directions = linalg.minus_outer(directions, ratios, direction)
+        spanning.append(ratios)
+        roots.append(linalg.scaled(direction, sqrt(inverse)))
+    return spanning, linalg.gathered(roots)
+
+
+def root_of_inverse(matrix: Matrix) -> Matrix:
+    """Finds B for which |B τ|² = τ·H⁺·τ, for any τ in the range of the semidefinite matrix H."""
+    return _eliminated(matrix)[1]
+
+
+def pseudo_inverse(matrix: Matrix) -> Matrix:
+    """Inverts a positive semidefinite matrix of order 1 on its range."""
+    spanning, roots = _eliminated(matrix)
+    basis: Matrix = []
+    for row in spanning:
         for axis in basis:
-            ratios = linalg.subtract(ratios, linalg.scaled(axis, linalg.dot(axis, ratios)))
-        basis.append(linalg.divided(ratios, sqrt(maximum(linalg.dot(ratios, ratios), tiny(like)))))
-        chosen.append(linalg.scaled(direction, sqrt(inverse)))
+            row = linalg.subtract(row, linalg.scaled(axis, linalg.dot(axis, row)))
+        basis.append(linalg.divided(row, sqrt(maximum(linalg.dot(row, row), tiny(row[0])))))
     # Projecting onto the range makes the result independent of the pivots' order.
     projector = linalg.gram(linalg.transposed(linalg.gathered(basis)))
-    return linalg.gram(linalg.matmul(projector, linalg.transposed(linalg.gathered(chosen))))
+    return linalg.gram(linalg.matmul(projector, linalg.transposed(roots)))
 
 
 def inverse_hessian(hessian: Matrix) -> Matrix:

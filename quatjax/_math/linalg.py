@@ -30,6 +30,10 @@ Matrix = list[Vector]
 CYCLIC = ((0, 1, 2), (1, 2, 0), (2, 0, 1))
 
 
+def _dot(a: Array, b: Array) -> Array:
+    return (a * b).sum(-1)
+
+
 def split(vectors: Array) -> Vector:
     """Takes the last axis of an array apart into a list. `join` undoes that."""
     library = library_of(vectors)
@@ -82,6 +86,8 @@ def join(vector: Sequence[Array]) -> Array:
 
 
 def join_matrix(matrix: Matrix) -> Array:
+    if isinstance(matrix, Stacked):
+        return matrix.array
     flat = join(flattened(matrix))
     return flat.reshape(*flat.shape[:-1], len(matrix), len(matrix[0]))
 
@@ -90,7 +96,7 @@ def total(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
-@at_once(0, lambda a, b: (a * b).sum(-1))
+@at_once(0, _dot)
 def dot(a: Vector, b: Vector) -> Array:
     return total(x * y for x, y in zip(a, b))
 
@@ -115,17 +121,23 @@ def divided(vector: Vector, divisor: Array) -> Vector:
     return scaled(vector, 1 / divisor)
 
 
+def _per_entry(number: Array | float) -> Array | float:
+    return number if isinstance(number, int | float) else number[..., None, None]
+
+
 def scaled_matrix(matrix: Matrix, factor: Array | float) -> Matrix:
+    if isinstance(matrix, Stacked):
+        return Stacked(matrix.array * _per_entry(factor), 2)
     return in_rows(scaled(flattened(matrix), factor), len(matrix[0]))
 
 
-@at_once(2, lambda matrix, a, b: matrix - a[..., :, None] * b[..., None, :])
+@at_once(2, lambda matrix, a, b: matrix - a.unsqueeze(-1) * b.unsqueeze(-2))
 def minus_outer(matrix: Matrix, a: Vector, b: Vector) -> Matrix:
     """Computes matrix - a bᵀ."""
     return [subtract(row, scaled(b, x)) for row, x in zip(matrix, a)]
 
 
-@at_once(2, lambda a, b: a[..., :, None] * b[..., None, :])
+@at_once(2, lambda a, b: a.unsqueeze(-1) * b.unsqueeze(-2))
 def outer(a: Vector, b: Vector) -> Matrix:
     return [scaled(b, x) for x in a]
 
@@ -186,7 +198,7 @@ def transposed(matrix: Matrix) -> Matrix:
     return [list(column) for column in zip(*matrix)]
 
 
-@at_once(1, lambda matrix, vector: (matrix * vector[..., None, :]).sum(-1))
+@at_once(1, lambda matrix, vector: _dot(matrix, vector.unsqueeze(-2)))
 def matvec(matrix: Matrix, vector: Vector) -> Vector:
     return [dot(row, vector) for row in matrix]
 
@@ -197,7 +209,7 @@ def matvec_at_points(matrix: Matrix, vector: Vector) -> Vector:
     return matvec(matrix, vector)
 
 
-@at_once(2, lambda a, b: (a[..., None] * b[..., None, :, :]).sum(-2))
+@at_once(2, lambda a, b: _dot(a.unsqueeze(-2), b.mT.unsqueeze(-3)))
 def matmul(a: Matrix, b: Matrix) -> Matrix:
     return [matvec(transposed(b), row) for row in a]
 
@@ -221,7 +233,7 @@ def with_diagonal(matrix: Matrix, entries: Vector) -> Matrix:
     return [[*row[:i], entries[i], *row[i + 1 :]] for i, row in enumerate(matrix)]
 
 
-@at_once(2, lambda rows: (rows[..., :, None, :] * rows[..., None, :, :]).sum(-1))
+@at_once(2, lambda rows: _dot(rows.unsqueeze(-2), rows.unsqueeze(-3)))
 def gram(rows: Matrix) -> Matrix:
     """Computes rows rowsᵀ. The fence keeps XLA from rounding its two triangles differently."""
     return symmetric(fence([dot(a, b) for i, a in enumerate(rows) for b in rows[: i + 1]]))
@@ -240,8 +252,9 @@ def rows_at_largest(keys: Vector, *matrices: Matrix) -> tuple[Array, list[Vector
     """Returns the largest key, and each matrix's row at its place. The first of equal keys wins."""
     if isinstance(keys, Stacked):
         largest, place = keys.array.max(-1)
-        take, place = namespace(place).take_along_axis, place[..., None, None]
-        return largest, [Stacked(take(whole(matrix), place, -2)[..., 0, :]) for matrix in matrices]
+        places = library_of(largest).table(np.arange(len(keys)), largest)
+        is_chosen = (places == place.unsqueeze(-1)).unsqueeze(-1)
+        return largest, [Stacked(where(is_chosen, whole(x), 0).sum(-2)) for x in matrices]
     # The fence makes every entry of a row see the same winner.
     keys = fence(keys)
     largest, rows = keys[0], [matrix[0] for matrix in matrices]
@@ -254,10 +267,9 @@ def rows_at_largest(keys: Vector, *matrices: Matrix) -> tuple[Array, list[Vector
 def shifted(matrix: Matrix, amount: Array | float) -> Matrix:
     """Computes matrix + amount I."""
     if isinstance(matrix, Stacked):
-        beside = amount if isinstance(amount, int | float) else amount[..., None]
-        entries = whole(diagonal(matrix)) + beside
-        square = namespace(entries).broadcast_arrays(matrix.array, entries[..., None])[0]
-        return with_diagonal(Stacked(square, 2), Stacked(entries))
+        return Stacked(
+            matrix.array + _per_entry(amount) * whole(identity(len(matrix), matrix.array)), 2
+        )
     return [
         [x + amount if i == j else x for j, x in enumerate(row)] for i, row in enumerate(matrix)
     ]

@@ -21,10 +21,15 @@ class Stacked(list):
         super().__init__(slices if rank == 1 else map(Stacked, slices))
         self.array, self.rank = array, rank
 
+    def elementwise(self, function: Callable[..., Array], *others: list) -> "Stacked":
+        return Stacked(function(self.array, *(whole(x, self.array) for x in others)), self.rank)
+
     def __getitem__(self, index: Array) -> Array:
         # torch.export cannot load a program that splits an array of no components.
         if isinstance(index, slice) and super().__getitem__(index):
-            return Stacked(self.array[(..., index, *[slice(None)] * (self.rank - 1))], self.rank)
+            start, stop, step = index.indices(len(self))
+            if step == 1:
+                return Stacked(self.array.narrow(-self.rank, start, stop - start), self.rank)
         return super().__getitem__(index)
 
 
@@ -99,7 +104,9 @@ def linear(function: Callable[[list], list]) -> Callable[[list], list]:
             return function(components)
         array, rank = components.array, components.rank
         table = _coefficients(function, tuple(map(int, array.shape[-rank:])))
-        flat = array.reshape(*array.shape[:-rank], *[1] * (table.ndim - 1), table.shape[-1])
+        flat = array if rank == 1 else array.flatten(-rank)
+        for _ in table.shape[1:]:
+            flat = flat.unsqueeze(-2)
         return Stacked((flat * library_of(array).table(table, array)).sum(-1), table.ndim - 1)
 
     return either

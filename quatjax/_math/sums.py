@@ -12,6 +12,7 @@ from quatjax._math.arrays import (
     as_numbers,
     dtype_of,
     full,
+    is_left_open,
     library_of,
     map_arrays,
     namespace,
@@ -39,6 +40,9 @@ class Grouping:
 
     def spread(self, per_item: Array, item_rank: int = 0) -> Array:
         """Makes a value of each item broadcast against its points. It has `item_rank` axes."""
+        if library_of(per_item).stacks:
+            # A trace would record each of the slices.
+            return per_item.unsqueeze(-1 - item_rank)
         return per_item[(..., None, *[slice(None)] * item_rank)]
 
     def at_points(self, per_item: Tree) -> Tree:
@@ -102,7 +106,7 @@ class Grouping:
         if library_of(a).stacks and len(columns := linalg.split(a)) > 1:
             # PyTorch would store all the products at once, so it goes row by row.
             return namespace(a).stack([(x[..., None] * b).sum(-2) for x in columns], -2)
-        return (a[..., :, None] * b[..., None, :]).sum(-3)
+        return (a[..., None] * b[..., None, :]).sum(-3)
 
     def outer_sum_by_components(self, a: Array, b: Array) -> Array:
         sums = linalg.join(self.sums([x * y for x in linalg.split(a) for y in linalg.split(b)]))
@@ -220,7 +224,8 @@ class Weighting:
         self.grouping = grouping
         self.weights, self.mask, like = sets.weights, sets.mask, sets.mobile
         # `counts` says how much each point counts, and is None if they all count alike.
-        self.counts, self.is_long = self.weights, not surely(like.shape[-2] <= LONGEST_FROM_PIVOT)
+        self.counts, length = self.weights, like.shape[-2]
+        self.is_long = is_left_open(length) or not surely(length <= LONGEST_FROM_PIVOT)
         if self.mask is not None and self.weights is not None:
             self.counts = self.weights = where(self.mask, self.weights, 0)
         elif self.mask is not None:

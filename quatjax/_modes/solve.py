@@ -63,7 +63,7 @@ def _at_order_one(matrix: Matrix, unit: Array | float) -> tuple[Matrix, Array]:
     """Divides by the largest entry, or by `unit` if that is more. It also returns that constant."""
     size = maximum(linalg.largest_entry(stop_gradient(matrix)), unit)
     size = where(size >= tiny(size), size, 1)
-    return [linalg.scaled(row, 1 / size) for row in matrix], size
+    return linalg.scaled_matrix(matrix, 1 / size), size
 
 
 def _implicit_eigenpair(
@@ -215,6 +215,21 @@ def _balancing_angles(backend: Backend, hessian: Matrix, torque: Vector) -> Vect
     angles = linalg.matvec(inverse, torque)
     change = linalg.matvec(inverse, linalg.matvec(hessian, stop_gradient(angles)))
     return backend.with_derivatives_of(angles, linalg.subtract(angles, change))
+
+
+def gain_of_turning(product: Array) -> Array:
+    """Computes how much tr(S) can still grow by a turn, where S = R E is of order 1.
+
+    At the best R that is 0. As a function of E it is 2 τ·ω - ω·H·ω for the turn ω = H⁺ τ, and its
+    derivatives are exact to the third order.
+    """
+    entries = linalg.split_matrix(product)
+    torque, hessian = _torque_of(entries), _hessian(entries)
+    torque = linalg.subtract(torque, stop_gradient(torque))
+    inverse = linalg.gram(linalg.transposed(implicit.root_of_inverse(stop_gradient(hessian))))
+    angles = linalg.matvec(inverse, torque)
+    left = linalg.subtract(linalg.add(torque, torque), linalg.matvec(hessian, angles))
+    return linalg.dot(angles, left)
 
 
 def through_rotation(backend: Backend, e: Array, size: Array, fit: Results, bars: Results) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from quatjax._alignment import Alignment, Field, from_numpy
 from quatjax._analysis.search import scores as jobs
 from quatjax._backends.routes import ONE_KERNEL, Route
-from quatjax._checks import options, problems
+from quatjax._checks import options, problems, shapes
 from quatjax._checks import scores as checks
 from quatjax._math.arrays import Array, ArrayLike
 from quatjax._math.operands import Operands
@@ -35,10 +35,12 @@ class Scores(Generic[Field]):
         self._route = route
 
     def _checked(
-        self, mobile: ArrayLike, target: ArrayLike, mask: ArrayLike | None, *numbers: object
+        self, name: str, mobile: Array, target: Array, mask: Array | None, *numbers: object
     ) -> tuple[Operands, Array | None]:
         like = self._route.first_tensor(mobile, target, mask, *numbers)
-        return problems.points(mobile, target, None, mask, like), like
+        sets = problems.points(mobile, target, None, mask, like)
+        shapes.require_fixed_length(name, sets.mobile.shape[-2])
+        return sets, like
 
     def _run(self, job: Callable, *arrays: Array, **choices: bool) -> Scored[Field]:
         score, fields = self._route.run(job, ONE_KERNEL, *arrays, **choices)
@@ -73,7 +75,7 @@ class Scores(Generic[Field]):
         >>> print(qj.scores.tm_score(mobile, target).score.round(2))
         0.8
         """
-        sets, like = self._checked(mobile, target, mask, length, d0)
+        sets, like = self._checked("tm_score", mobile, target, mask, length, d0)
         numbers = checks.length(length, sets, like), checks.for_each_item("d0", d0, sets, like)
         if d0 is None:
             checks.warn_of_nanometres(sets)
@@ -99,7 +101,7 @@ class Scores(Generic[Field]):
         >>> print(qj.scores.gdt(mobile, target).score)
         [0.8 0.8 0.8 0.8]
         """
-        sets, like = self._checked(mobile, target, mask, length, cutoffs)
+        sets, like = self._checked("gdt", mobile, target, mask, length, cutoffs)
         numbers = checks.length(length, sets, like), checks.cutoffs(cutoffs, like)
         return self._run(jobs.gdt, sets, *numbers)
 
@@ -134,8 +136,8 @@ class Scores(Generic[Field]):
         >>> print(share, fit.translation[0].round(3))
         0.1 5.0
         """
-        sets, like = self._checked(mobile, target, mask, cutoff)
+        sets, like = self._checked("consensus", mobile, target, mask, cutoff)
         random = np.random.default_rng(options.count("seed", seed, 0))
-        order = random.permutation(sets.mobile.shape[-2]).astype(np.int32)
+        order = random.permutation(int(sets.mobile.shape[-2])).astype(np.int32)
         arrays = sets, checks.cutoff(cutoff, like), order
         return self._run(jobs.consensus, *arrays, scale=options.flag("scale", scale))

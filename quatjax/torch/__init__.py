@@ -20,7 +20,7 @@ from torch import Tensor
 
 from quatjax._alignment import Alignment, register_with_torch
 from quatjax._backends.routes import TO_TORCH
-from quatjax._backends.torch.graph_node import graph_node
+from quatjax._backends.torch.graph_node import graph_node, on_the_host
 from quatjax._backends.torch.portable import portable
 from quatjax._math.operands import FIELDS, Results
 from quatjax._signatures.fits import Fits
@@ -61,6 +61,7 @@ def _giving_a_fit(method: Callable) -> Callable:
 
 _FITS = Fits[Tensor, str](TO_TORCH, _as_tuple)
 _publish, _publish_fit = Publisher(__name__, graph_node), Publisher(__name__, _giving_a_fit)
+_publish_search = Publisher(__name__, lambda method: graph_node(on_the_host(method)))
 align = _publish_fit(
     _FITS.align,
     """
@@ -121,7 +122,7 @@ pairwise_rmsd = _publish(
             [1., 0.]])
     """,
 )
-assign = _publish(
+assign = _publish_search(
     _FITS.assign,
     """
     >>> import torch

@@ -10,14 +10,15 @@
 from torch import Tensor
 
 from quatjax._backends.routes import TO_TORCH
-from quatjax._backends.torch.graph_node import outside_the_graph
+from quatjax._backends.torch.graph_node import on_the_host, outside_the_graph
 from quatjax._signatures.publishing import Publisher
 from quatjax._signatures.scores import Scored as Scored
 from quatjax._signatures.scores import Scores
 
 __all__ = ["consensus", "gdt", "tm_score"]
 
-_SCORES, _publish = Scores[Tensor](TO_TORCH), Publisher(__name__, outside_the_graph)
+_SCORES = Scores[Tensor](TO_TORCH)
+_publish = Publisher(__name__, lambda method: outside_the_graph(on_the_host(method)))
 tm_score = _publish(_SCORES.tm_score)
 gdt = _publish(_SCORES.gdt)
 consensus = _publish(_SCORES.consensus)

@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 
 import quatjax as qj
 import quatjax.numpy as qn
+from quatjax._kernels.weights import narrowed
 from tests.problems import MODES, problem
 from tests.reference import Reference
 
@@ -187,3 +188,14 @@ def test_one_trace_serves_every_value():
     chex.clear_trace_counter()
     loss = jax.jit(chex.assert_max_traces(lambda x, mask: qj.rmsd(x, Y, mask=mask), n=1))
     assert loss(X, 1.0 * KEPT)[0] != loss(X, 1.0 * ~KEPT)[0]
+
+
+@pytest.mark.parametrize("spread", [1, 12, 600])
+def test_float64_weights_under_a_mask_that_broadcasts_them(rng, spread):
+    x, y = np.float32(rng.normal(size=(7, 1, 30, 3))), np.float32(rng.normal(size=(5, 30, 3)))
+    weights, mask = 1e-40 * np.exp(-spread * rng.random((7, 1, 30))), rng.random((5, 30)) < 0.7
+    own = np.where(mask, weights, 0)
+    right = qj.numpy.rmsd(np.float64(x), y, weights=own / own.max(-1, keepdims=True))
+    assert_allclose(qj.numpy.rmsd(x, y, weights=weights, mask=mask), right, atol=1e-5)
+    # The weights are copied for each item only if no one factor suits all items that share them.
+    assert narrowed(weights, mask, x.dtype)[0].shape == (own if spread > 99 else weights).shape

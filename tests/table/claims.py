@@ -14,12 +14,16 @@ class Claim(NamedTuple):
     orders: dict[str, int | None]
     can_be_traced: bool
     on_a_gpu: str
+    # These ways of exporting it are refused.
+    refusals: list[str]
 
 
-def _claim(functions, modes, numpy, jax, torch, on_a_gpu):
+def _claim(functions, modes, numpy, jax, torch, on_a_gpu, exports):
     orders = dict(zip(("numpy", "jax", "torch"), map(_ORDERS.__getitem__, (numpy, jax, torch))))
     names = re.findall(r"`(.*?)`", functions), re.findall(r'"(\w+)"', modes)
-    return Claim(*names, orders, "outside" not in jax, on_a_gpu)
+    refusals = re.findall(r"jax\.export|torch\.export|fullgraph|portable|ONNX", exports)
+    assert exports.startswith("not " if refusals else "all")
+    return Claim(*names, orders, "outside" not in jax, on_a_gpu, refusals)
 
 
 _LINES = (Path(__file__).parents[2] / "docs/support.md").read_text("utf-8").splitlines()

@@ -13,6 +13,7 @@ from jax.sharding import PartitionSpec
 from quatjax._backends.jax import (
     custom_jvps,
     handover,
+    host_calls,
     loops,
     on_cuda,
     pairwise,
@@ -36,7 +37,7 @@ from quatjax._kernels.kernel import Kernel, Request
 from quatjax._kernels.weights import with_any_weights
 from quatjax._libraries.jax import compat
 from quatjax._math import solver
-from quatjax._math.arrays import FLOAT64, Array, Shape, Tree, leaves, map_arrays
+from quatjax._math.arrays import FLOAT64, Array, Tree, leaves, map_arrays
 from quatjax._math.linalg import Matrix, Vector
 from quatjax._math.operands import Operands, Results, Segments
 from quatjax._math.sums import Grouping, Weighting
@@ -52,6 +53,7 @@ class JaxValues(Backend):
 
     xp, compiles = jnp, True
     normalized_weights = staticmethod(weights.normalized)
+    indices_from_host = staticmethod(host_calls.indices_from_host)
     until_settled = staticmethod(loops.until_settled)
     # The solver has a jit of its own, so that it is traced only once for each shape.
     _solve = staticmethod(jax.jit(solver.solve))
@@ -137,15 +139,6 @@ class JaxValues(Backend):
         spec = PartitionSpec(*[None] * missing, *tuple(jax.typeof(sets.mobile).sharding.spec)[:-2])
         with jax.sharding.use_abstract_mesh(mesh):
             return jax.sharding.auto_axes(function, out_sharding=spec)(sets, *others)
-
-    def indices_from_host(
-        self, search: Callable[..., np.ndarray], shape: Shape, *arrays: Array
-    ) -> Array:
-        def on_host(*arrays: Array) -> np.ndarray:
-            return search(*map(np.asarray, arrays)).astype(np.int32)
-
-        result = jax.ShapeDtypeStruct(shape, jnp.int32)
-        return jax.pure_callback(on_host, result, *arrays, vmap_method="broadcast_all")
 
 
 def _runs_compiled() -> bool:

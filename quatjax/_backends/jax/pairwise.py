@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from quatjax._kernels.backend import Backend
 from quatjax._math import linalg
+from quatjax._math.arrays import is_left_open
 from quatjax._math.operands import Operands
 from quatjax._modes.points import fit as point_fit
 from quatjax._modes.points.fit import FitOptions
@@ -23,6 +24,12 @@ def _product(a: Array, b: Array) -> Array:
         parts = (lax.dynamic_slice_in_dim(x, start, length, -1) for x in (a, b))
         return jnp.einsum("ain,bjn->ijab", *parts, precision=lax.Precision.HIGHEST)
 
+    if is_left_open(a.shape[-1]):
+        runs = (a.shape[-1] + LONGEST_RUN - 1) // LONGEST_RUN
+        widths = (0, 0, 0), (0, 0, 0), (0, runs * LONGEST_RUN - a.shape[-1], 0)
+        a, b = (lax.pad(x, jnp.zeros((), x.dtype), widths) for x in (a, b))
+        zeros = jnp.zeros((3, 3, a.shape[0], b.shape[0]), a.dtype)
+        return lax.fori_loop(0, runs, lambda i, x: x + run(i * LONGEST_RUN, LONGEST_RUN), zeros)
     further, first = divmod(a.shape[-1] - 1, LONGEST_RUN)
     if not further:
         return run(0, first + 1)

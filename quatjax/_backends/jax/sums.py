@@ -16,7 +16,7 @@ from quatjax._backends.jax.sharding import batch_partitioned, result_types, type
 from quatjax._libraries.jax import compat
 from quatjax._libraries.jax.fence import fence
 from quatjax._math import linalg
-from quatjax._math.arrays import Tree
+from quatjax._math.arrays import Tree, is_left_open
 from quatjax._math.linalg import Vector
 from quatjax._math.operands import Operands
 from quatjax._math.sums import Grouping, Weighting
@@ -37,6 +37,14 @@ def sum_points(terms: Sequence[Array]) -> Vector:
 
 def _in_runs(terms: Vector) -> Vector:
     *batch, length = terms[0].shape
+    if is_left_open(length):
+        # Three rounds serve up to 2³² points.
+        for _ in range(3):
+            runs = (length + RUN - 1) // RUN
+            widths = [(0, 0, 0)] * len(batch) + [(0, runs * RUN - length, 0)]
+            padded = (lax.pad(term, np.zeros((), term.dtype), widths) for term in terms)
+            terms, length = _reduce([term.reshape(*batch, runs, RUN) for term in padded]), runs
+        return _reduce(terms)
     if length <= RUN:
         return _reduce(terms)
     runs, rest = divmod(length, RUN)

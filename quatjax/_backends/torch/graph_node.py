@@ -4,8 +4,42 @@ import functools
 import sys
 from collections.abc import Callable
 
+from quatjax._backends.torch.portable import is_for_onnx, is_portable
 from quatjax._kernels.backend import Arguments, Result
 from quatjax._system import notices
+
+
+def _traced(call: Callable[[], Result]) -> Result:
+    from quatjax._libraries.torch import compat
+
+    if is_for_onnx():
+        raise RuntimeError(
+            "quatjax does not work with the older exporter to ONNX; give torch.onnx.export the "
+            "argument dynamo=True"
+        )
+    # The checks compare sizes, which this tracer takes for decisions that it misses.
+    with notices.muted(sys.modules["torch"].jit.TracerWarning):
+        result = call()
+    if is_portable():
+        compat.share_traced_arguments()
+    return result
+
+
+def _for_onnx(call: Callable[[], Result]) -> Result:
+    from quatjax._backends.torch.onnx import ForOnnx
+
+    with ForOnnx():
+        return call()
+
+
+def _as_recorded(
+    function: Callable[Arguments, Result], *arguments: Arguments.args, **keywords: Arguments.kwargs
+) -> Result:
+    if sys.modules["torch"].jit.is_tracing():
+        return _traced(functools.partial(function, *arguments, **keywords))
+    if is_for_onnx():
+        return _for_onnx(functools.partial(function, *arguments, **keywords))
+    return function(*arguments, **keywords)
 
 
 def graph_node(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -38,24 +72,43 @@ def graph_node(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
             compiling.run_now(announce)
             return unread["step"](*arguments, **keywords)
-        if torch.jit.is_tracing():
-            # The checks compare sizes, which this tracer takes for decisions that it misses.
-            with notices.muted(torch.jit.TracerWarning):
-                return function(*arguments, **keywords)
-        return function(*arguments, **keywords)
+        return _as_recorded(function, *arguments, **keywords)
 
     return call
 
 
 def outside_the_graph(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Makes torch.compile break its graph here, for a function that reads its tensors' values."""
+    # Under fullgraph=True, PyTorch quotes this in its error.
+    reason = (
+        f"quatjax's {function.__name__} breaks the graph; call it outside the compiled function"
+    )
 
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         import torch
 
-        is_compiling = torch.compiler.is_dynamo_compiling()
-        return (torch.compiler.disable(function) if is_compiling else function)(
-            *arguments, **keywords
-        )
+        if not torch.compiler.is_dynamo_compiling():
+            return _as_recorded(function, *arguments, **keywords)
+        from quatjax._backends.torch import compiling
+
+        compiling.break_graph(reason)
+        return torch.compiler.disable(function)(*arguments, **keywords)
+
+    return call
+
+
+def on_the_host(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Marks a search that has no form in tensor operations, and so cannot be portable."""
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        from quatjax._libraries.torch import compat
+
+        if is_portable() and compat.is_recorded():
+            raise RuntimeError(
+                f"{function.__name__} is a search in quatjax's own code, which a portable or ONNX "
+                "graph cannot hold; call it outside that graph, and pass its result in"
+            )
+        return function(*arguments, **keywords)
 
     return call

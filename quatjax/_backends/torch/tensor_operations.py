@@ -15,7 +15,7 @@ from quatjax._kernels.backend import Backend, Differentiating, Loop, State
 from quatjax._kernels.weights import relative
 from quatjax._libraries.torch.library import LIBRARY, as_tensor, is_known
 from quatjax._math import linalg
-from quatjax._math.arrays import Array, Tree, cast, map_arrays
+from quatjax._math.arrays import Array, Tree, cast, map_elementwise
 from quatjax._math.linalg import Matrix, Vector
 from quatjax._math.operands import Segments
 from quatjax._math.precision import working_dtype
@@ -31,7 +31,7 @@ class _InFloat64(Grouping):
 
 
 class TensorValues(Backend):
-    xp = LIBRARY.functions
+    xp, counts_operations = LIBRARY.functions, True
 
     def grouping(self, segments: Segments | None = None) -> Grouping:
         return _InFloat64() if segments is None and is_for_onnx() else super().grouping(segments)
@@ -52,6 +52,18 @@ class TensorValues(Backend):
         wider = np.promote_types(working_dtype(weights), dtype)
         scaled, unit = relative(cast(weights, wider), mask, grouping)
         return cast(scaled, dtype), cast(unit.sqrt(), dtype).nan_to_num()
+
+    def map(
+        self,
+        function: Callable[[Array], Array],
+        items: Array,
+        numbers_each: int,
+        in_runs: bool = False,
+    ) -> Array:
+        # A loop would tie a recorded program to the sizes of its example.
+        if not isinstance(numbers_each * items.shape[0], int):
+            return function(items)
+        return super().map(function, items, numbers_each, in_runs)
 
     def until_settled(
         self, step: Callable[[Tree, State], State], data: Tree, state: State, loop: Loop
@@ -78,7 +90,7 @@ class TensorDerivatives(TensorValues, Differentiating):
         return TENSOR_VALUES
 
     def with_derivatives_of(self, value: Tree, expression: Tree) -> Tree:
-        return map_arrays(_attached, value, expression)
+        return map_elementwise(_attached, value, expression)
 
     def implicit_eigenpair(
         self, matrix: Matrix, value: Array, vector: Vector

@@ -1,7 +1,8 @@
 """The only module that reaches below PyTorch's stable interface, where names come and go."""
 
+import contextlib
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -57,6 +58,37 @@ def is_recorded() -> bool:
         return True
     proxies = sys.modules.get("torch.fx.experimental.proxy_tensor")
     return proxies is not None and proxies.get_proxy_mode() is not None
+
+
+@contextlib.contextmanager
+def untraced() -> Iterator[None]:
+    """Hides work from torch.jit.trace, which then records its results as constants."""
+    state = torch._C._get_tracing_state()
+    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
+
+
+def share_traced_arguments() -> None:
+    """Lets the operations of a running torch.jit.trace share their equal axes and flags.
+
+    The tracer makes a node for each such argument, and those would be most of our graph. It drops
+    the unused ones when it ends.
+    """
+    first: dict[tuple, torch.Value] = {}
+    for node in torch._C._get_tracing_state().graph().nodes():
+        is_constant = node.kind() == "prim::Constant"
+        if not (is_constant or node.kind() == "prim::ListConstruct"):
+            continue
+        if (kind := str(node.output().type())) in ("int", "bool", "NoneType", "List[int]"):
+            parts = (
+                [node.output().toIValue()] if is_constant else [x.unique() for x in node.inputs()]
+            )
+            if (key := (node.kind(), kind, repr(parts))) in first:
+                node.output().replaceAllUsesWith(first[key])
+            first.setdefault(key, node.output())
 
 
 def is_compiled() -> bool:

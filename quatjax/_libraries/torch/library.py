@@ -77,6 +77,9 @@ def _filled_in(values: np.ndarray, like: Tensor) -> Tensor:
 
 def _table(values: np.ndarray, like: Tensor) -> Tensor:
     """Each table is copied to a device once. A tracer gets one of its own."""
+    if torch.jit.is_tracing() and not compat.is_transformed():
+        with compat.untraced():
+            return torch.tensor(values, dtype=like.dtype, device=like.device)
     if not compat.is_plain(like) or compat.is_recorded() or compat.is_transformed():
         return torch.tensor(values, dtype=like.dtype, device=like.device)
     key = values.shape, values.tobytes(), like.dtype, like.device

@@ -28,7 +28,7 @@ from quatjax._math.operands import Operands, Results
 from quatjax._math.sums import Grouping
 from quatjax._modes.motions import points as move
 from quatjax._modes.points.fit import SYMMETRIC, FitOptions, mirrored, rotation_of, scale_of
-from quatjax._modes.solve import as_solution
+from quatjax._modes.solve import as_solution, gain_of_turning
 
 
 class Cloud(NamedTuple):
@@ -207,6 +207,41 @@ def fit(
     if "moved" in wanted:
         results["moved"] = move.moved_differentiably(grouping, sets.mobile, results)
     return results
+
+
+def distance(backend: Backend, sets: Operands, options: FitOptions, m: Moments) -> Results:
+    """Defines the mean square of a rigid fit without the rotation's own derivatives.
+
+    It is that of the residuals at the known rotation, less what a further turn would gain. That
+    takes a third of the operations, which counts where each one is launched alone.
+    """
+    grouping, known, unit = m.grouping, m.known, m.target.unit
+    mask = grouping.spread(known["valid"])
+    mask = mask if sets.mask is None else mask & sets.mask
+    fraction = grouping.spread(linalg.safe_inverse(m.weight))
+    if sets.weights is not None or sets.mask is not None:
+        fraction, _ = grouping.fractions(sets.weights, mask, sets.mobile[..., 0])
+    fraction, mask, units = (x[..., None] for x in (fraction, mask, grouping.spread(unit)))
+
+    def centred(points: Array, cloud: Cloud) -> Array:
+        points = where(mask, points - grouping.spread(cloud.origin, 1), 0) / units
+        if not options.center:
+            return points
+        mean = linalg.join(grouping.sums(linalg.split(fraction * points)))
+        return points - grouping.spread(mean, 1)
+
+    rotation, y = finite_or_zero(known["rotation"]), centred(sets.target, m.target)
+    x = grouping.transform(centred(sets.mobile, m.mobile), rotation.mT)
+    residual, size = y - x, sqrt(m.mobile.square * m.target.square)
+    square = linalg.join(grouping.sums(linalg.split(fraction * residual * residual))).sum(-1)
+    weighted = fraction * y * grouping.spread(linalg.safe_inverse(size))[..., None]
+    square = square - gain_of_turning(grouping.outer_sum(x, weighted)) * (2 * size)
+    value = (finite_or_zero(known["rmsd"]) / unit) ** 2
+    expressions = {
+        "rmsd": root_mean_square(m, backend.with_derivatives_of(value, square)),
+        "mean_square": square * unit**2,
+    }
+    return {name: backend.with_derivatives_of(known[name], x) for name, x in expressions.items()}
 
 
 def deviation(backend: Backend, sets: Operands, known: Results) -> Results:

@@ -92,6 +92,10 @@ def _differentiable(backend: Backend, request: Request) -> Results:
     sets, options = request.operands.sets(), _options(request)
     if options.either_hand:
         return _either_hand(backend, request)
+    if backend.counts_operations and not options.scale and set(request.wanted) <= DISTANCES.keys():
+        return definition.distance(
+            backend, sets, options, moments(backend.values_only, sets, options)
+        )
     return definition.fit(backend, sets, options, moments(backend, sets, options), request.wanted)
 
 

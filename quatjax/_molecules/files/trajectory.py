@@ -211,6 +211,10 @@ class Files:
     def paths_of(self, frames: np.ndarray) -> list[Path]:
         return [self.readers[part].path for part in self._places(frames)[0].tolist()]
 
+    def distinct_paths(self, frames: range | np.ndarray) -> set[Path]:
+        parts = np.bincount(self._places(np.asarray(frames, np.int64))[0])
+        return {self.readers[part].path for part in np.flatnonzero(parts).tolist()}
+
     def annotations(self, frames: np.ndarray) -> Iterator[tuple[str, str]]:
         for part, frame in zip(*self._places(frames)):
             notes = self.readers[part].annotations

@@ -1,6 +1,7 @@
 """Writes fitted frames. They carry no box, since none is right for rotated atoms."""
 
 import contextlib
+import ctypes
 import itertools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -66,9 +67,28 @@ def _write_npy(path: Path, chunks: Iterable[np.ndarray], shape: tuple[int, ...])
 
 
 @contextlib.contextmanager
-def _in_mdtraj() -> Iterator[None]:
-    with silenced(), refusing(_FAILURE):
-        yield
+def _in_mdtraj(path: Path) -> Iterator[None]:
+    try:
+        with silenced(), refusing(_FAILURE):
+            yield
+    except Refusal:
+        _try_to_append(path)
+        raise
+
+
+def _try_to_append(path: Path) -> None:
+    """The C writers hide why they failed, but a write of our own raises the system's error."""
+    with open(path, "ab") as file:
+        file.write(bytes(1 << 16))
+
+
+def _close(file: "Writer") -> None:
+    try:
+        file.close()
+    except Exception:
+        # The netCDF library crashes on a second attempt, which the destructor would make.
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(file))
+        raise
 
 
 def _append(
@@ -94,19 +114,20 @@ def _write_by_mdtraj(
     name, written = extension(path), 0
     writer = getattr(require("mdtraj.formats"), _BY_MDTRAJ[name])
     links = scratch.new_folder()
-    with _in_mdtraj():
+    with _in_mdtraj(path):
         file = writer(str(in_ascii(path.parent, lambda: links.path / "link") / path.name), "w")
     try:
         for xyz in chunks:
             numbers = written + np.arange(len(xyz))
-            with _in_mdtraj():
+            with _in_mdtraj(path):
                 _append(file, name, numbers, xyz, times[numbers])
             written += len(xyz)
     finally:
-        with _in_mdtraj():
-            file.close()
+        with _in_mdtraj(path):
+            _close(file)
     # The C writers do not report every failed write.
     if not _reads_back(path, written, scratch):
+        _try_to_append(path)
         raise Refusal(_FAILURE)
     if name == "dcd" and np.isfinite(times[0]) and not dcd_header.stamp_times(path, times):
         notify("a DCD file holds only evenly rising times, so this one has none; .nc holds any")

@@ -118,3 +118,21 @@ def test_a_portable_program_runs_without_quatjax(rng, tmp_path):
         for found, right in zip(results, expected, strict=True):
             assert found.isfinite().all()
             assert_allclose(found[1:], right[1:], atol=1e-4)
+
+
+@pytest.mark.exhaustive
+def test_onnx_in_float64(rng, tmp_path):
+    """The exporter would round our constants to float32, and the least of them to 0."""
+    mobile, target = hard_pairs(rng, 11, 3, np.float64)
+    mobile[0] = 1.5
+    run = in_onnx_runtime(
+        fields, tuple(map(torch.tensor, (mobile, target))), tmp_path / "x.onnx", None
+    )
+    assert_contract(qj.Alignment(*run(mobile, target)), mobile, target)
+
+
+def test_a_portable_restraint_is_a_small_graph(rng):
+    x, y = (side[0] for side in example(rng))
+    with qt.portable():
+        traced = torch.jit.trace(lambda x: qt.rmsd(x, y, squared=True), x)
+    assert len(list(traced.inlined_graph.nodes())) < 1200

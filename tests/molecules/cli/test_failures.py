@@ -115,3 +115,16 @@ def test_standard_output_holds_only_the_table():
     printed = subprocess.run(command, capture_output=True, text=True, check=True)
     assert [line.partition(",")[0] for line in printed.stdout.splitlines()] == ["frame", *"012345"]
     assert printed.stderr == ""
+
+
+@pytest.mark.parametrize("name", ["out.nc", "out.dcd", "out.xtc", "out.trr"])
+def test_a_full_disk_under_a_writer_in_c(rng, name):
+    np.save("long.npy", np.float32(100 * rng.normal(size=(40, 200, 3))))
+    limited = "import resource as r, runpy; r.setrlimit(r.RLIMIT_FSIZE, (25_000, 25_000)); "
+    words = "-c", f"{limited}runpy.run_module('quatjax', run_name='__main__')", "superpose"
+    done = subprocess.run(
+        [sys.executable, "-B", *words, "long.npy", "-o", name], capture_output=True, text=True
+    )
+    assert done.returncode == 1
+    assert re.fullmatch(f"quatjax: cannot write {name}.*: the disk is full\n", done.stderr)
+    assert not Path(name).exists()

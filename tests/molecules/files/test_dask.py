@@ -4,6 +4,8 @@ import gzip
 import os
 import pickle
 import signal
+import subprocess
+import sys
 import tempfile
 import zlib
 from pathlib import Path
@@ -22,6 +24,7 @@ import quatjax as qj
 from quatjax._molecules.files import chosen_atoms, runs
 from quatjax.io import open_trajectory
 from quatjax.trajectory import stream_mean_structure, stream_rmsd, stream_rmsf, stream_superpose
+from tests import files
 
 
 def forbid(monkeypatch, module, name):
@@ -182,3 +185,61 @@ def test_two_workers_of_which_one_is_killed(tmp_path):
     ):
         assert_agree(results(lazy, run[0]), expected)
     assert os.path.exists(note)
+
+
+def _models(rng, count):
+    labels = [(" CA", "ALA", "A", number) for number in range(1, 301)]
+    models = (
+        "".join(["MODEL\n", *files.pdb_lines(labels, x), "ENDMDL\n"])
+        for x in rng.normal(size=(count, 300, 3))
+    )
+    return "".join(models) + "".join(f"CONECT{i:5d}{i + 1:5d}\n" for i in range(1, 300))
+
+
+def test_a_rewritten_file_is_refused_and_gets_another_name(rng, tmp_path):
+    """The file keeps its size and its end, and the worker has read it before."""
+    (path := tmp_path / "run.pdb").write_text(_models(rng, 3))
+    run = qj.io.open_trajectory(path)
+    name, stored = dask.base.tokenize(run), pickle.dumps(run)
+    assert_array_equal((warm := pickle.loads(stored))[0], run[0])
+    os.utime(path, (0, 0))
+    assert_array_equal(warm[1], run[1])
+    path.write_text(_models(rng, 3))
+    for reader in (warm, pickle.loads(stored), run):
+        with pytest.raises(ValueError, match="has changed"):
+            reader[0]
+    assert dask.base.tokenize(qj.io.open_trajectory(path)) != name
+
+
+def test_text_files_may_grow(rng, tmp_path):
+    paths = [tmp_path / "first.xyz", tmp_path / "second.xyz"]
+
+    def grow():
+        for path, frames in zip(paths, rng.normal(size=(2, 3, 3))):
+            with path.open("a") as file:
+                file.writelines(f"1\n\nC {x} {y} {z}\n" for x, y, z in frames)
+
+    grow()
+    run = qj.io.open_trajectory(paths)
+    expected, stored = run[:], pickle.dumps(run)
+    grow()
+    assert_array_equal(pickle.loads(stored)[:], expected)
+
+
+_FITTED_FRAMES = """
+import dask.array, numpy as np
+from MDAnalysisTests.datafiles import DCD, PSF
+from quatjax import io, trajectory
+run = io.open_trajectory(DCD, PSF, select="name CA")
+for chunks in ("auto", (30, 100, -1)):
+    fitted = trajectory.stream_superpose(dask.array.from_array(run, chunks), run[0])
+    assert [sum(map(len, fitted)) for _ in range(2)] == [98, 98]
+    assert len(next(fitted)) + sum(map(len, fitted)) == 98
+    assert np.allclose(trajectory.stream_rmsf(fitted), trajectory.stream_rmsf(run), atol=1e-4)
+"""
+
+
+@pytest.mark.parametrize("is_planned", [False, True])
+def test_fitted_frames_are_a_source_like_any_other(is_planned):
+    environment = os.environ | {"DASK_ARRAY__QUERY_PLANNING": str(is_planned)}
+    subprocess.run([sys.executable, "-c", _FITTED_FRAMES], env=environment, check=True)
