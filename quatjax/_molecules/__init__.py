@@ -1,1 +1,4 @@
-"""The molecular toolbox: files, structures and the command line. It is a client of the engine."""
+"""This is the molecular toolbox: files, structures and the command line.
+
+It is a client of the engine.
+"""

@@ -1,4 +1,4 @@
-"""What a picture's axis shows: the times of one run or of several replicas, or residues."""
+"""Lays out what a picture's axis shows: the times of one run or of several replicas, or residues."""
 
 import itertools
 from typing import NamedTuple
@@ -13,7 +13,7 @@ _UNITS = {"µs": 1e6, "ns": 1e3}
 
 
 class Series(NamedTuple):
-    """A replica or a chain."""
+    """Describes a replica or a chain."""
 
     name: str
     rows: slice  # of the result
@@ -26,7 +26,7 @@ class Axis(NamedTuple):
 
 
 def _series(names: list[str], group: np.ndarray, x: np.ndarray) -> list[Series]:
-    """One for each run of equal `group`, which indexes `names`."""
+    """Makes a series for each run of equal `group`, which indexes `names`."""
     starts = [*np.flatnonzero(np.diff(group, prepend=-1)).tolist(), len(group)]
     return [Series(names[group[a]], slice(a, b), x[a:b]) for a, b in itertools.pairwise(starts)]
 

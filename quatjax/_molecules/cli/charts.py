@@ -1,4 +1,4 @@
-"""The command line's pictures, in the size and with the lettering that a journal asks for."""
+"""Draws the command line's pictures, in the size and with the lettering that a journal asks for."""
 
 import contextlib
 import itertools

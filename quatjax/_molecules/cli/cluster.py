@@ -1,4 +1,4 @@
-"""`quatjax cluster`."""
+"""Runs `quatjax cluster`."""
 
 import numpy as np
 

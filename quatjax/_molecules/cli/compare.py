@@ -1,4 +1,4 @@
-"""`quatjax compare`."""
+"""Runs `quatjax compare`."""
 
 import argparse
 import collections

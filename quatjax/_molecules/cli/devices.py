@@ -1,4 +1,4 @@
-"""`--device gpu`."""
+"""Moves the table of all pairs to the GPU, for `--device gpu`."""
 
 import argparse
 import os

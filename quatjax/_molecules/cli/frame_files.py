@@ -1,4 +1,4 @@
-"""A file of frames that a command writes."""
+"""Writes a command's file of frames."""
 
 from collections.abc import Iterable
 from pathlib import Path

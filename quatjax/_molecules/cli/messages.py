@@ -1,4 +1,4 @@
-"""Standard error: notices, and on a terminal a summary."""
+"""Prints the warnings to standard error, and on a terminal a summary too."""
 
 import contextlib
 import sys

@@ -1,4 +1,4 @@
-"""Outputs that appear whole or not at all, and never in place of an input."""
+"""Makes outputs appear whole or not at all, and never in place of an input."""
 
 import collections
 import contextlib
@@ -22,7 +22,7 @@ _ROWS_AT_ONCE = 1 << 14
 
 
 def _identity(path: Path) -> object:
-    """The same for all names of one file, whether it exists or not."""
+    """Gives one key for all names of a file, whether it exists or not."""
     try:
         found = path.stat()
     except OSError:
@@ -31,7 +31,7 @@ def _identity(path: Path) -> object:
 
 
 class Taken:
-    """The files that an output must not replace, each with its role."""
+    """Lists the files that an output must not replace, each with its role."""
 
     def __init__(self, inputs: Iterable[Path]) -> None:
         self._roles = dict.fromkeys(map(_identity, inputs), "an input")
@@ -46,7 +46,7 @@ class Taken:
 
 
 class Drafts(NamedTuple):
-    """Paths to write to, which become the outputs on success."""
+    """Holds the paths to write to, which become the outputs on success."""
 
     output: Path | None = None
     plot: Path | None = None
@@ -133,7 +133,7 @@ def printable(name: object) -> str:
 
 
 def distinct_names(paths: Sequence[Path], separator: str) -> list[str]:
-    """Each file's name. Namesakes also get those of their folders in which they differ."""
+    """Gives each file's name. Namesakes also get those of their folders in which they differ."""
     namesakes = collections.defaultdict(list)
     for path in paths:
         namesakes[path.name.casefold()].append(Path(os.path.abspath(path)).parts[:-1])
@@ -157,7 +157,7 @@ def distinct_names(paths: Sequence[Path], separator: str) -> list[str]:
 
 
 def as_text(name: object) -> str:
-    """A quoted cell, which a spreadsheet will not run as a formula."""
+    """Makes a quoted cell, which a spreadsheet will not run as a formula."""
     text = printable(name)
     text = f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
     return '"{}"'.format(text.replace('"', '""'))
@@ -201,7 +201,7 @@ def check_room(path: Path, shape: tuple[int, ...], what: str) -> None:
 
 
 def new_array(path: Path, shape: tuple[int, ...], what: str) -> np.memmap:
-    """A float32 .npy file, mapped, with its disk space claimed."""
+    """Creates a mapped float32 .npy file, and claims its disk space."""
     check_room(path, shape, what)
     array = np.lib.format.open_memmap(path, "w+", np.float32, shape)
     if hasattr(os, "posix_fallocate"):

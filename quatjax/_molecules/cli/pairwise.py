@@ -1,4 +1,4 @@
-"""`quatjax pairwise`."""
+"""Runs `quatjax pairwise`."""
 
 import itertools
 

@@ -1,4 +1,4 @@
-"""`quatjax rmsf`."""
+"""Runs `quatjax rmsf`."""
 
 import math
 import re

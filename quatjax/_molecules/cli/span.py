@@ -1,4 +1,4 @@
-"""The frames that --begin, --end and --stride choose."""
+"""Finds the frames that --begin, --end and --stride choose."""
 
 import argparse
 

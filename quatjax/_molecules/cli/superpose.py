@@ -1,4 +1,4 @@
-"""`quatjax superpose`."""
+"""Runs `quatjax superpose`."""
 
 from collections.abc import Iterator
 

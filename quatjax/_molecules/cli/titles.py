@@ -61,7 +61,7 @@ def _residues(topology: Topology, in_residues: np.ndarray) -> str:
 
 
 def in_words(topology: Topology | None, atoms: np.ndarray) -> str:
-    """As "the backbone of residues 122–159"."""
+    """Describes the atoms, as in "the backbone of residues 122–159"."""
     if topology is None:
         return counted(len(atoms), "atom")
     is_chosen = np.isin(np.arange(len(topology)), atoms)

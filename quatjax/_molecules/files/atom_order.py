@@ -173,7 +173,9 @@ class AtomOrder:
         return is_alone and len(given) == len(self.topology)
 
     def _alike_in_elements(self, reader: Reader, given: Topology) -> Reader | None:
-        """None where the names have to decide: in a molecule, or between unequal structures."""
+        """It gives None where the names have to decide: in a molecule, or between unequal
+        structures.
+        """
         are_named = given.has_names and self.topology.has_names
         if are_named and (given.is_polymer.any() or len(given) != len(self.topology)):
             return None

@@ -20,7 +20,7 @@ _MOST_BYTES_PASSED = 1 << 30
 
 
 class Plan(NamedTuple):
-    """What is read to get some atoms. It changes as a whole, since threads may share it."""
+    """Says what is read to get some atoms. It changes as a whole, since threads may share it."""
 
     atoms: np.ndarray
     to_read: np.ndarray

@@ -1,4 +1,4 @@
-"""The only module that reaches below the public interface of MDAnalysis."""
+"""This is the only module that reaches below the public interface of MDAnalysis."""
 
 from quatjax._system.extras import require
 

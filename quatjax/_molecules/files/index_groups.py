@@ -1,4 +1,4 @@
-"""GROMACS's index files: `[ name ]`, and then the group's atoms, counted from 1."""
+"""Reads GROMACS's index files: `[ name ]`, and then the group's atoms, counted from 1."""
 
 import re
 from pathlib import Path

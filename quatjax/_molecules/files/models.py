@@ -1,4 +1,7 @@
-"""The models of a PDB or mmCIF file. They are found once, and read from the file when asked for."""
+"""Indexes the models of a PDB or mmCIF file.
+
+They are found once, and read from the file when asked for.
+"""
 
 import codecs
 import dataclasses
@@ -53,7 +56,7 @@ def _is_plain(block: bytes) -> bool:
 
 
 def blocks(path: Path) -> Iterator[tuple[int, bytes]]:
-    """Whole lines, and where they start."""
+    """Yields blocks of whole lines, and where each starts."""
     with open(path, "rb") as file:
         start = 0
         while block := file.read(_BLOCK_BYTES):
@@ -69,7 +72,7 @@ def _ascii_copy(source: Source) -> Path:
 
 
 class Text(NamedTuple):
-    """The file that is read, which is a copy if there is a `stage` to make one."""
+    """Names the file that is read, which is a copy if there is a `stage` to make one."""
 
     source: Source
     stage: Stage | None = None
@@ -88,7 +91,7 @@ def in_plain_text(source: Source, read: Callable[[Text], Result]) -> Result:
 
 
 class Models(Reader):
-    """Models with the same labels."""
+    """Reads consecutive models that have the same labels."""
 
     labels: bytes
     is_an_index = True

@@ -59,7 +59,7 @@ def open_files(
     reference_path: Path | None = None,
     means: Means = None,
 ) -> tuple[Files, Reader | None]:
-    """The run, and the reference. Without `top`, the first file with a topology gives it."""
+    """Opens the run and the reference. Without `top`, the first file with a topology gives it."""
     topology = open_topology(top, scratch) if top else None
     reference = open_frames(reference_path, scratch, topology) if reference_path else None
     fallback = reference.topology if topology is None and reference is not None else topology

@@ -1,4 +1,4 @@
-"""Poses of one molecule, each of which may list the atoms in an order of its own."""
+"""Reads poses of one molecule, each of which may list the atoms in an order of its own."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -62,7 +62,7 @@ def of_atoms(topology: Topology, atoms: np.ndarray, detail: Detail, reordered: b
 
 
 def in_one_order(groups: Sequence[Poses]) -> tuple[Topology, list[np.ndarray]]:
-    """The first one's topology, and each one's positions in that order."""
+    """Gives the first group's topology, and each one's positions in that order."""
     first = groups[0].topology
     if all(poses.topology is first for poses in groups):
         return first, [poses.xyz for poses in groups]
@@ -93,7 +93,7 @@ def reader_of(
 
 
 def with_one_topology(readers: Sequence[Reader]) -> list[Reader]:
-    """Several files of poses, with their atoms in the order of the first."""
+    """Puts the atoms of several files of poses in the order of the first."""
     groups = [
         Poses(str(x.path), x.topology, x.read(np.arange(len(x)), np.arange(x.atom_count)).xyz)
         for x in readers

@@ -1,4 +1,4 @@
-"""What every file of frames offers, whatever its format."""
+"""Defines what every file of frames offers, whatever its format."""
 
 import itertools
 import re
@@ -21,7 +21,7 @@ class Frames(NamedTuple):
 
 
 class OwnColumns(NamedTuple):
-    """What may differ between the models of one run, beside their positions."""
+    """Holds what may differ between the models of one run, beside their positions."""
 
     residue_name: np.ndarray
     occupancy: np.ndarray | None = None
@@ -57,11 +57,11 @@ class Reader:
         return self.topology is not None
 
     def parts(self) -> Sequence["Reader"]:
-        """A reader for each run of frames that list the same atoms in the same order."""
+        """Gives a reader for each run of frames that list the same atoms in the same order."""
         return [self]
 
     def read(self, frames: np.ndarray, atoms: np.ndarray) -> Frames:
-        """New arrays, with each frame contiguous. `atoms` ascend."""
+        """Returns new arrays, with each frame contiguous. `atoms` ascend."""
         raise NotImplementedError
 
     def shifts_to_locations(self, frame: int) -> list[np.ndarray]:
@@ -69,7 +69,7 @@ class Reader:
         return []
 
     def own_columns(self, frame: int, atoms: np.ndarray) -> OwnColumns | None:
-        """None unless the file names the atoms."""
+        """Gives a frame's own columns, or None unless the file names the atoms."""
         if self.topology is None or not self.topology.has_names:
             return None
         return OwnColumns(self.topology.residue_name[atoms])

@@ -47,13 +47,13 @@ def is_pdb_record(line: bytes) -> bool:
 
 
 def overflows(line: bytes) -> bool:
-    """Whether three numbers of three decimals reach beyond their columns."""
+    """Tells whether three numbers of three decimals reach beyond their columns."""
     starts_early = line[30:31].isdigit() and line[29:30] in b"-0123456789"
     return starts_early or (line[50:51] != b"." and bool(_THREE_DECIMALS.match(line, 30)))
 
 
 def cif_values(line: bytes) -> list[bytes]:
-    """Those before any comment."""
+    """Splits a line into its values, up to any comment."""
     return list(itertools.takewhile(lambda x: x[:1] != b"#", CIF_VALUE.findall(line)))
 
 
@@ -64,7 +64,9 @@ def _bare(value: bytes) -> bytes:
 
 
 def _single_records(text: bytes, roles: bytes) -> Iterator[tuple[Run, bool, list[bytes]]]:
-    """Each as a run of its own, whether it joins the one before, and its coordinates."""
+    """Gives each record as a run of its own, with whether it joins the one before, and its
+    coordinates.
+    """
     stop, joins, model = 0, False, None
     for whole in io.BytesIO(text):
         start, stop, line = stop, stop + len(whole), whole.rstrip()
@@ -113,7 +115,10 @@ def _as_in_c(number: bytes) -> float:
 
 @np.errstate(over="ignore")
 def read_positions(text: bytes, roles: bytes, wanted: np.ndarray, out: np.ndarray) -> bool:
-    """Those of the `wanted` records, which ascend. False if any is missing or no number."""
+    """Reads the positions of the `wanted` records, which ascend.
+
+    False if any is missing or no number.
+    """
     if compiled := native.module():
         return bool(compiled.read_records(text, roles, wanted, out))
     fields = [xyz for _, _, xyz in _single_records(text, roles)]
@@ -125,7 +130,7 @@ def read_positions(text: bytes, roles: bytes, wanted: np.ndarray, out: np.ndarra
 
 
 def is_record(line: bytes, roles: bytes) -> bool:
-    """For a line within a model."""
+    """Tells whether a line within a model is an atom's record."""
     return line.lstrip()[:1] not in (b"", b"#") if roles else is_pdb_record(line)
 
 
@@ -138,7 +143,7 @@ def number(text: bytes | str, default: float) -> float:
 
 
 def read_factors(text: bytes, layout: Layout) -> np.ndarray:
-    """The occupancies and the B-factors of all the records of a model."""
+    """Reads the occupancies and the B-factors of all the records of a model."""
     lines = [line for line in text.split(b"\n") if is_record(line, layout.roles)]
     if layout.roles:
         width, values = len(layout.roles), b" ".join(lines).split()

@@ -1,4 +1,4 @@
-"""The reference: which of its atoms go with the trajectory's, and where they are."""
+"""Finds which of the reference's atoms go with the trajectory's, and where they are."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -26,7 +26,10 @@ if TYPE_CHECKING:
 
 
 class Selection(NamedTuple):
-    """The atoms to fit and those to measure. Frames are read with their atoms in that order."""
+    """Holds the atoms to fit and those to measure.
+
+    Frames are read with their atoms in that order.
+    """
 
     fitted: np.ndarray
     measured: np.ndarray
@@ -41,7 +44,7 @@ class Selection(NamedTuple):
 
 
 class Choices(NamedTuple):
-    """The options --match and --symmetry, and whether molecules are made whole."""
+    """Holds the options --match and --symmetry, and whether molecules are made whole."""
 
     match: str | None
     symmetry: bool
@@ -69,7 +72,7 @@ def _is_not_sdf(topology: Topology) -> bool:
 
 
 def _in_order_of_chains(ours: Side, theirs: Side) -> np.ndarray:
-    """Their atoms, with the chains in our order if both sides have the same labels."""
+    """Lists the reference's atoms, with the chains in our order if both sides have the same labels."""
     our_chains, other = (side.topology.chain[side.atoms].tolist() for side in (ours, theirs))
     if sorted(our_chains) != sorted(other):
         return theirs.atoms
@@ -109,7 +112,7 @@ class Matching:
         return SharedAtoms(self._our_topology, self._other, (ours, theirs), symmetry, method)
 
     def _in_reference(self, option: str, text: str) -> np.ndarray:
-        """Nothing, if the text is meant for our side alone."""
+        """Selects in the reference. That gives no atoms if the text is meant for the run alone."""
         is_group = self._groups is not None and text.strip() in self._groups.names
         if uses_positions(text) or (is_group and self._ours.atom_count != self._theirs.atom_count):
             # A group's numbers mean nothing in another system, and other atoms are near there.
@@ -153,7 +156,7 @@ class Matching:
         return self.shared.pocket(there)
 
     def _by_bonds(self, option: str, atoms: np.ndarray, partners: np.ndarray) -> np.ndarray | None:
-        """For ligands, whose atoms' names are often no more than their numbers."""
+        """Pairs a ligand by its bonds, since its atoms' names are often no more than their numbers."""
         ours, theirs, choices = self._ours, self._theirs, self._choices
         poses = [topology.chemistry is not None for topology in (self._our_topology, self._other)]
         is_ligand = not self._our_topology.is_polymer[atoms].any() and len(partners) > 0
@@ -194,14 +197,14 @@ class Matching:
     def by_element(
         self, option: str, text: str, atoms: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """As `pair`, for atoms whose order within each element is still to be searched."""
+        """Works as `pair`, for atoms whose order within each element is still to be searched."""
         there = self._theirs.select(option, text, self._groups, False, self._choices.whole)
         sides = Side(self._our_topology, atoms), Side(self._other, there)
         self.method = "by element"
         return atoms, pair_by_element(*sides, (self._ours.origin, self._theirs.origin))
 
     def pair(self, option: str, text: str, atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Our atoms that have a partner, and their partners."""
+        """Gives our atoms that have a partner, and their partners."""
         ours, other = self._our_topology, self._other
         if _is_not_sdf(ours) and not _is_not_sdf(other):
             # An SDF file has nothing to select by, and holds just the one molecule.
@@ -256,7 +259,10 @@ class Matching:
 def paired_places(
     ours: ChosenAtoms, theirs: ChosenAtoms, method: str | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Among each side's chosen atoms. `method` is "common", or a way of pairing residues."""
+    """Pairs two runs, and gives places among each side's chosen atoms.
+
+    `method` is "common", or a way of pairing residues.
+    """
     are_named = all(x.files.topology and x.files.topology.has_names for x in (ours, theirs))
     if method == "order" and not are_named and len(ours.atoms) == len(theirs.atoms):
         return np.arange(len(ours.atoms)), np.arange(len(ours.atoms))

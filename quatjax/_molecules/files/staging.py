@@ -24,7 +24,7 @@ _MOST_KINDS_OF_MODEL = 64
 
 
 class _Folder:
-    """A temporary folder, which goes when this object does."""
+    """Owns a temporary folder, which goes when this object does."""
 
     def __init__(self, parent: Path | None = None) -> None:
         self.path = Path(tempfile.mkdtemp(prefix="quatjax-", dir=parent))
@@ -34,7 +34,10 @@ class _Folder:
 
 
 class Scratch:
-    """What the files of one job share. Its temporary folder is made when it is first needed."""
+    """Holds what the files of one job share.
+
+    Its temporary folder is made when it is first needed.
+    """
 
     def __init__(self) -> None:
         self._folder: _Folder | None = None
@@ -84,7 +87,10 @@ def _opener(start: bytes) -> Callable[..., IO[bytes]]:
 
 
 class Source:
-    """An input file, perhaps packed by gzip, bzip2 or xz. Its copies last as long as it does."""
+    """Opens an input file, perhaps packed by gzip, bzip2 or xz.
+
+    Its copies last as long as it does.
+    """
 
     _was_pickled = False
 
@@ -119,7 +125,7 @@ class Source:
         return folder.path / "input"
 
     def staged(self, stage: "Stage") -> Path:
-        """The copy that `stage` makes. Each process makes its own, when it first needs it."""
+        """Gives the copy that `stage` makes. Each process makes its own, when it first needs it."""
         if stage not in self._staged:
             # The threads of a worker would each make one.
             with ONE_AT_A_TIME if self._was_pickled else contextlib.nullcontext():
@@ -139,14 +145,17 @@ class Source:
         return in_ascii(self.unpacked(), self.new_path)
 
     def ascii_name(self) -> str:
-        """That of the unpacked file."""
+        """Gives a path in ASCII for the unpacked file."""
         return str(self.staged(Source._link))
 
     def first_lines(self) -> list[str]:
         return self.head.decode(self._encoding, errors="replace").splitlines()
 
     def lines(self, only_ascii: bool = True) -> Iterator[str]:
-        """Without blank lines at the end. Only a last line that was cut lacks its newline."""
+        """Yields the file's lines, without the blank ones at its end.
+
+        Only a last line that was cut lacks its newline.
+        """
         with (
             self.open(self.absolute, "rb") as file,
             io.TextIOWrapper(file, self._encoding, errors="replace") as text,
@@ -165,7 +174,10 @@ class Source:
                 yield line
 
     def copy_of(self, lines: Iterable[str], end_line: bool = True) -> str:
-        """For a library that wants a path. With `end_line`, each line is sure to have its end."""
+        """Writes the lines to a temporary file, for a library that wants a path.
+
+        With `end_line`, each line is sure to have its end.
+        """
         copy = self.new_path()
         with open(copy, "w", encoding="ascii") as file:
             file.writelines(x + "\n" if end_line and x[-1:] != "\n" else x for x in lines)

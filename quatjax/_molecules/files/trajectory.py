@@ -1,4 +1,4 @@
-"""Several files as one run of frames."""
+"""Joins several files into one run of frames."""
 
 import functools
 import itertools
@@ -24,7 +24,7 @@ _AGAIN = 0.1
 
 
 class Wording(NamedTuple):
-    """How the user gives a topology, ignores the box, pairs by bonds, and chooses a model."""
+    """Says how the user gives a topology, ignores the box, pairs by bonds, and chooses a model."""
 
     top: str = "--top"
     no_whole: str = "--no-whole"
@@ -32,7 +32,7 @@ class Wording(NamedTuple):
     ref_frame: str = "--ref-frame K"
 
     def option(self, name: str) -> str:
-        """One that is spelt alike on the command line and in Python."""
+        """Names an option that is spelt alike on the command line and in Python."""
         return f"--{name}" if self.top.startswith("--") else name
 
 
@@ -157,7 +157,7 @@ class Files:
 
     @cached_property
     def _reordered(self) -> list[Reordered]:
-        """The first reader of each kind that lists other atoms, or in another order."""
+        """Holds the first reader of each kind that lists other atoms, or in another order."""
         reordered = (x for x in reversed(self.readers) if isinstance(x, Reordered))
         return list({id(reader.partners): reader for reader in reordered}.values())[::-1]
 
@@ -204,7 +204,7 @@ class Files:
                 )
 
     def _places(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each frame's reader, and its number there."""
+        """Finds each frame's reader, and its number there."""
         part = np.searchsorted(self.starts, frames, "right") - 1
         return part, frames - self.starts[part]
 

@@ -19,7 +19,10 @@ Positions = Callable[[np.ndarray], np.ndarray]
 
 
 def bonds_by_distance(symbols: np.ndarray, xyz: np.ndarray, loose: np.ndarray) -> np.ndarray:
-    """The bonds of the `loose` atoms. A hydrogen has one, to the nearest heavy atom."""
+    """Infers the bonds of the `loose` atoms from their distances.
+
+    A hydrogen has one, to the nearest heavy atom.
+    """
     element = require("mdtraj.core.element").get_by_symbol
     reach = _BOND_SHARE * 10 * np.array([element(symbol).radius for symbol in symbols])
     pairs = require("scipy.spatial").KDTree(xyz).query_pairs(2 * reach.max(), output_type="ndarray")
@@ -33,7 +36,9 @@ def bonds_by_distance(symbols: np.ndarray, xyz: np.ndarray, loose: np.ndarray) -
 
 
 class BondGraph:
-    """The chosen `atoms`, in their order, and then the heavy atoms that hang together with them."""
+    """Holds the chosen `atoms`, in their order, and then the heavy atoms that hang together with
+    them.
+    """
 
     def __init__(
         self,
@@ -55,7 +60,7 @@ class BondGraph:
 
     @property
     def detail(self) -> Detail:
-        """The most that the file tells."""
+        """Says how much the file tells about its bonds and charges."""
         chemistry = self._topology.chemistry
         is_known = chemistry is not None and chemistry.molecule() is not None
         return chemistry.detail if chemistry and is_known else Detail.SKELETON
@@ -86,7 +91,9 @@ class BondGraph:
 
     @cached_property
     def _in_trace(self) -> np.ndarray:
-        """Which atoms each stand for a whole residue of a chain, as in a file of C-alpha atoms."""
+        """Marks the atoms that each stand for a whole residue of a chain, as in a file of C-alpha
+        atoms.
+        """
         topology = self._topology
         is_alone = np.diff(topology.residue_starts)[topology.residue[self._atoms]] == 1
         return is_alone & topology.is_polymer[self._atoms]
@@ -126,7 +133,7 @@ class BondGraph:
         return graphs.symmetries(graphs.as_seen_from_first(graph, self._size))
 
     def partners_in(self, other: "BondGraph") -> tuple[np.ndarray, Detail]:
-        """The places among its chosen atoms that go with ours, and the most that both agree in."""
+        """Finds the other graph's atoms that go with ours, and in how much detail the two agree."""
         for detail in map(Detail, range(min(self.detail, other.detail), -1, -1)):
             ours, theirs = self.graph(detail), other.graph(detail)
             if self._size == other._size and (order := graphs.isomorphism(ours, theirs)):

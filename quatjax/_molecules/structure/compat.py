@@ -1,4 +1,4 @@
-"""The only module that reaches below the public interface of mdtraj."""
+"""This is the only module that reaches below the public interface of mdtraj."""
 
 import functools
 import runpy
@@ -22,7 +22,9 @@ class NameTables(NamedTuple):
 
 @functools.cache
 def name_tables() -> NameTables:
-    """From mdtraj's files, without its import, which takes longer than a small job."""
+    """Reads the tables from mdtraj's files, to spare its import, which takes longer than a small
+    job.
+    """
     folder = folder_of("mdtraj")
     lists = runpy.run_path(str(folder / "core" / "residue_names.py"))
     entries = ElementTree.parse(folder / "formats" / "pdb" / "data" / "pdbNames.xml").getroot()

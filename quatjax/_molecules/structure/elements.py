@@ -26,7 +26,7 @@ _BEAD = re.compile(r"BB\d?|BAS|SC\d")
 
 @functools.cache
 def mass_of(symbol: str) -> float:
-    """NaN if there is no such element."""
+    """Gives the element's mass, or NaN if there is no such element."""
     try:
         return require("mdtraj.core.element").get_by_symbol(symbol).mass
     except KeyError:
@@ -51,7 +51,7 @@ def _ion_called(name: str) -> str:
 
 
 def is_bead(residue: str, name: str) -> bool:
-    """Whether this atom shows that the system is coarse-grained."""
+    """Tells whether this atom shows that the system is coarse-grained."""
     kind = kind_of_residue(residue)
     if kind == "water":
         return name in ("W", "WF")
@@ -69,7 +69,10 @@ def of_ion(residue: str, name: str) -> str:
 
 
 def of_atom(residue: str, name: str, mass: float) -> str:
-    """For an atom of a molecule. Its `mass` in the file, or NaN, only settles a doubtful name."""
+    """Guesses the element of an atom in a molecule.
+
+    Its `mass` in the file, or NaN, only settles a doubtful name.
+    """
     letters, kind = _letters(name), kind_of_residue(residue)
     first, pair = letters[:1], letters[:2].capitalize()
     if kind != "other":

@@ -1,4 +1,6 @@
-"""Which atoms may stand for which: by their bonds for --symmetry, or by element for --reorder."""
+"""Finds which atoms may stand for which: by their bonds for --symmetry, or by element for
+--reorder.
+"""
 
 from typing import NamedTuple
 
@@ -19,7 +21,7 @@ class Equivalents(NamedTuple):
     def match(
         self, mobile: np.ndarray, target: np.ndarray, fit: bool, weights: np.ndarray | None
     ) -> np.ndarray:
-        """The order of each of the `(frames, atoms, 3)` for one target."""
+        """Finds the order of each of the `(frames, atoms, 3)` for one target."""
         order = np.broadcast_to(np.arange(len(target)), mobile.shape[:2])
         if self.exchanges:
             order = self.exchanges.match(mobile, target, fit, weights)
@@ -31,7 +33,9 @@ class Equivalents(NamedTuple):
 
 
 def _apart(pairings: Independent) -> tuple[list[np.ndarray], Independent]:
-    """The copies that have many orders, and the pairings that are left if those stay in place."""
+    """Splits off the copies that have many orders, from the pairings that are left if those stay in
+    place.
+    """
     kinds: list[np.ndarray] = []
     left: list[tuple[np.ndarray, Node]] = []
     for atoms, node in pairings.parts:

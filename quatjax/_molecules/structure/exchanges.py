@@ -1,4 +1,4 @@
-"""Groups of atoms that may change places whole, and `assign`'s search for their best order."""
+"""Finds the best order of groups of atoms that may change places whole, by `assign`."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from quatjax._molecules.structure.notices import Refusal
 
 
 def in_blocks(kinds: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """From each kind's `(copies, atoms)` places to blocks of one length, and their kinds.
+    """Turns each kind's `(copies, atoms)` places into blocks of one length, and gives their kinds.
 
     Shorter ones are padded with -1.
     """
@@ -27,7 +27,7 @@ def best_partners(
     fit: bool = True,
     reach: np.ndarray | None = None,
 ) -> np.ndarray:
-    """For each block of the target, `(blocks, length, 3)`, its partner in each mobile frame."""
+    """Finds, for each block of the `(blocks, length, 3)` target, its partner in each mobile frame."""
     length = target.shape[-2]
     labels = kinds.repeat(length).astype(np.int32)
     mobile, target = (x.reshape(*x.shape[:-3], -1, 3) for x in (mobile, target))
@@ -36,7 +36,10 @@ def best_partners(
 
 
 class Exchanges:
-    """Of `size` atoms. Each kind has the `(copies, atoms)` places of groups that are alike."""
+    """Exchanges groups among `size` atoms.
+
+    Each kind has the `(copies, atoms)` places of groups that are alike.
+    """
 
     def __init__(self, size: int, kinds: Sequence[np.ndarray], option: str) -> None:
         most, length = (max(copies.shape[axis] for copies in kinds) for axis in (0, 1))
@@ -56,7 +59,7 @@ class Exchanges:
     def match(
         self, mobile: np.ndarray, target: np.ndarray, fit: bool, weights: np.ndarray | None
     ) -> np.ndarray:
-        """The order of each of the `(frames, atoms, 3)` for one target."""
+        """Finds the order of each of the `(frames, atoms, 3)` for one target."""
         places, is_atom = self._places, self._places >= 0
         counts = is_atom if weights is None else np.where(is_atom, weights[places], 0)
         order, step = np.empty(mobile.shape[:2], np.int64), max(1, (1 << 22) // places.size)

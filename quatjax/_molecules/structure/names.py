@@ -1,4 +1,4 @@
-"""The names that force fields give to residues and atoms, and the standard ones for them."""
+"""Knows the names that force fields give to residues and atoms, and the standard ones for them."""
 
 import functools
 import re

@@ -1,4 +1,4 @@
-"""How we speak to the user: a refusal in one line, or a notice beside a result."""
+"""Defines how we speak to the user: a refusal in one line, or a notice beside a result."""
 
 import contextlib
 import contextvars
@@ -8,11 +8,11 @@ from quatjax._system import notices
 
 
 class Refusal(ValueError):
-    """Something that the user can put right. The message names the cause."""
+    """Reports something that the user can put right. The message names the cause."""
 
 
 class Notice(UserWarning):
-    """A guess, or something that the user may not have meant."""
+    """Reports a guess, or something that the user may not have meant."""
 
 
 _held: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("notices", default=None)

@@ -1,4 +1,4 @@
-"""A system's atoms as its file has them, with an array entry for each atom."""
+"""Describes a system's atoms as its file has them, with an array entry for each atom."""
 
 import copy
 import enum
@@ -22,7 +22,7 @@ Locations = dict[str, dict[int, int]]
 
 
 class PdbRecords(NamedTuple):
-    """What only PDB output needs."""
+    """Holds what only PDB output needs."""
 
     kind: list[str]  # ATOM or HETATM
     serial: list[int]
@@ -33,7 +33,7 @@ class PdbRecords(NamedTuple):
 
 
 class Detail(enum.IntEnum):
-    """What tells two atoms apart, each beside those before it."""
+    """Says what tells two atoms apart. Each level includes those before it."""
 
     SKELETON = 0  # elements and bonds
     BOND_ORDERS = 1
@@ -41,7 +41,7 @@ class Detail(enum.IntEnum):
 
 
 class Chemistry(NamedTuple):
-    """What only SDF and MOL2 files have."""
+    """Holds what only SDF and MOL2 files have."""
 
     molecule: Callable[[], "Mol | None"]  # as the file has it; None if RDKit cannot read it
     has_names: bool
@@ -50,7 +50,7 @@ class Chemistry(NamedTuple):
 
 
 def runs(*columns: Array) -> np.ndarray:
-    """For each row, the number of the run of equal rows that it is in."""
+    """Gives each row the number of the run of equal rows that it is in."""
     changes = functools.reduce(np.logical_or, (x[1:] != x[:-1] for x in map(np.asarray, columns)))
     return np.concatenate([[0], np.cumsum(changes)])[: len(columns[0])].astype(np.int64)
 
@@ -113,7 +113,7 @@ class Topology:
         return len(self.name)
 
     def __getstate__(self) -> dict[str, object]:
-        """Without what can be derived again, and without a molecule's coordinates."""
+        """Pickles it without what can be derived again, and without a molecule's coordinates."""
         state = {k: x for k, x in vars(self).items() if not hasattr(Topology, k)}
         if self.chemistry:
             if molecule := self.chemistry.molecule():
@@ -125,13 +125,13 @@ class Topology:
         return state
 
     def bonds_among(self, atoms: np.ndarray) -> np.ndarray:
-        """Those that the file lists, by the atoms' places among these."""
+        """Gives the bonds that the file lists, by the atoms' places among these."""
         place = np.full(len(self), -1)
         place[atoms] = np.arange(len(atoms))
         return place[self.bonds[(place[self.bonds] >= 0).all(1)]]
 
     def part(self, atoms: np.ndarray) -> "Topology":
-        """Of some atoms, in their order, for a file that is written."""
+        """Makes the topology of some atoms, in their order, for a file that is written."""
         records = self.records and PdbRecords._make([x[i] for i in atoms] for x in self.records)
         return Topology(
             *(column[atoms] for column in (self.name, self.residue_name, self.number)),
@@ -148,7 +148,7 @@ class Topology:
 
     @cached_property
     def residue_starts(self) -> np.ndarray:
-        """Each residue's first atom, and then the number of atoms."""
+        """Holds each residue's first atom, and then the number of atoms."""
         return np.append(np.flatnonzero(np.diff(self.residue, prepend=-1)), len(self))
 
     @cached_property
@@ -188,7 +188,7 @@ class Topology:
 
     @cached_property
     def kind(self) -> np.ndarray:
-        """That of each atom's residue: "protein", "nucleic", "water", "ion" or "other"."""
+        """Holds the kind of each atom's residue: "protein", "nucleic", "water", "ion" or "other"."""
         return np.where(self._ion != "", "ion", self._by_residue(names.kind_of_residue))
 
     @cached_property
@@ -197,7 +197,10 @@ class Topology:
 
     @cached_property
     def element(self) -> np.ndarray:
-        """The file's, or else what the names say for sure. Beads of a coarse model have none."""
+        """Holds the file's elements, or else what the names say for sure.
+
+        Beads of a coarse model have none.
+        """
         if for_each_row(elements.is_bead, self.residue_name, self.name).any():
             return np.full(len(self), "")
         given = for_each_row(elements.checked_symbol, self._element)
@@ -210,7 +213,7 @@ class Topology:
 
     @cached_property
     def species(self) -> np.ndarray:
-        """The element, or else the name, as of a bead or a numbered type."""
+        """Holds the element, or else the name, as of a bead or a numbered type."""
         return np.where(self.element == "", self.name, self.element)
 
     @cached_property
@@ -219,13 +222,13 @@ class Topology:
 
     @cached_property
     def mass(self) -> np.ndarray:
-        """The file's, or else the element's. NaN where neither is known."""
+        """Holds the file's masses, or else the elements'. NaN where neither is known."""
         # Some writers of PSF files fill the column with zeros.
         return self._mass if (self._mass > 0).any() else self.element_mass
 
     @cached_property
     def known_bonds(self) -> np.ndarray:
-        """With the bonds of standard residues, where the file does not list them."""
+        """Includes the bonds of standard residues, where the file does not list them."""
         bonds = self.bonds
         if not self.has_all_bonds:
             bonds = np.concatenate([bonds, self._standard_bonds()])

@@ -1,4 +1,4 @@
-"""What the formats that MDAnalysis reads have in common."""
+"""Holds what the formats that MDAnalysis reads have in common."""
 
 from collections.abc import Callable
 from pathlib import Path

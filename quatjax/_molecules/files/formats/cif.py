@@ -46,7 +46,7 @@ def _block(text: bytes) -> "Block":
 
 
 def _box(rest: bytes) -> np.ndarray | None:
-    """From the text around the atoms. A crystal's cell is no simulation's box."""
+    """Reads the box from the text around the atoms. A crystal's cell is no simulation's box."""
     if b"_cell.length_a" not in (lower := rest.lower()) or b"_exptl." in lower:
         return None
     try:
@@ -72,7 +72,9 @@ def _table_start(text: bytes) -> re.Match[bytes] | None:
 
 
 class _Contents:
-    """One pass over a file: the tags of its table of atoms, and the models in that table."""
+    """Holds what one pass over a file finds: the tags of its table of atoms, and the models in that
+    table.
+    """
 
     def __init__(self, text: Text) -> None:
         self.text, self._source = text, text.source
@@ -182,7 +184,7 @@ class _Table:
         self.rows = np.arange(len(block.find_values("_atom_site.Cartn_x")))
 
     def column(self, *names: str, default: str = "") -> np.ndarray:
-        """In each row, the first of these columns that has a value there."""
+        """Takes, in each row, the first of these columns that has a value there."""
         found = np.full(len(self.rows), "")
         for name in names:
             if (found == "").any() and len(values := self._block.find_values(f"_atom_site.{name}")):
@@ -202,7 +204,7 @@ def _number_and_insertion(text: str) -> tuple[str, str]:
 
 
 def _charge(text: str) -> int:
-    """As 1, 1.0 or +1, or as 1+ in the manner of a PDB file."""
+    """Reads a charge that is written as 1, 1.0 or +1, or as 1+ in the manner of a PDB file."""
     value = records.number(text[-1] + text[:-1] if text.endswith(("+", "-")) else text, 0)
     return round(value) if abs(value) < 10 else 0
 

@@ -1,4 +1,4 @@
-"""CHARMM's coordinate cards, through MDAnalysis."""
+"""Reads CHARMM's coordinate cards, through MDAnalysis."""
 
 from quatjax._molecules.files.formats.by_mdanalysis import parsed_topology
 from quatjax._molecules.files.readers import InMemory, Reader, frames_of

@@ -62,7 +62,9 @@ class _Dcd(BinaryReader):
     def _read_stored(
         self, frames: np.ndarray, stored: int, places: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The atoms at these places among the `stored` ones, and the six numbers of each cell."""
+        """Reads the atoms at these places among the `stored` ones, and the six numbers of each
+        cell.
+        """
         header, sizes = self._header, np.array(self._records(stored))
         starts = np.cumsum(sizes + 2 * header.marker) - sizes - header.marker
         markers = np.stack([starts - header.marker, starts + sizes], 1).ravel()

@@ -1,4 +1,4 @@
-"""The six numbers of a DCD frame's cell, which mean something else to each writer.
+"""Interprets the six numbers of a DCD frame's cell, which mean something else to each writer.
 
     NAMD, VMD, OpenMM, LAMMPS (all as version 24)    a, cos γ, b, cos β, cos α, c
     older versions of those                          a, γ, b, β, α, c
@@ -68,7 +68,7 @@ def _are_angles(values: np.ndarray) -> bool:
 
 
 def _neighbours_joined(candidate: Reading, xyz: np.ndarray, cells: np.ndarray) -> float:
-    """How many of the steps that cross the box get a length that is usual among the others."""
+    """Tells how many of the steps that cross the box get a length that is usual among the others."""
     total, edges = 0.0, np.linspace(0, _NEIGHBOURS, 81)
     for frame, box in zip(xyz, candidate(cells)):
         steps = np.diff(frame, axis=0)
@@ -86,7 +86,10 @@ def reading(
     path: Path,
     sample: Callable[[], tuple[np.ndarray, np.ndarray]],
 ) -> Reading:
-    """From a file's first cell. `sample` reads some frames and their cells, in case of doubt."""
+    """Decides from a file's first cell how its cells are to be read.
+
+    `sample` reads some frames and their cells, in case of doubt.
+    """
     between = cell[_OFF_DIAGONAL]
     could_be_cosines = bool((np.abs(between) <= 1).all())
     if header.version < _FIRST_WITH_A_MATRIX and cell[:3].all() and _are_angles(cell[3:]):

@@ -1,4 +1,4 @@
-"""The records that start a DCD file, and the clock that they hold."""
+"""Reads the records that start a DCD file, and the clock that they hold."""
 
 import struct
 from fractions import Fraction

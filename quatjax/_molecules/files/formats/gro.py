@@ -1,5 +1,7 @@
-"""GROMACS's text frames, through mdtraj. It would rename the atoms, so their labels are taken from
-the lines' first columns, as the times are from the titles.
+"""Reads GROMACS's text frames, through mdtraj.
+
+It would rename the atoms, so their labels are taken from the lines' first columns, as the times are
+from the titles.
 """
 
 import itertools
@@ -23,7 +25,7 @@ _SHORTEST_ATOM_LINE = 38
 
 
 def _labels(lines: list[str]) -> Topology:
-    """Of the first frame among `lines`."""
+    """Reads the labels of the first frame among `lines`."""
     count = int(lines[1])
     atoms = lines[2 : 2 + count]
     if not 0 < count < len(lines) - 2 or min(map(len, atoms)) < _SHORTEST_ATOM_LINE:

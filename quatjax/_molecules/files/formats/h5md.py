@@ -30,7 +30,10 @@ def _texts(value: object) -> list[str]:
 
 
 def _unit(dataset: "Dataset", sizes: dict[str, float]) -> float | None:
-    """None if it states none, and NaN for an unknown one. A factor may lead, as in "0.1 nm"."""
+    """Gives the element's unit.
+
+    That is None if it states none, and NaN for an unknown one. A factor may lead, as in "0.1 nm".
+    """
     if not (text := "".join(_texts(dataset.attrs.get("unit", "")))):
         return None
     found = re.fullmatch(r"(?:([\d.]+(?:e[-+]?\d+)?)\s+)?(\w+)", text.lower())
@@ -38,7 +41,7 @@ def _unit(dataset: "Dataset", sizes: dict[str, float]) -> float | None:
 
 
 def _for_each_frame(element: "Group", name: str) -> np.ndarray:
-    """Its steps or times. A single number is the interval between them."""
+    """Reads an element's steps or times. A single number is the interval between them."""
     dataset, count = element[name], len(element["value"])
     if dataset.shape:
         return dataset[:count]
@@ -46,7 +49,7 @@ def _for_each_frame(element: "Group", name: str) -> np.ndarray:
 
 
 def _rows_for(element: "Group", position: "Group") -> np.ndarray:
-    """For each frame, the last sample of the element at or before its step."""
+    """Finds, for each frame, the last sample of the element at or before its step."""
     if "step" not in element or "step" not in position or element["step"] == position["step"]:
         return np.arange(len(position["value"]))
     own, wanted = (_for_each_frame(x, "step") for x in (element, position))
@@ -94,7 +97,7 @@ class _H5md(Reader):
         return unit or 1.0
 
     def _boxes_in(self, group: "Group") -> np.ndarray | None:
-        """One for all frames, or one for each."""
+        """Reads one box for all frames, or one for each."""
         if "box/edges" not in group or "none" in _texts(group["box"].attrs.get("boundary", "")):
             return None
         edges = group["box/edges"]

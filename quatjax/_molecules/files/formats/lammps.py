@@ -1,4 +1,4 @@
-"""LAMMPS's dumps and data files, through MDAnalysis, which sorts the atoms by their ids."""
+"""Reads LAMMPS's dumps and data files, through MDAnalysis, which sorts the atoms by their ids."""
 
 import itertools
 import re

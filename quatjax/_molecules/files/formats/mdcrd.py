@@ -1,4 +1,4 @@
-"""AMBER's text trajectories, through MDAnalysis. They do not record their number of atoms.
+"""Reads AMBER's text trajectories, through MDAnalysis. They do not record their number of atoms.
 
 A frame's coordinates may be followed by a line with the box's lengths, and perhaps its angles.
 MDAnalysis takes every box for rectangular, so those lines are kept from it.

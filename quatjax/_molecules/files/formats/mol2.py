@@ -37,7 +37,7 @@ def _topology(source: Source, lines: list[str]) -> Topology:
 
 
 def _as_expected(lines: list[str]) -> list[str]:
-    """With the atoms numbered from 1, as the bonds are read, and a charge for each, as declared."""
+    """Numbers the atoms from 1, and gives each the declared charge column, as the reader expects."""
     out: list[str] = []
     numbers: dict[str, str] = {}
     section = ""

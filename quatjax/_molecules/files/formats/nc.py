@@ -1,4 +1,6 @@
-"""AMBER's NetCDF trajectories and restarts, through netCDF4, which applies their scale factors."""
+"""Reads AMBER's NetCDF trajectories and restarts, through netCDF4, which applies their scale
+factors.
+"""
 
 import os
 from typing import TYPE_CHECKING
@@ -56,7 +58,7 @@ class _NetCdf(Reader):
         return False
 
     def _whole_frames(self, file: "Dataset") -> int:
-        """Those before the last frame that holds anything."""
+        """Counts the frames before the last one that holds anything."""
         records = [x for x in file.variables.values() if x.dimensions[:1] == ("frame",)]
         count = len(records[0])
         frame_bytes = sum(x.size * x.dtype.itemsize for x in records) // count

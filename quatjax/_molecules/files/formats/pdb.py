@@ -1,4 +1,4 @@
-"""PDB files. Each model has its own box and time, and gemmi reads the labels of its atoms."""
+"""Reads PDB files. Each model has its own box and time, and gemmi reads the labels of its atoms."""
 
 import functools
 import itertools
@@ -27,7 +27,10 @@ Elements = Callable[[np.ndarray], np.ndarray]
 
 @functools.lru_cache(16)
 def _cell(line: bytes) -> tuple[np.ndarray | None, bytes]:
-    """The box, if the record has one, and the space group. Angles that are left out are right."""
+    """Reads the box, if the record has one, and the space group.
+
+    Angles that are left out are right.
+    """
     fields = [line[start:stop] for start, stop in itertools.pairwise((6, 15, 24, 33, 40, 47, 54))]
     fields, group = [field for field in fields if field.strip()], line[55:66]
     words = list(itertools.takewhile(_NUMBER.fullmatch, line[6:].split()))[:6]
@@ -44,7 +47,7 @@ def _cell(line: bytes) -> tuple[np.ndarray | None, bytes]:
 
 
 class _Contents:
-    """One pass over a file: its models, and its CONECT records."""
+    """Holds what one pass over a file finds: its models, and its CONECT records."""
 
     def __init__(self, text: Text) -> None:
         self.text, self._source = text, text.source
@@ -121,7 +124,7 @@ class _Contents:
 
 
 def columns(lines: np.ndarray, start: int, stop: int) -> np.ndarray:
-    """Of `(lines, 80)` bytes, as text without blanks at its ends."""
+    """Cuts a field out of `(lines, 80)` bytes, as text without blanks at its ends."""
     field = np.ascontiguousarray(lines[:, start:stop]).view(f"S{stop - start}")[:, 0]
     return np.strings.strip(field).astype(str)
 

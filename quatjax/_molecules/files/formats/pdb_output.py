@@ -16,7 +16,9 @@ _PLAIN_KINDS = ("protein", "nucleic", "water")
 
 
 def _fixed_parts(topology: Topology, records: PdbRecords) -> Iterator[tuple[str, str, str]]:
-    """Of each line: before the residue's name, from there to the B-factor, and after that."""
+    """Formats the parts of each line that never change: before the residue's name, from there to
+    the B-factor, and after that.
+    """
     elements = np.where(topology.element == VIRTUAL, "", np.strings.upper(topology.element))
     ends_chain = np.append(np.diff(topology.chain_index) != 0, True)
     for i, (kind, serial, alternate, _, _, charge) in enumerate(zip(*records)):
@@ -54,7 +56,9 @@ def _template(
 
 
 def _connections(topology: Topology, serials: list[int]) -> Iterator[str]:
-    """For the bonds that no standard residue implies, if the serial numbers can name them."""
+    """Writes CONECT records for the bonds that no standard residue implies, if the serial numbers
+    can name them.
+    """
     if len(set(serials)) < len(serials) or max(serials) >= 100_000:
         return
     bonds = topology.bonds

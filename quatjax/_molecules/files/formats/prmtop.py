@@ -1,4 +1,6 @@
-"""AMBER's topologies, through mdtraj, with the masses and the box's angles that it passes over."""
+"""Reads AMBER's topologies, through mdtraj, with the masses and the box's angles that it passes
+over.
+"""
 
 import re
 

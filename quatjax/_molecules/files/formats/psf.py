@@ -1,4 +1,4 @@
-"""CHARMM's topologies: the sections of atoms and bonds.
+"""Reads CHARMM's topologies: the sections of atoms and bonds.
 
 mdtraj would rename the atoms, drop their masses and refuse insertion codes, and importing it or
 MDAnalysis takes longer than a small job.

@@ -1,4 +1,4 @@
-"""AMBER's text restarts and input coordinates, through mdtraj."""
+"""Reads AMBER's text restarts and input coordinates, through mdtraj."""
 
 import numpy as np
 

@@ -1,4 +1,7 @@
-"""SDF and molfiles, V2000 and V3000, through RDKit. Each record is a pose of one molecule."""
+"""Reads and writes SDF and molfiles, V2000 and V3000, through RDKit.
+
+Each record is a pose of one molecule.
+"""
 
 import collections
 import itertools
@@ -24,7 +27,7 @@ _COUNTS_LINE = re.compile(r"[ \d]{6}.*V[23]000\s*$")
 
 
 def _records(source: Source) -> Iterator[tuple[list[str], bool]]:
-    """The lines of each, and whether `$$$$` closes it."""
+    """Yields the lines of each record, and whether `$$$$` closes it."""
     lines: list[str] = []
     for line in source.lines(only_ascii=False):
         if line.startswith("$$$$"):

@@ -1,4 +1,7 @@
-"""What the writers of text share. Each fills a template that holds all but the coordinates."""
+"""Holds what the writers of text share.
+
+Each fills a template that holds all but the coordinates.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple

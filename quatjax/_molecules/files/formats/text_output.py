@@ -28,7 +28,7 @@ def _title(time: float) -> str:
 
 
 def write_gro(path: Path, models: Iterable[Model], atoms: Topology) -> None:
-    """With a box of zeros, which GROMACS takes for none."""
+    """Writes the frames with a box of zeros, which GROMACS takes for none."""
 
     def make(residues: list[str], *_: list[float]) -> str:
         if long := [x for x in (*atoms.name.tolist(), *residues) if len(x) > 5]:
@@ -63,7 +63,9 @@ def _cif_value(text: str, absent: str = "?") -> str:
 
 
 def _fixed_parts_of_cif(atoms: Topology) -> Iterable[tuple[str, ...]]:
-    """Of each row: before the residue's name, up to the occupancy, and after the B-factor."""
+    """Formats the parts of each row that never change: before the residue's name, up to the
+    occupancy, and after the B-factor.
+    """
     elements = np.where(np.isin(atoms.element, ("", VIRTUAL)), "X", np.strings.upper(atoms.element))
     chain_starts = np.searchsorted(atoms.chain_index, atoms.chain_index)
     in_chain = atoms.residue - atoms.residue[chain_starts] + 1

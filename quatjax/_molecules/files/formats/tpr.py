@@ -1,4 +1,6 @@
-"""GROMACS's run input, through MDAnalysis, which numbers the residues from 1 through the file."""
+"""Reads GROMACS's run input, through MDAnalysis, which numbers the residues from 1 through the
+file.
+"""
 
 import contextlib
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""GROMACS's TRR.
+"""Reads GROMACS's TRR files.
 
 Each frame has a big-endian header, which gives the size in bytes of each block that follows: box,
 virial, pressure, positions, velocities and forces. Any block may be absent from any frame.

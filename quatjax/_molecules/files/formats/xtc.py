@@ -1,4 +1,4 @@
-"""GROMACS's XTC. _native/formats/xtc.cc describes and decodes it."""
+"""Reads GROMACS's XTC files. _native/formats/xtc.cc describes and decodes it."""
 
 import re
 import struct

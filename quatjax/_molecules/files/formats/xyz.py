@@ -35,7 +35,10 @@ def _topology(names: tuple[str, ...]) -> Topology:
 
 
 def _columns(comment: str, where: str) -> dict[str, int]:
-    """Where each property starts. Extended XYZ lists a name, a type and a width for each."""
+    """Finds the column at which each property starts.
+
+    Extended XYZ lists a name, a type and a width for each.
+    """
     if not (found := _PROPERTIES.search(comment)):
         return {"species": 0, "pos": 1}
     fields = found[1].lower().split(":")
@@ -49,7 +52,9 @@ def _columns(comment: str, where: str) -> dict[str, int]:
 
 
 def _plain_lines(frame: list[str], where: str, first_ids: dict[str, int]) -> list[str]:
-    """The atoms, each as its name and then its position, in the order of the first frame's ids."""
+    """Lists the atoms, each as its name and then its position, in the order of the first frame's
+    ids.
+    """
     columns = _columns(frame[1], where)
     if columns.get("species") == 0 and columns["pos"] == 1 and "id" not in columns:
         return frame[2:]
@@ -70,7 +75,7 @@ def _plain_lines(frame: list[str], where: str, first_ids: dict[str, int]) -> lis
 
 
 def _frames(source: Source, size: int) -> Iterator[list[str]]:
-    """The atoms' lines of each whole frame."""
+    """Yields the atoms' lines of each whole frame."""
     lines, count = source.lines(), 0
     first_ids: dict[str, int] = {}
     while frame := list(itertools.islice(lines, size)):

@@ -16,7 +16,9 @@ _NEVER = -(1 << 40)
 
 
 class GapCosts(NamedTuple):
-    """Of passing over the other's residues, before each of a sequence's own and after its last."""
+    """Holds the costs of skipping the other sequence's residues, before each of a sequence's own
+    and after its last.
+    """
 
     opening: np.ndarray
     each: np.ndarray
@@ -31,7 +33,7 @@ def gap_costs(is_broken: np.ndarray, skips: np.ndarray) -> GapCosts:
 
 @functools.cache
 def substitution_scores() -> np.ndarray:
-    """By the letters' codes. An X says nothing, either way."""
+    """Builds the table of scores, indexed by the letters' codes. An X says nothing, either way."""
     blosum = require("Bio.Align.substitution_matrices").load("BLOSUM62")
     scores, amino_acids = np.zeros((128, 128), np.int64), codes(blosum.alphabet)
     scores[np.ix_(amino_acids, amino_acids)] = np.array(blosum)
@@ -45,7 +47,7 @@ def codes(letters: str) -> np.ndarray:
 
 
 def align(scores: np.ndarray, rows: GapCosts, columns: GapCosts) -> tuple[np.ndarray, int]:
-    """Gotoh's method, a row at a time. Gives the places `(2, pairs)`, and the total.
+    """Aligns by Gotoh's method, a row at a time. Gives the places `(2, pairs)`, and the total.
 
     On a tie, a repeat takes the first place that it can.
     """

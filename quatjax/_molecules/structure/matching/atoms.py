@@ -55,7 +55,7 @@ def _by_name(our_names: Names, other: Names) -> tuple[list[int], bool]:
 
 @functools.lru_cache(4096)
 def within_residue(ours: Names, theirs: Names, is_mutated: bool) -> tuple[list[int], list[bool]]:
-    """For each of our atoms its place among theirs or -1, and whether that is a guess."""
+    """Gives each of our atoms its place among theirs or -1, and whether that is a guess."""
     places, in_order = _by_name(ours, theirs)
     guessed = [in_order and a != theirs[1][place] for a, place in zip(ours[1], places)]
     if is_mutated:

@@ -20,7 +20,9 @@ Matcher = Callable[[Stretch, Stretch], Match | None]
 
 
 class Molecule(NamedTuple):
-    """The stretches on each side that are copies of it, between which no sequence can choose."""
+    """Lists the stretches on each side that are copies of one molecule, between which no sequence
+    can choose.
+    """
 
     ours: list[Stretch]
     theirs: list[Stretch]
@@ -35,7 +37,7 @@ def _merit(pair: Pair, match: Match) -> float:
 
 
 def _rest(stretch: Stretch, paired: np.ndarray) -> list[Stretch]:
-    """Its ends, and what is inserted into it at length."""
+    """Lists what a match leaves of a stretch: its ends, and any long insertion."""
     is_left = ~np.isin(np.arange(len(stretch)), paired)
     parts = np.split(np.arange(len(stretch)), np.flatnonzero(np.diff(is_left)) + 1)
     left = [stretch.part(part) for part in parts if is_left[part[0]]]
@@ -64,7 +66,7 @@ class _Search:
             heapq.heappush(self._waiting, (-bound, (*ties, next(self._serial)), pair, None))
 
     def _is_stray(self, pair: Pair, found: Match) -> bool:
-        """A rest is no piece of a chain that would rather go with the part that is taken."""
+        """Tells whether a leftover matches only by chance, as where the whole chains match better."""
         chains = self._free[0][pair[0]], self._free[1][pair[1]]
         if not (pair[0].is_whole or pair[1].is_whole or found.identity >= SAME_MOLECULE):
             return True
@@ -92,7 +94,7 @@ class _Search:
                     self._offer(side, part, chains[side])
 
     def run(self) -> list[tuple[Pair, np.ndarray]]:
-        """Two chains, and the places among their polymers that go together."""
+        """Gives pairs of chains, and the places among their polymers that go together."""
         found = list(self._taken())
         # What has found no partner as a whole may do so in pieces.
         for side, free in enumerate(self._free):
@@ -105,7 +107,7 @@ class _Search:
 
 
 def _divided(chain: Stretch, paired: list[np.ndarray]) -> list[Stretch]:
-    """Its part for each of its partners. A residue without one goes with the nearest that has."""
+    """Divides a chain among its partners. A residue without one goes with the nearest that has."""
     if len(paired) == 1:
         return [chain]
     owner = np.full(len(chain), -1)
@@ -120,7 +122,7 @@ def _divided(chain: Stretch, paired: list[np.ndarray]) -> list[Stretch]:
 def paired_stretches(
     ours: list[Stretch], theirs: list[Stretch], match: Matcher
 ) -> dict[Pair, np.ndarray]:
-    """Each pair, with the places in its two stretches that go together."""
+    """Gives each pair, with the places in its two stretches that go together."""
     found = _Search(ours, theirs, match).run()
     parts: list[list[Stretch]] = [[] for _ in found]
     for side in (0, 1):

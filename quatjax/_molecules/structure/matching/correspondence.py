@@ -1,4 +1,7 @@
-"""The one matcher. Every pairing of two structures, and every message about one, comes from it."""
+"""This is the one matcher.
+
+Every pairing of two structures, and every message about one, comes from it.
+"""
 
 import functools
 from collections.abc import Iterable, Iterator
@@ -17,7 +20,10 @@ Pairs = tuple[Pair, ...]
 
 
 class Structure:
-    """One side. Only chains with some of the `chosen` atoms get a partner."""
+    """Describes one of the two structures.
+
+    Only chains with some of the `chosen` atoms get a partner.
+    """
 
     def __init__(
         self, polymers: Polymers, positions: Positions | None, chosen: np.ndarray | None = None
@@ -115,7 +121,10 @@ class Correspondence:
         return self.usable(chosen.items())
 
     def places(self, pairs: Pairs, trace: np.ndarray | None = None) -> np.ndarray:
-        """`(2, pairs)` among the two sides' polymers. Our `trace` settles what a fit has to."""
+        """Gives the `(2, pairs)` places among the two sides' polymers.
+
+        Our `trace` settles what a fit has to.
+        """
         found = [np.empty((2, 0), np.int64)]
         for a, b in pairs:
             places = (match := self.of((a, b))).places
@@ -126,7 +135,7 @@ class Correspondence:
         return np.concatenate(found, 1)
 
     def residues(self, places: np.ndarray) -> np.ndarray:
-        """For each of our residues its partner, or -1."""
+        """Gives each of our residues its partner, or -1."""
         partner = np.full(len(self.ours.topology.residue_starts) - 1, -1)
         partner[self.ours.polymers.residues[places[0]]] = self.theirs.polymers.residues[places[1]]
         return partner

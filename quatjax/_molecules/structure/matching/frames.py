@@ -1,4 +1,4 @@
-"""The atoms of a run's topology among those of a frame that names its own."""
+"""Finds the atoms of a run's topology among those of a frame that names its own."""
 
 import numpy as np
 

@@ -26,7 +26,9 @@ def _formula(topology: Topology, residue: int, with_hydrogens: bool = False) -> 
 
 
 def ligands_of(polymers: Polymers) -> np.ndarray:
-    """The residues outside the chains that have several atoms, and are neither water nor caps."""
+    """Lists the residues outside the chains that have several atoms, and are neither water nor
+    caps.
+    """
     topology = polymers.topology
     size, first = np.diff(topology.residue_starts), topology.residue_starts[:-1]
     is_ligand = (size > 1) & (topology.kind[first] != "water")
@@ -53,7 +55,10 @@ class Ligands:
     def _by_bonds(
         self, residue: int, other: int, named: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        """Our atoms and theirs. The pairing by `named` stands if it keeps the bonds."""
+        """Pairs two residues by their bonds, and gives our atoms and theirs.
+
+        The pairing by `named` stands if it keeps the bonds.
+        """
         whole = _formula(self._ours, residue, True) == _formula(self._theirs, other, True)
         ours, theirs = _atoms_of(self._ours, residue, whole), _atoms_of(self._theirs, other, whole)
         if np.array_equal(np.sort(named[ours]), theirs):
@@ -65,7 +70,7 @@ class Ligands:
         return None
 
     def _nearest(self, ours: list[int], theirs: list[int], places: np.ndarray) -> dict[int, int]:
-        """The copies that lie nearest to each other after a fit of the chains."""
+        """Pairs the copies that lie nearest to each other after a fit of the chains."""
         centres = [
             np.array([at(_atoms_of(x.topology, residue)).mean(0) for residue in residues])
             for x, at, residues in zip(self._polymers, self._positions, (ours, theirs))

@@ -1,4 +1,4 @@
-"""Two lists of equally many atoms: their comparable names, and where those differ."""
+"""Pairs two lists of equally many atoms: their comparable names, and where those differ."""
 
 import collections
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from quatjax._molecules.structure.topology import Topology, for_each_row, runs
 
 
 class Side(NamedTuple):
-    """Some atoms of one topology, with those of each residue together."""
+    """Holds some atoms of one topology, with those of each residue together."""
 
     topology: Topology
     atoms: np.ndarray
@@ -29,11 +29,11 @@ class Side(NamedTuple):
         return self.topology.kind[self.atoms] == "ion"
 
     def labels(self) -> tuple[np.ndarray, np.ndarray]:
-        """The names of each atom's residue and of the atom, alike under any convention."""
+        """Gives the names of each atom's residue and of the atom, alike under any convention."""
         return self.residue_names(), np.where(self.are_ions(), "", self.atom_names())
 
     def residues(self) -> list[tuple[int, int]]:
-        """Where each residue starts and stops among `atoms`."""
+        """Finds where each residue starts and stops among `atoms`."""
         starts = np.flatnonzero(np.diff(runs(self.topology.residue[self.atoms]), prepend=-1))
         return list(zip(starts.tolist(), [*starts[1:].tolist(), len(self.atoms)]))
 
@@ -61,7 +61,10 @@ def all_of(topology: Topology) -> Side:
 
 
 def pair_by_element(ours: Side, theirs: Side, names: tuple[object, object]) -> np.ndarray:
-    """Their atoms in any order in which the elements are ours. `names` are for the refusal."""
+    """Lists their atoms in any order in which the elements are ours.
+
+    `names` are for the refusal.
+    """
     species = [side.topology.species[side.atoms] for side in (ours, theirs)]
     if not np.array_equal(np.sort(species[0]), np.sort(species[1])):
         counts = (sorted(collections.Counter(x.tolist()).items()) for x in species)

@@ -1,4 +1,4 @@
-"""Which residues of a structure belong to its chains, and what hints at a chain's end."""
+"""Finds which residues of a structure belong to its chains, and what hints at a chain's end."""
 
 import functools
 from collections.abc import Callable
@@ -51,7 +51,7 @@ class _Residues:
         self.is_last = self.atom("OXT") >= 0
 
     def atom(self, name: str) -> np.ndarray:
-        """The first of that name, or -1."""
+        """Finds each residue's first atom of that name, or -1."""
         atoms = self._named[0][self._named[1] == name][::-1]
         found = np.full(len(self.starts), -1)
         found[self.topology.residue[atoms]] = atoms
@@ -94,7 +94,7 @@ class _Residues:
 
 
 class Polymers:
-    """The residues of a structure's chains. Each array has an entry for each of them."""
+    """Describes the residues of a structure's chains. Each array has an entry for each of them."""
 
     def __init__(self, topology: Topology) -> None:
         every = _Residues(topology)
@@ -125,13 +125,13 @@ class Polymers:
         return np.isin(self.residues, self.topology.residue[atoms])
 
     def trace_at(self, positions: Positions) -> np.ndarray:
-        """NaN for a residue without that atom."""
+        """Gives the position of each residue's trace atom, or NaN if it has none."""
         xyz, is_present = np.full((len(self), 3), np.nan, np.float32), self.trace >= 0
         if is_present.any():
             xyz[is_present] = positions(self.trace[is_present])
         return xyz
 
     def breaks(self, trace: np.ndarray) -> np.ndarray:
-        """Whether each residue lies too far from the one before it to be bonded to that."""
+        """Tells whether each residue lies too far from the one before it to be bonded to that."""
         longest = np.where(self.kind == "nucleic", _LONGEST_NUCLEIC_STEP, _LONGEST_PROTEIN_STEP)
         return np.linalg.norm(np.diff(trace, axis=0, prepend=trace[:1]), axis=1) > longest

@@ -1,4 +1,4 @@
-"""The chosen atoms of a run that a reference has too."""
+"""Finds the chosen atoms of a run that a reference has too."""
 
 import numpy as np
 
@@ -60,7 +60,10 @@ class SharedAtoms:
     def ligands_by_bonds(
         self, atoms: np.ndarray, partners: np.ndarray, only_those: bool
     ) -> np.ndarray:
-        """For atoms that are paired as they are listed. A ligand's names may be mere numbers."""
+        """Pairs the ligands anew, among atoms that are paired as they are listed.
+
+        A ligand's names may be mere numbers.
+        """
         if not (self._ours.kind[atoms] == "other").any():
             return partners
         named = np.full(len(self._ours), -1)
@@ -69,7 +72,7 @@ class SharedAtoms:
         return np.where(found < 0, partners, found) if not only_those else found
 
     def contradict(self, atoms: np.ndarray, partners: np.ndarray, only_those: bool) -> bool:
-        """Whether the sequences or the names speak against pairing these as they are listed."""
+        """Tells whether the sequences or the names speak against pairing these as they are listed."""
         found = self._correspondence(atoms, partners if only_those else None)
         places = found.places(found.by_label)
         in_chains = np.isin(self._ours.residue[atoms], self._polymers[0].residues)
@@ -85,7 +88,10 @@ class SharedAtoms:
     def partners(
         self, option: str, atoms: np.ndarray, there: np.ndarray, only_there: bool
     ) -> np.ndarray:
-        """For each of the `atoms` its partner, or -1. `there` is the reference's own selection."""
+        """Gives each of the `atoms` its partner, or -1.
+
+        `there` is the reference's own selection.
+        """
         in_chains = self._polymers[0].holding(atoms).any()
         chosen = (atoms, there if only_there else None) if in_chains else (None, None)
         found = self._correspondence(*chosen)

@@ -17,7 +17,7 @@ Freedom = tuple[slice, int, list[int]]
 
 
 def _shifts(stretch: Stretch, places: np.ndarray) -> list[int]:
-    """Those that leave the letters at these places as they are."""
+    """Lists the shifts that leave the letters at these places as they are."""
     letters, shifts = codes(stretch.letters), np.arange(-places[0], len(stretch) - places[-1])
     for place in places[:20]:
         shifts = shifts[letters[place + shifts] == letters[place]]
@@ -47,7 +47,7 @@ def freedoms(ours: Stretch, theirs: Stretch, match: Match) -> Iterator[Freedom]:
 def best_register(
     match: Match, free: list[Freedom], ours: np.ndarray, theirs: np.ndarray
 ) -> np.ndarray:
-    """The places with the least RMSD between the two stretches' traces."""
+    """Chooses the places with the least RMSD between the two stretches' traces."""
     best = match.places
     for pairs, side, shifts in free:
         options = np.repeat(best[None], len(shifts) + 1, 0)

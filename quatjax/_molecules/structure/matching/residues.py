@@ -1,4 +1,4 @@
-"""Pairs the residues of two stretches by number, by order or by sequence, as the letters favour."""
+"""Pairs the residues of two stretches by number, order or alignment, whichever agrees best."""
 
 import itertools
 import math
@@ -46,7 +46,10 @@ def _match(ours: Stretch, theirs: Stretch, places: np.ndarray, method: str) -> M
 
 
 def with_places(ours: Stretch, theirs: Stretch, places: np.ndarray, other: Match | None) -> Match:
-    """For parts of two chains that were paired as wholes. `other` is how the parts would be."""
+    """Makes the match for parts of two chains that were paired as wholes.
+
+    `other` is how the parts would be.
+    """
     is_same = other is not None and np.array_equal(other.places, places)
     return other if other and is_same else _match(ours, theirs, places, "sequence")
 
@@ -128,7 +131,7 @@ def _letters_agree(ours: Stretch, theirs: Stretch, match: Match, score: int) -> 
 
 
 def _shapes_agree(ours: Stretch, theirs: Stretch, match: Match) -> bool:
-    """Whether the lengths or the numbers are reason enough."""
+    """Tells whether equal lengths or numbers justify a match that the sequences do not."""
     shorter, longer = sorted((len(ours), len(theirs)))
     if not (ours.is_whole and theirs.is_whole and 2 * match.size >= longer):
         return False
@@ -138,7 +141,10 @@ def _shapes_agree(ours: Stretch, theirs: Stretch, match: Match) -> bool:
 
 
 def match_residues(ours: Stretch, theirs: Stretch, method: str | None = None) -> Match | None:
-    """None if they are not the same molecule. A `method` is used whatever the letters say."""
+    """Gives the best match, or None if they are not the same molecule.
+
+    A `method` is used whatever the letters say.
+    """
     if ours.kind != theirs.kind:
         return None
     if method:

@@ -1,4 +1,4 @@
-"""Stretches of chains: what is paired as a whole."""
+"""Cuts chains into stretches, each of which is paired as a whole."""
 
 import re
 from collections.abc import Callable
@@ -45,7 +45,7 @@ class Stretch:
 
     @cached_property
     def content(self) -> tuple:
-        """All that a match depends on, but for the breaks."""
+        """Holds all that a match depends on, but for the breaks."""
         numbers = self.number, self.polymers.insertion[self.places], self.may_start
         return self.letters, self.is_whole, *(x.tobytes() for x in numbers)
 
@@ -59,14 +59,14 @@ class Stretch:
 
     @cached_property
     def numbers(self) -> dict[tuple[int, str], int]:
-        """The place of each number. It is empty if one occurs twice."""
+        """Maps each residue number to its place. It is empty if one occurs twice."""
         keys = zip(self.number.tolist(), self.polymers.insertion[self.places].tolist())
         places = {key: place for place, key in enumerate(keys)}
         return places if len(places) == len(self) else {}
 
     @cached_property
     def evidence(self) -> np.ndarray:
-        """The letters' codes, with that of X for those that say nothing."""
+        """Holds the letters' codes, with that of X for those that say nothing."""
         letters = _PLACEHOLDERS.sub(lambda found: "X" * len(found[0]), self.letters)
         return codes(letters.replace("x", "X"))
 

@@ -15,7 +15,10 @@ IMAGES = np.array(list(itertools.product((0, -1, 1), repeat=3)), np.float32)
 
 @np.errstate(all="ignore")
 def from_lengths_and_angles(lengths: np.ndarray, degrees: np.ndarray) -> np.ndarray:
-    """With the first vector along x and the second in the xy plane. Zeros stand for no box."""
+    """Builds boxes with the first vector along x and the second in the xy plane.
+
+    Zeros stand for no box.
+    """
     degrees = np.asarray(degrees, np.float64)
     bc, ac, ab = np.where(degrees == 90, 0, np.cos(np.radians(degrees))).T
     sine, zero = np.sqrt(1 - ab * ab), np.zeros_like(ab)
@@ -38,7 +41,7 @@ def are_periodic(boxes: np.ndarray) -> np.ndarray:
 
 
 def heights(box: np.ndarray) -> np.ndarray:
-    """The distances between opposite faces."""
+    """Gives the distances between opposite faces."""
     return 1 / np.linalg.norm(np.linalg.inv(box), axis=-2)
 
 
@@ -81,7 +84,7 @@ def follow_links(xyz: np.ndarray, boxes: np.ndarray, links: np.ndarray) -> None:
 
 
 def shortest_images(vectors: np.ndarray, boxes: np.ndarray) -> np.ndarray:
-    """Of `(frames, M, 3)` vectors."""
+    """Finds the shortest periodic images of `(frames, M, 3)` vectors."""
     count = vectors.shape[1]
     points = np.zeros((len(vectors), count + 1, 3), np.float32)
     points[:, :count] = vectors

@@ -28,7 +28,7 @@ def graph_of(links: np.ndarray, size: int) -> "PyGraph":
 
 
 def components(links: np.ndarray, size: int) -> np.ndarray:
-    """For each atom, the lowest index among those that `links` join it to."""
+    """Gives each atom the lowest index among those that `links` join it to."""
     labels = np.arange(size)
     linked, compact = np.unique(links, return_inverse=True)
     graph = graph_of(compact.reshape(-1, 2), len(linked))

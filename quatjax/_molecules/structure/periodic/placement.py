@@ -24,13 +24,13 @@ def _sums(values: np.ndarray, group: np.ndarray) -> np.ndarray:
 
 
 def _circular_mean(points: np.ndarray, weights: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """The middle of a cloud whose points lie in any images, itself in any image."""
+    """Finds the middle of a cloud whose points lie in any images, itself in any image."""
     phases = np.exp(2j * np.pi * (points @ np.linalg.inv(cells)))
     return np.angle(weights @ phases)[:, None] / (2 * np.pi) @ cells
 
 
 def _distances(points: np.ndarray, anchors: np.ndarray, frames: np.ndarray) -> np.ndarray:
-    """From each point to the nearest anchor of its frame."""
+    """Measures the distance from each point to the nearest anchor of its frame."""
     squares = np.empty(len(points))
     for start in range(0, len(points), 256):
         part = slice(start, start + 256)

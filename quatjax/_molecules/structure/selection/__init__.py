@@ -17,7 +17,10 @@ def select(
     warn: bool = True,
     first_frame: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None,
 ) -> np.ndarray:
-    """The chosen atoms, ascending. `option` is the name under which the user gave `text`."""
+    """Gives the chosen atoms, in ascending order.
+
+    `option` is the name under which the user gave `text`.
+    """
     what = f"{option} {text if len(text) < 200 else text[:150] + ' ...'!r}"
     try:
         tree = syntax.parse(text)

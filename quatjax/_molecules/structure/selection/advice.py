@@ -1,4 +1,4 @@
-"""What to tell the user whose selection is invalid, is empty, or may not be what they meant."""
+"""Advises the user whose selection is invalid, is empty, or may not be what they meant."""
 
 import functools
 import re
@@ -71,7 +71,7 @@ def for_invalid(text: str) -> str | None:
 
 
 def _mended(text: str, groups: Classes) -> str:
-    """With the slips put right that people make most: a forgotten "and", and a loose range."""
+    """Puts right the slips that people make most: a forgotten "and", and a loose range."""
     text = re.sub(r"(?<=\d)\s*(?:-\s+|(?<=\s)-|\.\.|–)\s*(?=\d)", " to ", text)
     text = re.sub(r"(?<![\w'])(AND|OR|NOT|And|Or|Not)(?![\w'])", lambda x: x[1].lower(), text)
     words: list[str] = []
@@ -87,7 +87,7 @@ def _mended(text: str, groups: Classes) -> str:
 def offer(
     text: str, topology: Topology, first_frame: Callable[[], tuple[np.ndarray, np.ndarray]] | None
 ) -> str:
-    """What was probably meant, if that is valid."""
+    """Offers what was probably meant, if that is valid."""
     try:
         mended = _mended(text, Classes(topology))
         Evaluation(topology, first_frame).truth(parse(mended))
@@ -111,7 +111,7 @@ def for_empty(topology: Topology, done: Evaluation) -> str | None:
 
 
 def _unnamed_polymer(topology: Topology) -> np.ndarray:
-    """The kind of each atom whose residue has an unknown name but is plainly part of a chain."""
+    """Gives the kind of each atom whose residue has an unknown name but is plainly part of a chain."""
     starts = topology.residue_starts[:-1]
     kind, chain, number = (
         x[starts] for x in (topology.kind, topology.chain_index, topology.number)

@@ -1,4 +1,4 @@
-"""The classes of atoms that one word selects: mdtraj's, and GROMACS's default groups."""
+"""Defines the classes of atoms that one word selects: mdtraj's, and GROMACS's default groups."""
 
 from collections.abc import Callable
 

@@ -69,7 +69,9 @@ class Evaluation:
         self.empty_terms: list[str] = []
 
     def supposing(self, polymer: Array = False, nameless: Array = False) -> "Evaluation":
-        """With more residues in polymers, or atoms without a name, to see if a doubt matters."""
+        """Evaluates again with more residues in polymers, or atoms without a name, to see if a
+        doubt matters.
+        """
         other = Evaluation(self.topology, self._first_frame)
         other._classes, other._nameless = Classes(self.topology, polymer), self._nameless | nameless
         return other
@@ -152,13 +154,13 @@ class Evaluation:
                 )
 
     def _equal(self, column: str, value: Value) -> np.ndarray:
-        """For a wildcard, or a number with an insertion code."""
+        """Compares with a value that may be a wildcard, or a number with an insertion code."""
         if column == "residue" and (found := _INSERTED.fullmatch(value.text)):
             return (self.topology.number == float(found[1])) & (self.topology.insertion == found[2])
         return self._holds(Word(column), "==", value)
 
     def _is_unknown_word(self, column: str, value: Value) -> bool:
-        """For a value that no atom has. It raises for one that was meant as a keyword."""
+        """Judges a value that no atom has. It raises for one that was meant as a keyword."""
         if value.is_quoted:
             return _has_wildcard(value)
         word = value.text

@@ -1,4 +1,4 @@
-"""The grammar of a selection: mdtraj's, with the words that other programs' users type.
+"""Defines the grammar of a selection: mdtraj's, with the words that other programs' users type.
 
     either     = both {"or" both}
     both       = negation {"and" negation}
@@ -30,7 +30,7 @@ class Value:
 
 @dataclasses.dataclass
 class Word:
-    """A column, or a class of atoms."""
+    """Names a column, or a class of atoms."""
 
     name: str
 
