@@ -1,4 +1,6 @@
-"""Lays out what a picture's axis shows: the times of one run or of several replicas, or residues."""
+"""Lays out what a picture's axis shows: the times of one run or of several replicas,
+or residues.
+"""
 
 import itertools
 from typing import NamedTuple

@@ -35,7 +35,9 @@ class BinaryReader(Reader):
         raise Refusal(f"frame {frame} of {self.path} is damaged")
 
     def gather(self, frames: np.ndarray, offsets: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """Reads the 4-byte words at `places` from each frame's offset on, as if they were float32."""
+        """Reads the 4-byte words at `places` from each frame's offset on, as if they
+        were float32.
+        """
         words = np.empty((len(offsets), len(places)), np.float32)
         compiled = native.module()
         with self.open() as file:

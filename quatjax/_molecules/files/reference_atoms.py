@@ -72,7 +72,9 @@ def _is_not_sdf(topology: Topology) -> bool:
 
 
 def _in_order_of_chains(ours: Side, theirs: Side) -> np.ndarray:
-    """Lists the reference's atoms, with the chains in our order if both sides have the same labels."""
+    """Lists the reference's atoms, with the chains in our order if both sides have
+    the same labels.
+    """
     our_chains, other = (side.topology.chain[side.atoms].tolist() for side in (ours, theirs))
     if sorted(our_chains) != sorted(other):
         return theirs.atoms
@@ -156,7 +158,9 @@ class Matching:
         return self.shared.pocket(there)
 
     def _by_bonds(self, option: str, atoms: np.ndarray, partners: np.ndarray) -> np.ndarray | None:
-        """Pairs a ligand by its bonds, since its atoms' names are often no more than their numbers."""
+        """Pairs a ligand by its bonds, since its atoms' names are often no more than
+        their numbers.
+        """
         ours, theirs, choices = self._ours, self._theirs, self._choices
         poses = [topology.chemistry is not None for topology in (self._our_topology, self._other)]
         is_ligand = not self._our_topology.is_polymer[atoms].any() and len(partners) > 0

@@ -27,7 +27,9 @@ def best_partners(
     fit: bool = True,
     reach: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Finds, for each block of the `(blocks, length, 3)` target, its partner in each mobile frame."""
+    """Finds, for each block of the `(blocks, length, 3)` target, its partner in each
+    mobile frame.
+    """
     length = target.shape[-2]
     labels = kinds.repeat(length).astype(np.int32)
     mobile, target = (x.reshape(*x.shape[:-3], -1, 3) for x in (mobile, target))

@@ -188,7 +188,9 @@ class Topology:
 
     @cached_property
     def kind(self) -> np.ndarray:
-        """Holds the kind of each atom's residue: "protein", "nucleic", "water", "ion" or "other"."""
+        """Holds the kind of each atom's residue: "protein", "nucleic", "water",
+        "ion" or "other".
+        """
         return np.where(self._ion != "", "ion", self._by_residue(names.kind_of_residue))
 
     @cached_property

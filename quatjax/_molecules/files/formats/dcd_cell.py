@@ -68,7 +68,9 @@ def _are_angles(values: np.ndarray) -> bool:
 
 
 def _neighbours_joined(candidate: Reading, xyz: np.ndarray, cells: np.ndarray) -> float:
-    """Tells how many of the steps that cross the box get a length that is usual among the others."""
+    """Tells how many of the steps that cross the box get a length that is usual
+    among the others.
+    """
     total, edges = 0.0, np.linspace(0, _NEIGHBOURS, 81)
     for frame, box in zip(xyz, candidate(cells)):
         steps = np.diff(frame, axis=0)

@@ -37,7 +37,9 @@ def _topology(source: Source, lines: list[str]) -> Topology:
 
 
 def _as_expected(lines: list[str]) -> list[str]:
-    """Numbers the atoms from 1, and gives each the declared charge column, as the reader expects."""
+    """Numbers the atoms from 1, and gives each the declared charge column, as the
+    reader expects.
+    """
     out: list[str] = []
     numbers: dict[str, str] = {}
     section = ""

@@ -1,1 +1,3 @@
-"""This package finds which atoms of two structures correspond: chains, then residues, then atoms."""
+"""This package finds which atoms of two structures correspond: chains, then
+residues, then atoms.
+"""

@@ -66,7 +66,9 @@ class _Search:
             heapq.heappush(self._waiting, (-bound, (*ties, next(self._serial)), pair, None))
 
     def _is_stray(self, pair: Pair, found: Match) -> bool:
-        """Tells whether a leftover matches only by chance, as where the whole chains match better."""
+        """Tells whether a leftover matches only by chance, as where the whole chains
+        match better.
+        """
         chains = self._free[0][pair[0]], self._free[1][pair[1]]
         if not (pair[0].is_whole or pair[1].is_whole or found.identity >= SAME_MOLECULE):
             return True

@@ -72,7 +72,9 @@ class SharedAtoms:
         return np.where(found < 0, partners, found) if not only_those else found
 
     def contradict(self, atoms: np.ndarray, partners: np.ndarray, only_those: bool) -> bool:
-        """Tells whether the sequences or the names speak against pairing these as they are listed."""
+        """Tells whether the sequences or the names speak against pairing these as
+        they are listed.
+        """
         found = self._correspondence(atoms, partners if only_those else None)
         places = found.places(found.by_label)
         in_chains = np.isin(self._ours.residue[atoms], self._polymers[0].residues)

@@ -53,7 +53,9 @@ def _contacts(
 def _thinned(
     tree: np.ndarray, frame: Frame, wanted: np.ndarray, contacts: np.ndarray
 ) -> np.ndarray:
-    """Keeps only the links that lead to wanted atoms, leaping over others where the box is large."""
+    """Keeps only the links that lead to wanted atoms, leaping over others where the
+    box is large.
+    """
     size, pairs = len(frame.xyz), tree.tolist()
     kept = np.isin(np.arange(size), wanted).tolist()
     needed, ends = kept.copy(), set(map(frozenset, contacts.tolist()))

@@ -111,7 +111,9 @@ def for_empty(topology: Topology, done: Evaluation) -> str | None:
 
 
 def _unnamed_polymer(topology: Topology) -> np.ndarray:
-    """Gives the kind of each atom whose residue has an unknown name but is plainly part of a chain."""
+    """Gives the kind of each atom whose residue has an unknown name but is plainly
+    part of a chain.
+    """
     starts = topology.residue_starts[:-1]
     kind, chain, number = (
         x[starts] for x in (topology.kind, topology.chain_index, topology.number)
