@@ -252,9 +252,8 @@ def rows_at_largest(keys: Vector, *matrices: Matrix) -> tuple[Array, list[Vector
     """Returns the largest key, and each matrix's row at its place. The first of equal keys wins."""
     if isinstance(keys, Stacked):
         largest, place = keys.array.max(-1)
-        places = library_of(largest).table(np.arange(len(keys)), largest)
-        is_chosen = (places == place.unsqueeze(-1)).unsqueeze(-1)
-        return largest, [Stacked(where(is_chosen, whole(x), 0).sum(-2)) for x in matrices]
+        take, place = namespace(place).take_along_axis, place[..., None, None]
+        return largest, [Stacked(take(whole(matrix), place, -2).squeeze(-2)) for matrix in matrices]
     # The fence makes every entry of a row see the same winner.
     keys = fence(keys)
     largest, rows = keys[0], [matrix[0] for matrix in matrices]

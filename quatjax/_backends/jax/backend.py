@@ -48,6 +48,14 @@ from quatjax._modes.points.pairwise import TILES
 _CUDA_TYPES = (jnp.float64, jnp.float32, jnp.float16, jnp.bfloat16, jnp.bool_)
 
 
+def _with_last_axis_whole(array: Array) -> Array:
+    sharding = jax.typeof(array).sharding
+    if not any(tuple(sharding.spec)[array.ndim - 1 :]):
+        return array
+    spec = PartitionSpec(*tuple(sharding.spec)[:-1], None)
+    return jax.sharding.reshard(array, jax.sharding.NamedSharding(sharding.mesh, spec))
+
+
 class JaxValues(Backend):
     """Runs the kernels and the loops, without derivatives."""
 
@@ -98,6 +106,15 @@ class JaxValues(Backend):
     def weighting(self, sets: Operands) -> Weighting:
         return sums.FencedWeighting(self.grouping(sets.segments), sets)
 
+    def prepared(
+        self, kernel: Kernel[Backend], operands: Operands, may_stay: bool
+    ) -> tuple[Operands, Array | None]:
+        if "segments" in operands and "weights" in operands:
+            # JAX cannot infer an explicit sharding for the sums that scale each segment's weights.
+            names = operands.keys() & {"segments", "weights", "mask"}
+            operands = operands | {name: _with_last_axis_whole(operands[name]) for name in names}
+        return super().prepared(kernel, operands, may_stay)
+
     def steps(self, kernel: Kernel[Backend], request: Request) -> Results:
         if kernel is TILES:
             return {"rmsd": pairwise.table(self, request.operands, request.flags["symmetric"])}
@@ -138,7 +155,10 @@ class JaxValues(Backend):
         missing = FIT_POINTS.batch_rank(sets.sets()) + 2 - sets.mobile.ndim
         spec = PartitionSpec(*[None] * missing, *tuple(jax.typeof(sets.mobile).sharding.spec)[:-2])
         with jax.sharding.use_abstract_mesh(mesh):
-            return jax.sharding.auto_axes(function, out_sharding=spec)(sets, *others)
+            # Values that were kept for the backward pass would carry the inner mesh out of here.
+            inferred = jax.sharding.auto_axes(function, out_sharding=spec)
+            results: Result = jax.checkpoint(inferred)(sets, *others)
+            return results
 
 
 def _runs_compiled() -> bool:

@@ -13,7 +13,7 @@ from quatjax._math.arrays import Shape
 
 def _unless_exported(array: Array, exported: bool) -> Array:
     if exported:
-        raise ValueError(
+        raise NotImplementedError(
             "assign, and symmetry.rmsd and symmetry.match with many pairings, search on the host, "
             "which an exported program cannot do; find the order outside it, and pass that in"
         )

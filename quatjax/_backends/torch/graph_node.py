@@ -79,7 +79,6 @@ def graph_node(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
 def outside_the_graph(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Makes torch.compile break its graph here, for a function that reads its tensors' values."""
-    # Under fullgraph=True, PyTorch quotes this in its error.
     reason = (
         f"quatjax's {function.__name__} breaks the graph; call it outside the compiled function"
     )
@@ -89,9 +88,9 @@ def outside_the_graph(function: Callable[Arguments, Result]) -> Callable[Argumen
 
         if not torch.compiler.is_dynamo_compiling():
             return _as_recorded(function, *arguments, **keywords)
-        from quatjax._backends.torch import compiling
+        from quatjax._libraries.torch import compat
 
-        compiling.break_graph(reason)
+        compat.break_graph(reason)
         return torch.compiler.disable(function)(*arguments, **keywords)
 
     return call

@@ -13,6 +13,7 @@ from torch.utils import _pytree
 
 Apply = Callable[..., Sequence[Tensor]]
 
+_BREAKS_TAKE_A_MESSAGE = torch.__version__ >= "2.8"
 PLAIN_CLASSES = (Tensor, torch.nn.Parameter)
 # A build without CUDA lacks this.
 _raw_stream = getattr(
@@ -89,6 +90,12 @@ def share_traced_arguments() -> None:
             if (key := (node.kind(), kind, repr(parts))) in first:
                 node.output().replaceAllUsesWith(first[key])
             first.setdefault(key, node.output())
+
+
+def break_graph(reason: str) -> None:
+    """Under fullgraph=True, PyTorch quotes the reason in its error."""
+    if _BREAKS_TAKE_A_MESSAGE:
+        torch._dynamo.graph_break(msg=reason)
 
 
 def is_compiled() -> bool:

@@ -19,6 +19,7 @@ from quatjax._math.arrays import (
     finite_or_zero,
     flags_like,
     is_finite,
+    is_single,
     map_arrays,
     maximum,
     ones_like,
@@ -38,7 +39,8 @@ from quatjax._modes.points.mode import fit_points
 from quatjax._modes.solve import nearest_rotation
 
 LOSSES = ("huber", "cauchy")
-_ROUNDS = Loop(most_steps=2000, fixed_steps=40)
+# Each round gains the same number of digits, so float64 needs more of them.
+_ROUNDS, _ROUNDS_IN_FLOAT64 = (Loop(most_steps=2000, fixed_steps=steps) for steps in (40, 64))
 
 
 def _share(loss: str, square: Array) -> Array:
@@ -168,7 +170,8 @@ def _primal(backend: Backend, request: Request) -> Results:
         [zero - 1] * 6,
         zero > 0,
     )
-    last = backend.until_settled(functools.partial(_round, backend, flags), sets, first, _ROUNDS)
+    rounds = _ROUNDS if is_single(sets.mobile) else _ROUNDS_IN_FLOAT64
+    last = backend.until_settled(functools.partial(_round, backend, flags), sets, first, rounds)
 
     weighting, (scale, gap, score, *_, mean_share) = backend.weighting(sets), last.numbers
     residual, (origin_x, origin_y, matrix, shift) = (

@@ -66,9 +66,9 @@ def test_the_check_sees_both_faults():
 
 
 @pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
-def test_the_fence_is_a_barrier_on_every_accelerator_but_nvidias(platform):
+def test_the_fence_is_a_barrier_on_every_accelerator(platform):
     exported = jax.export.export(jax.jit(qj.nearest_rotation), platforms=[platform])(M)
-    assert ("optimization_barrier" in exported.mlir_module()) == (platform != "cuda")
+    assert "optimization_barrier" in exported.mlir_module()
 
 
 def test_no_public_function_is_left_out():
@@ -78,7 +78,7 @@ def test_no_public_function_is_left_out():
 
 
 def test_assign_is_refused_since_it_searches_on_the_host():
-    with pytest.raises(NotImplementedError, match="host_callbacks"):
+    with pytest.raises(NotImplementedError, match=r"assign.* search on the host"):
         jax.export.export(jax.jit(qj.assign))(X, Y)
 
 

@@ -292,7 +292,7 @@ def test_python_and_cpp_agree_on_each_signature(signature, form):
     operands = {
         operand: np.ones([2, *map(lengths.get, forms[form])], types.get(operand, float))
         for operand, forms in signature.forms.items()
-        if forms
+        if forms and "-" not in forms[form]
     }
     wanted = dict.fromkeys(signature.results)
     options = {"block": 1} if signature.name == "assign_points" else {}
