@@ -1,5 +1,7 @@
 """Each call gives the right values and derivatives, in one launch each way."""
 
+from collections import Counter
+
 import jax
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ from quatjax._backends.torch.result_types import empty_results
 from quatjax._modes import MODES
 from tests.gpu.comparing import check
 from tests.modes import quartic
-from tests.table.entries import CALLS, POINTS, RAGGED
+from tests.table.entries import CALLS, POINTS, RAGGED, Sample
 from tests.table.harness import CONSTANT, assert_close, differences
 from tests.table.samples import is_real, sample
 from tests.tensors import quiet
@@ -30,9 +32,17 @@ CASES += [(name, precision) for precision in ("float16", "bfloat16") for name in
 @pytest.mark.exhaustive(name=RARE)
 @pytest.mark.exhaustive(precision=["float64", "float16"])
 def test_values_and_gradients_in_one_launch_each(library, name, precision):
-    operations = check(library, CALLS[name], sample(CALLS[name], precision))
-    assert operations.pop("launch") == 2
-    assert name in RAGGED or not operations
+    entry = CALLS[name]
+    operations = check(library, entry, sample(entry, precision))
+    # Ragged frames are fitted in one launch, and moved in another.
+    takes_two = name in RAGGED and entry.function == "superpose" and entry.mode != "3d"
+    assert operations.pop("launch") == (4 if takes_two else 2)
+    # A plain number becomes a tensor on the host, which the launch takes along.
+    numbers = (
+        ("t", "sigma") if entry.mode == "combined" else ("loss_scale",) * ("loss" in entry.options)
+    )
+    plain = sum(not isinstance(entry.options.get(number), Sample) for number in numbers)
+    assert name in RAGGED or operations <= Counter(full=plain, fill_=plain)
 
 
 @pytest.mark.parametrize("name", ["combined", "matrix", "align"])

@@ -44,10 +44,12 @@ def pytest_passes(*arguments, **settings):
 def is_right_in_both_orders(library, rng, job, shape, is_shared=False):
     x, y = rng.standard_normal((2, *shape, 3), np.float32)
     y = y[0] if is_shared else y
-    right = getattr(qj.numpy, job)(x, y)
+    # Only the table of one set reads what other threads have finished, to fill its other triangle.
+    given = (x,) if job == "pairwise_rmsd" else (x, y)
+    right = getattr(qj.numpy, job)(*given)
     for is_reversed in (0, 1):
         with stand_in.switched("is_reversed", is_reversed):
-            found = library.call(lambda api, x, y: getattr(api, job)(x, y), x, y)
+            found = library.call(lambda api, *sets: getattr(api, job)(*sets), *given)
         if not np.allclose(found, right, atol=1e-3):
             return False
     return True
