@@ -121,13 +121,14 @@ def divided(vector: Vector, divisor: Array) -> Vector:
     return scaled(vector, 1 / divisor)
 
 
-def _per_entry(number: Array | float) -> Array | float:
+def per_entry(number: Array | float) -> Array:
+    """Makes a number for each item broadcast against that item's matrix."""
     return number if isinstance(number, int | float) else number[..., None, None]
 
 
 def scaled_matrix(matrix: Matrix, factor: Array | float) -> Matrix:
     if isinstance(matrix, Stacked):
-        return Stacked(matrix.array * _per_entry(factor), 2)
+        return Stacked(matrix.array * per_entry(factor), 2)
     return in_rows(scaled(flattened(matrix), factor), len(matrix[0]))
 
 
@@ -267,7 +268,7 @@ def shifted(matrix: Matrix, amount: Array | float) -> Matrix:
     """Computes matrix + amount I."""
     if isinstance(matrix, Stacked):
         return Stacked(
-            matrix.array + _per_entry(amount) * whole(identity(len(matrix), matrix.array)), 2
+            matrix.array + per_entry(amount) * whole(identity(len(matrix), matrix.array)), 2
         )
     return [
         [x + amount if i == j else x for j, x in enumerate(row)] for i, row in enumerate(matrix)

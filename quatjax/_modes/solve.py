@@ -25,7 +25,7 @@ from quatjax._math.arrays import (
     where_items,
     zeros_like,
 )
-from quatjax._math.linalg import CYCLIC, Matrix, Vector
+from quatjax._math.linalg import CYCLIC, Matrix, Vector, per_entry
 from quatjax._math.operands import Operands, Results, nan_unless
 from quatjax._math.stacked import linear
 
@@ -157,10 +157,6 @@ def _differentiable_nearest_rotation(backend: Backend, request: Request) -> Resu
 
 def _product(a: Array, b: Array) -> Array:
     return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
-
-
-def per_entry(number: Array) -> Array:
-    return number[..., None, None]
 
 
 # A rotation can turn in these planes, each from its second axis to its first.

@@ -25,20 +25,17 @@ def _traced(call: Callable[[], Result]) -> Result:
     return result
 
 
-def _for_onnx(call: Callable[[], Result]) -> Result:
-    from quatjax._backends.torch.onnx import ForOnnx
-
-    with ForOnnx():
-        return call()
-
-
 def _as_recorded(
     function: Callable[Arguments, Result], *arguments: Arguments.args, **keywords: Arguments.kwargs
 ) -> Result:
+    """Calls the function, with whatever a running trace or export to ONNX needs around it."""
     if sys.modules["torch"].jit.is_tracing():
         return _traced(functools.partial(function, *arguments, **keywords))
     if is_for_onnx():
-        return _for_onnx(functools.partial(function, *arguments, **keywords))
+        from quatjax._backends.torch.onnx import ForOnnx
+
+        with ForOnnx():
+            return function(*arguments, **keywords)
     return function(*arguments, **keywords)
 
 

@@ -20,10 +20,11 @@ from quatjax._math.arrays import (
     where_items,
     zeros_like,
 )
+from quatjax._math.linalg import per_entry
 from quatjax._math.operands import Operands, Results
 from quatjax._math.sums import Grouping
 from quatjax._modes.points.fit import SYMMETRIC, FitOptions
-from quatjax._modes.solve import per_entry, through_rotation
+from quatjax._modes.solve import through_rotation
 
 
 def _times(matrix: Array, vector: Array) -> Array:

@@ -35,6 +35,10 @@ if TYPE_CHECKING:
 _COMPARING = ("rmsd", "pairwise", "cluster")
 
 
+def _option(name: str) -> str:
+    return f"--measure {name}".strip()
+
+
 class Part(NamedTuple):
     """Describes one --measure."""
 
@@ -43,7 +47,7 @@ class Part(NamedTuple):
 
     @property
     def option(self) -> str:
-        return f"--measure {self.name}".strip()
+        return _option(self.name)
 
 
 def _joined(parts: dict[str, np.ndarray]) -> tuple[np.ndarray, list[Part]]:
@@ -100,8 +104,8 @@ class Atoms:
         is_in_reference = self.matching is None or arguments.command == "rmsd"
         self.in_reference = Selection(fitted[1], (measured if is_in_reference else fitted)[1])
         self.measures_the_fit = len(self.parts) == 1 and self.selection.same
-        self.maps = None
-        if arguments.symmetry and arguments.command in _COMPARING and not self.measures_the_fit:
+        self.compares_measured, self.maps = arguments.command in _COMPARING, None
+        if arguments.symmetry and self.compares_measured and not self.measures_the_fit:
             self.maps = self.chain_maps()
         self.reader = self.reader_for(self.maps)
         self._notice_open_turns()
@@ -133,8 +137,9 @@ class Atoms:
         return np.array(pair("--select", self.select, atoms))
 
     def _selected(self, name: str, warns: bool = False) -> np.ndarray:
-        option = Part(name, slice(None)).option
-        return self._files.select(option, self._texts[name], self._groups, warns, self._whole)
+        return self._files.select(
+            _option(name), self._texts[name], self._groups, warns, self._whole
+        )
 
     def _measured(self, name: str, fitted: np.ndarray) -> np.ndarray:
         arguments, matching, text = self._arguments, self.matching, self._texts[name]
@@ -148,7 +153,7 @@ class Atoms:
         if matching is None or arguments.command != "rmsd":
             return np.array([atoms, atoms])
         pair = matching.by_element if arguments.reorder else matching.pair
-        return np.array(pair(Part(name, slice(None)).option, text, atoms))
+        return np.array(pair(_option(name), text, atoms))
 
     def _notice_open_turns(self) -> None:
         arguments = self._arguments
@@ -168,13 +173,14 @@ class Atoms:
 
     @property
     def compared(self) -> tuple[Selection, Selection]:
-        """Gives our atoms that are compared with the reference's, and those."""
-        sides = self.selection, self.in_reference
-        if self._arguments.command in _COMPARING:
-            return sides
-        return Selection(sides[0].fitted, sides[0].fitted), Selection(
-            sides[1].fitted, sides[1].fitted
-        )
+        """Gives the run's atoms that are compared with the reference, and their partners there.
+
+        `rmsf` and `superpose` compare only the fitted atoms.
+        """
+        if self.compares_measured:
+            return self.selection, self.in_reference
+        ours, theirs = self.selection.fitted, self.in_reference.fitted
+        return Selection(ours, ours), Selection(theirs, theirs)
 
     def chain_maps(self) -> "ChainMaps | None":
         """Gives the other ways to pair identical chains with the reference's, if there are any."""
@@ -191,7 +197,7 @@ class Atoms:
 
         chosen, there = map(np.concatenate, self.compared)
         # With one set of atoms, --symmetry exchanges the selected chains and no others.
-        is_confined = self.measures_the_fit or self._arguments.command not in _COMPARING
+        is_confined = self.measures_the_fit or not self.compares_measured
         frame = self._arguments.ref_frame
         positions = positions_in(reference, self._whole, frame if isinstance(frame, int) else 0)
         found = Correspondence(

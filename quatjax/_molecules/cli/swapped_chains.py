@@ -18,8 +18,8 @@ _WORST_FRAMES, _MOST_ATOMS = 20, 200_000
 class Watch:
     def __init__(self, atoms: Atoms, fit: Fit, remedy: str) -> None:
         self._atoms, self._remedy = atoms, remedy
-        (fitted, measured), (target, there, _) = atoms.compared[0], atoms.reference()
-        is_compared = measured is atoms.selection.measured
+        fitted, is_compared = atoms.selection.fitted, atoms.compares_measured
+        target, there, _ = atoms.reference()
         self._parts = atoms.parts if is_compared else [Part("", slice(None))]
         self._targets = Target(target, there if is_compared else target)
         # Other atoms that are read, such as those to write, are left out.

@@ -85,7 +85,7 @@ class Measure(NamedTuple):
     def angle(self, frames: np.ndarray, target: np.ndarray) -> np.ndarray:
         """Gives the angle, in degrees, of the rotation that would lay the atoms on the target."""
         turn = qn.align(self.paired(frames, target, False), target, weights=self.weights).quaternion
-        return np.degrees(2 * np.arctan2(np.linalg.norm(turn[:, 1:], axis=1), np.abs(turn[:, 0])))
+        return np.degrees(qn.quaternion.angle(turn, [1, 0, 0, 0]))
 
 
 class _Placed(NamedTuple):
