@@ -123,7 +123,7 @@ def test_exact_thin_and_bad_items(rng):
 
 def test_an_item_that_has_not_converged_is_not_valid(rng, monkeypatch):
     monkeypatch.setattr("quatjax._backends.torch.backend._HAS_KERNELS", False)
-    monkeypatch.setattr(robust, "_ROUNDS", robust._ROUNDS._replace(most_steps=4))
+    monkeypatch.setattr(robust, "_ROUNDS_IN_FLOAT64", robust._ROUNDS._replace(most_steps=4))
     given = map(torch.tensor, with_outliers(rng, 1, 50))
     fit = qt.align(*given, loss="huber", loss_scale=torch.tensor([0.01, 1e3]))
     assert fit.valid.tolist() == [False, True] and fit.rmsd.isfinite().all()
