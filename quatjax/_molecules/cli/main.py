@@ -33,6 +33,7 @@ from quatjax._molecules.files.formats import (
 )
 from quatjax._molecules.files.staging import Scratch
 from quatjax._molecules.structure.notices import Refusal, notify
+from quatjax._molecules.structure.selection import named
 
 _COMMANDS: dict[str, Callable[[Job, output.Drafts], charts.Draw | None]] = {
     "rmsd": rmsd.run,
@@ -76,9 +77,9 @@ def _inputs(arguments: argparse.Namespace) -> list[Path]:
     """Replaces the folders among the arguments by their files, and lists all that is read."""
     recursive, own = arguments.recursive, arguments.superposed
     arguments.files = files_in(arguments.files, recursive, "--recursive", own)
-    ligands = getattr(arguments, "ligand", None) or ()
-    named = [Path(x.strip()) for text in ligands for x in (text, text.partition(":")[2])]
-    others = arguments.top, arguments.ref, arguments.index, *filter(os.path.isfile, named)
+    ligands = named.by_name("--ligand", getattr(arguments, "ligand", None) or (), os.path.isfile)
+    ligand_files = filter(os.path.isfile, (Path(text.strip()) for text in ligands.values()))
+    others = arguments.top, arguments.ref, arguments.index, *ligand_files
     return [*arguments.files, *filter(None, others)]
 
 
