@@ -67,3 +67,12 @@ def test_pythons_that_cannot_have_them(monkeypatch, name, value, cause):
         patch.setattr(sys, name, value)
         said = library._why_not_built()
     assert cause in said
+
+
+def test_the_tests_for_a_gpu_need_no_molecular_package():
+    """A machine for deep learning has none of these, and may have no network to get them."""
+    missing = "MDAnalysis MDAnalysisTests mdtraj gemmi rdkit rustworkx dask roma".split()
+    code = f"import sys, pytest; sys.modules |= dict.fromkeys({missing}); sys.exit(pytest.main())"
+    command = [sys.executable, "-c", code, "--collect-only", "-qq", "tests/gpu"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-3000:]

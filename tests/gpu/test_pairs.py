@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import quatjax as qj
 from quatjax._analysis.cluster import on_device
 from quatjax._backends.jax import handover
-from tests.analysis.test_cluster import assert_all, drifting, whole_table
+from tests.clusters import assert_all, drifting, whole_table
 from tests.modes.test_pairwise import assert_table, family, moving_domains
 from tests.reference import Reference, assert_within, hard_pairs
 from tests.tensors import quiet

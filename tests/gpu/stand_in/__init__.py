@@ -32,10 +32,14 @@ def is_active():
     return "STAND_IN_FOLDER" in os.environ
 
 
+def _all_of_nvidia(pattern):
+    places = importlib.util.find_spec("nvidia").submodule_search_locations
+    return [path for place in places for path in Path(place).glob(pattern)]
+
+
 def of_nvidia(pattern):
     """A file from NVIDIA's wheels."""
-    places = importlib.util.find_spec("nvidia").submodule_search_locations
-    return next(path for place in places for path in Path(place).glob(pattern))
+    return _all_of_nvidia(pattern)[0]
 
 
 def _digest(*texts):
@@ -183,6 +187,10 @@ def start(on_host):
     os.environ["JAX_PLATFORMS"] = "cpu" if on_host else "cuda,cpu"
     for name in _BESIDE_DRIVER:
         ctypes.CDLL(name)
+        # JAX opens these by name, and gets ours. A PyTorch that is built for CUDA links against
+        # them, and needs all their symbols.
+        for real in _all_of_nvidia(f"*/lib/{name}")[:1]:
+            ctypes.CDLL(real, ctypes.RTLD_GLOBAL)
     _give_kernels_twins()
     if importlib.util.find_spec("torch"):
         _take_cpu_tensors()
