@@ -13,7 +13,8 @@ from quatjax._backends.torch.result_types import empty_results
 from quatjax._modes import MODES
 from tests.gpu.comparing import check
 from tests.modes import quartic
-from tests.table.entries import CALLS, POINTS, RAGGED, Sample
+from tests.table.claims import claim_of
+from tests.table.entries import CALLS, ENTRIES, POINTS, RAGGED, VECTOR, Entry, Sample
 from tests.table.harness import CONSTANT, assert_close, differences
 from tests.table.samples import is_real, sample
 from tests.tensors import quiet
@@ -26,6 +27,12 @@ IN_HALF = ["rmsd", "superpose, every option", "nearest_rotation", "matrices", "c
 IN_HALF += ["apply_poses", "ragged, superpose"]
 CASES = [(name, precision) for precision in ("float32", "float64") for name in CALLS]
 CASES += [(name, precision) for precision in ("float16", "bfloat16") for name in IN_HALF]
+OF_QUATERNIONS = {
+    name: entry
+    for name, entry in ENTRIES.items()
+    if entry.function.startswith("quaternion.") and claim_of(entry).on_a_gpu == "CUDA"
+}
+OF_QUATERNIONS["exp of a vector"] = Entry("quaternion.exp", VECTOR)
 
 
 @pytest.mark.parametrize(("name", "precision"), CASES)
@@ -43,6 +50,14 @@ def test_values_and_gradients_in_one_launch_each(library, name, precision):
     )
     plain = sum(not isinstance(entry.options.get(number), Sample) for number in numbers)
     assert name in RAGGED or operations <= Counter(full=plain, fill_=plain)
+
+
+@pytest.mark.parametrize("name", OF_QUATERNIONS)
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+@pytest.mark.exhaustive
+def test_the_functions_of_quaternions_in_pytorch(torch_library, name, precision):
+    entry = OF_QUATERNIONS[name]
+    assert check(torch_library, entry, sample(entry, precision))["launch"] == 2
 
 
 @pytest.mark.parametrize("name", ["combined", "matrix", "align"])
@@ -89,7 +104,8 @@ def test_tangents(library, plans, name):
     found = library.tangents(call, arrays, dots)
     for result, slope in differences(call, arrays, dots).items():
         assert_close(found[result], slope, result)
-    assert _has_tangents(plans)
+    # The tangents of a robust fit come from its definition, in array operations.
+    assert _has_tangents(plans) != name.startswith(("huber", "cauchy"))
 
 
 @pytest.mark.parametrize(
@@ -129,7 +145,7 @@ def test_these_calls_reach_every_kernel_with_its_backward_pass(torch_library, mo
     seen = set()
     monkeypatch.setattr(on_cuda, "launch_for", lambda *call: None)
     monkeypatch.setattr(on_cuda, "results", lambda *call: seen.add(call[0]) or empty_results(*call))
-    for call in CALLS.values():
+    for call in (CALLS | OF_QUATERNIONS).values():
         arrays = torch_library.put(sample(call, "float32"))
         next(x for x in arrays.values() if x.is_floating_point()).requires_grad_()
         next(iter(call(torch_library.api, **arrays).values())).sum().backward()

@@ -185,12 +185,12 @@ def test_a_source_does_not_depend_on_what_was_traced_before():
     code = """if True:
         import hashlib, sys
         from quatjax._analysis.kernels import KERNELS
-        from quatjax._backends.cuda import plan, source
+        from quatjax._backends.cuda import arrays, mapping, plan, source
         def text(name, flags, **shapes):
             kernel = next(x for x in KERNELS if x.name == name)
-            operands = tuple((k, plan.Strided.dense(x, "float32")) for k, x in shapes.items())
-            call = plan.Call(kernel, operands, tuple(flags.items()), (("rotation", "float32"),))
-            device = plan.Device(132, 200_000, 70_000, True)
+            operands = tuple((k, arrays.Strided.dense(x, "float32")) for k, x in shapes.items())
+            call = arrays.Call(kernel, operands, tuple(flags.items()), (("rotation", "float32"),))
+            device = mapping.Device(132, 200_000, 70_000, True)
             return source.source_of(plan.plan_of(call, device).variant)
         if sys.argv[1] == "after others":
             text("nearest_rotation", {}, matrix=(5, 4, 4))

@@ -52,7 +52,7 @@ def test_the_rmsd_of_a_real_trajectory_is_one_launch(atoms):
 
 
 @pytest.mark.parametrize("name", [name for name in CALLS if name not in RAGGED])
-@exhaustive(name=[name for name in CALLS if name != "geodesic, superpose"])
+@exhaustive(name=[name for name in CALLS if name not in ("geodesic, superpose", "cauchy")])
 def test_a_call_and_its_gradient_are_two_launches(name):
     assert check(Jax(), CALLS[name], sample(CALLS[name], "float32")) == {"launch": 2}
 

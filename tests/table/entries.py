@@ -192,6 +192,19 @@ RAGGED = {
     "ragged, qfa4d": Entry("superpose", P4, Q4, "qfa4d", weights=W, **IN_SEGMENTS),
     "ragged, combined": Entry("align", (X, P), (Y, Q), "combined", t=0.3, **IN_SEGMENTS),
     "ragged, qfa, fit=False": Entry("rmsd", P, Q, "qfa", fit=False, **IN_SEGMENTS),
+    "ragged, qfa4d, fit=False": Entry("rmsd", P4, B4, "qfa4d", fit=False, **IN_SEGMENTS),
+    "ragged, combined, fit=False": Entry(
+        "rmsd", (X, P), (Y, Q), "combined", fit=False, **IN_SEGMENTS
+    ),
+    "ragged, apply_frames, 2d": Method(
+        "Alignment.apply_frames", Sample("a2"), _turn(2), **OF_ITEMS
+    ),
+    "ragged, apply_poses, 2d": Method(
+        "Alignment.apply_poses", Sample("poses2"), _motion(2), **OF_ITEMS
+    ),
+    "ragged, apply_poses, 4d": Method(
+        "Alignment.apply_poses", Sample("poses4"), _motion(4), **OF_ITEMS
+    ),
     "ragged, apply_frames": Method("Alignment.apply_frames", A, _turn(""), **OF_ITEMS),
     "ragged, apply_poses": Method(
         "Alignment.apply_poses", Sample("poses"), _motion(""), **OF_ITEMS

@@ -4,6 +4,7 @@
 // $STAND_IN_DEVICES lists the compute capability of each device. All work is done at once.
 #include <cuda.h>
 #include <dlfcn.h>
+#include <elf.h>
 
 #include <algorithm>
 #include <cstdio>
@@ -32,6 +33,7 @@ struct CUfunc_st {
   CUcontext context;
   void (*run_thread)(const void*);
   bool is_ours;
+  const char* image;
   int most_shared_bytes = 48 << 10;
 };
 
@@ -221,7 +223,7 @@ CUresult cuModuleLoadData(CUmodule* module, const void* image) {
     if (twin.capability != contexts.back()->capability) return CUDA_ERROR_NO_BINARY_FOR_GPU;
     return give(module, new CUfunc_st{contexts.back(), twin.run_thread, true});
   }
-  return give(module, new CUfunc_st{});
+  return give(module, new CUfunc_st{contexts.back(), nullptr, false, (const char*)image});
 }
 
 CUresult cuModuleGetFunction(CUfunction* function, CUmodule module, const char* name) {

@@ -70,12 +70,29 @@ SUCCEEDS(cuMemRelease)
 SUCCEEDS(cuMemAddressFree)
 
 // XLA's own kernels load and launch, and compute nothing.
-MAKES_HANDLE(cuModuleLoadFatBinary)
+CUresult cuModuleLoadFatBinary(CUmodule* module, const void* image) { return cuModuleLoadData(module, image); }
 MAKES_HANDLE(cuModuleLoadDataEx)
 SUCCEEDS(cuModuleUnload)
 SUCCEEDS(cuFuncSetCacheConfig)
 CUresult cuFuncGetAttribute(int* value, CUfunction_attribute, CUfunction) { return give(value, 0); }
 CUresult cuLaunchKernelEx(const CUlaunchConfig*, CUfunction, void**, void**) { return launch_foreign(); }
-CUresult cuModuleGetGlobal(CUdeviceptr* address, size_t* size, CUmodule, const char*) {
-  return cuMemAlloc(address, *size = 1 << 16);
+
+// XLA keeps a small constant, such as a Python number, in the data of its machine code.
+CUresult cuModuleGetGlobal(CUdeviceptr* address, size_t* size, CUmodule module, const char* name) {
+  const char* image = ((CUfunction)module)->image;
+  if (!image || strncmp(image, ELFMAG, SELFMAG)) return CUDA_ERROR_NOT_SUPPORTED;
+  const auto* header = (const Elf64_Ehdr*)image;
+  const auto* sections = (const Elf64_Shdr*)(image + header->e_shoff);
+  for (const Elf64_Shdr* table = sections; table < sections + header->e_shnum; ++table) {
+    if (table->sh_type != SHT_SYMTAB) continue;
+    const auto* symbols = (const Elf64_Sym*)(image + table->sh_offset);
+    for (const Elf64_Sym* symbol = symbols; symbol < symbols + table->sh_size / sizeof *symbol; ++symbol) {
+      if (strcmp(name, image + sections[table->sh_link].sh_offset + symbol->st_name)) continue;
+      if (const CUresult status = cuMemAlloc(address, *size = symbol->st_size)) return status;
+      const Elf64_Shdr& data = sections[symbol->st_shndx];
+      if (data.sh_type == SHT_PROGBITS) memcpy((void*)*address, image + data.sh_offset + symbol->st_value, *size);
+      return CUDA_SUCCESS;
+    }
+  }
+  return CUDA_ERROR_NOT_FOUND;
 }
