@@ -22,7 +22,7 @@ from quatjax._math.arrays import (
     stop_gradient,
     where,
 )
-from quatjax._math.stacked import Stacked, at_once, combination, whole
+from quatjax._math.stacked import Stacked, at_once, combination, row_at, spread_over, whole
 
 Vector = list[Array]
 Matrix = list[Vector]
@@ -63,6 +63,8 @@ def concatenated(*vectors: Vector) -> Vector:
         return [entry for vector in vectors for entry in vector]
     parts = [whole(vector) if len(vector) > 1 else vector[0][..., None] for vector in vectors]
     xp = namespace(*parts)
+    if all(part.ndim == 1 for part in parts):
+        return Stacked(xp.concatenate(parts))
     batch = xp.broadcast_arrays(*(part[..., 0] for part in parts))[0].shape
     return Stacked(xp.concatenate([xp.broadcast_to(x, (*batch, x.shape[-1])) for x in parts], -1))
 
@@ -123,7 +125,7 @@ def divided(vector: Vector, divisor: Array) -> Vector:
 
 def per_entry(number: Array | float) -> Array:
     """Makes a number for each item broadcast against that item's matrix."""
-    return number if isinstance(number, int | float) else number[..., None, None]
+    return number if isinstance(number, int | float) or not number.ndim else number[..., None, None]
 
 
 def scaled_matrix(matrix: Matrix, factor: Array | float) -> Matrix:
@@ -132,13 +134,13 @@ def scaled_matrix(matrix: Matrix, factor: Array | float) -> Matrix:
     return in_rows(scaled(flattened(matrix), factor), len(matrix[0]))
 
 
-@at_once(2, lambda matrix, a, b: matrix - a.unsqueeze(-1) * b.unsqueeze(-2))
+@at_once(2, lambda matrix, a, b: matrix - a.unsqueeze(-1) * spread_over(b, -2))
 def minus_outer(matrix: Matrix, a: Vector, b: Vector) -> Matrix:
     """Computes matrix - a bᵀ."""
     return [subtract(row, scaled(b, x)) for row, x in zip(matrix, a)]
 
 
-@at_once(2, lambda a, b: a.unsqueeze(-1) * b.unsqueeze(-2))
+@at_once(2, lambda a, b: a.unsqueeze(-1) * spread_over(b, -2))
 def outer(a: Vector, b: Vector) -> Matrix:
     return [scaled(b, x) for x in a]
 
@@ -199,7 +201,7 @@ def transposed(matrix: Matrix) -> Matrix:
     return [list(column) for column in zip(*matrix)]
 
 
-@at_once(1, lambda matrix, vector: _dot(matrix, vector.unsqueeze(-2)))
+@at_once(1, lambda matrix, vector: _dot(matrix, spread_over(vector, -2)))
 def matvec(matrix: Matrix, vector: Vector) -> Vector:
     return [dot(row, vector) for row in matrix]
 
@@ -210,7 +212,7 @@ def matvec_at_points(matrix: Matrix, vector: Vector) -> Vector:
     return matvec(matrix, vector)
 
 
-@at_once(2, lambda a, b: _dot(a.unsqueeze(-2), b.mT.unsqueeze(-3)))
+@at_once(2, lambda a, b: _dot(a.unsqueeze(-2), spread_over(b.mT, -3)))
 def matmul(a: Matrix, b: Matrix) -> Matrix:
     return [matvec(transposed(b), row) for row in a]
 
@@ -234,7 +236,7 @@ def with_diagonal(matrix: Matrix, entries: Vector) -> Matrix:
     return [[*row[:i], entries[i], *row[i + 1 :]] for i, row in enumerate(matrix)]
 
 
-@at_once(2, lambda rows: _dot(rows.unsqueeze(-2), rows.unsqueeze(-3)))
+@at_once(2, lambda rows: _dot(rows.unsqueeze(-2), spread_over(rows, -3)))
 def gram(rows: Matrix) -> Matrix:
     """Computes rows rowsᵀ. The fence keeps XLA from rounding its two triangles differently."""
     return symmetric(fence([dot(a, b) for i, a in enumerate(rows) for b in rows[: i + 1]]))
@@ -253,8 +255,7 @@ def rows_at_largest(keys: Vector, *matrices: Matrix) -> tuple[Array, list[Vector
     """Returns the largest key, and each matrix's row at its place. The first of equal keys wins."""
     if isinstance(keys, Stacked):
         largest, place = keys.array.max(-1)
-        take, place = namespace(place).take_along_axis, place[..., None, None]
-        return largest, [Stacked(take(whole(matrix), place, -2).squeeze(-2)) for matrix in matrices]
+        return largest, [Stacked(row_at(whole(matrix), place)) for matrix in matrices]
     # The fence makes every entry of a row see the same winner.
     keys = fence(keys)
     largest, rows = keys[0], [matrix[0] for matrix in matrices]

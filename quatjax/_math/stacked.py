@@ -38,6 +38,14 @@ def _is_plain(value: object) -> bool:
     return type(value) in (int, float)
 
 
+def spread_over(array: Array, axis: int) -> Array:
+    """Makes an array broadcast along a new axis, which is counted from the end.
+
+    One item has no batch axes before that one. It broadcasts as it is, and spares an operation.
+    """
+    return array.unsqueeze(axis) if array.ndim >= -axis else array
+
+
 def whole(components: Sequence[Array], like: Array | None = None) -> Array:
     """Joins a vector or a matrix into one array. Plain numbers get the type of `like`."""
     if isinstance(components, Stacked):
@@ -51,6 +59,13 @@ def whole(components: Sequence[Array], like: Array | None = None) -> Array:
     arrays = [x for x in components if not _is_plain(x)]
     filled = (xp.full_like(arrays[0], x) if _is_plain(x) else x for x in components)
     return xp.stack(xp.broadcast_arrays(*filled), -1)
+
+
+def row_at(matrices: Array, places: Array) -> Array:
+    """Takes one row of each matrix. One place for all needs far fewer operations."""
+    if not places.ndim:
+        return matrices.index_select(-2, places[None]).squeeze(-2)
+    return namespace(places).take_along_axis(matrices, places[..., None, None], -2).squeeze(-2)
 
 
 def combination(rows: Array, factors: Array) -> Array:
@@ -86,7 +101,7 @@ def at_once(rank: int, function: Callable[..., Array]) -> Callable[[Callable], C
 def _argument(value: Array, like: Array) -> Array:
     if isinstance(value, list | tuple):
         return whole(value, like)
-    return value if _is_plain(value) else value[..., None]
+    return value if _is_plain(value) else spread_over(value, -1)
 
 
 @functools.cache
@@ -106,7 +121,7 @@ def linear(function: Callable[[list], list]) -> Callable[[list], list]:
         table = _coefficients(function, tuple(map(int, array.shape[-rank:])))
         flat = array if rank == 1 else array.flatten(-rank)
         for _ in table.shape[1:]:
-            flat = flat.unsqueeze(-2)
+            flat = spread_over(flat, -2)
         return Stacked((flat * library_of(array).table(table, array)).sum(-1), table.ndim - 1)
 
     return either

@@ -24,7 +24,7 @@ from quatjax._math.arrays import (
 )
 from quatjax._math.linalg import Vector
 from quatjax._math.operands import Operands, Segments
-from quatjax._math.stacked import Stacked, combination
+from quatjax._math.stacked import Stacked, combination, spread_over
 from quatjax._system.concurrency import cached_property
 
 # A point can lie √N radii from its centroid. Up to this N, sums that are taken from such a pivot
@@ -42,7 +42,7 @@ class Grouping:
         """Makes a value of each item broadcast against its points. It has `item_rank` axes."""
         if library_of(per_item).stacks:
             # A trace would record each of the slices.
-            return per_item.unsqueeze(-1 - item_rank)
+            return spread_over(per_item, -1 - item_rank)
         return per_item[(..., None, *[slice(None)] * item_rank)]
 
     def at_points(self, per_item: Tree) -> Tree:
