@@ -28,7 +28,7 @@ _QUICK = {
     "torch.export": ("ragged, align", "pairwise_rmsd", "tm_score", "assign"),
     "fullgraph": ("geodesic, mean", "assign", "backbone_frames"),
     "portable": ("pairwise_rmsd, in place", "apply_poses"),
-    "ONNX": ("ragged, fit=False", "slerp"),
+    "ONNX": ("ragged, fit=False", "slerp", "2d"),
 }
 
 

@@ -51,7 +51,7 @@ class TensorValues(Backend):
         # The quotient is taken in the wider of the two types, so that it costs the fit no digits.
         wider = np.promote_types(working_dtype(weights), dtype)
         scaled, unit = relative(cast(weights, wider), mask, grouping)
-        return cast(scaled, dtype), cast(unit.sqrt(), dtype).nan_to_num()
+        return cast(scaled, dtype), cast(unit.sqrt().clamp(max=float(np.finfo(dtype).max)), dtype)
 
     def map(
         self,
