@@ -14,6 +14,7 @@ higher derivative. JAX and PyTorch each connect these rules to their own transfo
 
 import abc
 import enum
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
@@ -61,6 +62,8 @@ class KernelCall(NamedTuple):
         inputs = self.kernel.signature.operands
         return [name for name in names if name in inputs or name.endswith(("_bar", "_dot"))]
 
+    # A call holds no array, so the cache keeps nothing large alive.
+    @functools.lru_cache(1024)  # noqa: B019
     def serving_kernel(self) -> Kernel | None:
         """Returns the kernel that computes this call, or None if only the definition can."""
         kernel = self.kernel

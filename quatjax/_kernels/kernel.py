@@ -140,12 +140,18 @@ class Kernel(Generic[Runner]):
         assert shape is not None
         return shape
 
+    def _batch_ranks(self, operands: Results) -> list[int]:
+        return [x.ndim - len(self.signature.axes(name, x)) for name, x in operands.items()]
+
     def batch_rank(self, operands: Results) -> int:
-        return max(x.ndim - len(self.signature.axes(name, x)) for name, x in operands.items())
+        return max(self._batch_ranks(operands))
 
     def with_one_batch_rank(self, operands: Results) -> Operands:
-        rank, axes = self.batch_rank(operands), self.signature.axes
-        return Operands({k: with_rank(x, rank + len(axes(k, x))) for k, x in operands.items()})
+        ranks = self._batch_ranks(operands)
+        if (rank := max(ranks)) == min(ranks):
+            return Operands(operands)
+        pairs = zip(operands.items(), ranks)
+        return Operands({name: with_rank(x, x.ndim + rank - own) for (name, x), own in pairs})
 
     def with_saved(self, wanted: Sequence[str]) -> tuple[str, ...]:
         return tuple(dict.fromkeys([*self.saved, *wanted]))

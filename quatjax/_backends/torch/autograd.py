@@ -1,8 +1,9 @@
 """Connects the derivative rules to autograd, forward mode, torch.func and our operators."""
 
 import abc
+import functools
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -45,7 +46,7 @@ class TorchRules(TensorRules):
         """Takes a derivative's call. `with_derivatives` takes the call of a kernel itself."""
         kernel = call.serving_kernel()
         can_run = kernel is not None and (self.is_compiled(kernel, given) or call.has_steps(given))
-        if kernel is None or not can_run or any(map(compat.is_in_older_vmap, given.values())):
+        if kernel is None or not can_run or compat.are_in_older_vmap(given.values()):
             return self.by_definition(call, given)
         if not (torch.is_grad_enabled() or compat.is_transformed()):
             return call.by_kernel(self.values, kernel, given)
@@ -102,9 +103,23 @@ class TorchRules(TensorRules):
         operators.operator_of(kernel).register_autograd(backward, setup_context=setup)
 
 
-def moving_results(call: KernelCall) -> list[str]:
-    """Names the results that have derivatives. In PyTorch the gap has none."""
-    return [name for name in call.results if call.order or call.kernel.can_pull_back(name)]
+class Roles(NamedTuple):
+    """Says what autograd does with the results of a call."""
+
+    # These are saved, and these have derivatives. In PyTorch the gap has none.
+    kept: list[str]
+    moving: list[str]
+    # These are places among the call's results.
+    kept_places: list[int]
+    constant_places: list[int]
+
+
+@functools.lru_cache(1024)
+def roles_in(call: KernelCall) -> Roles:
+    kept, results = call.kept(), call.results
+    moving = [name for name in results if call.order or call.kernel.can_pull_back(name)]
+    constant = [place for place, name in enumerate(results) if name not in moving]
+    return Roles(kept, moving, list(map(results.index, kept)), constant)
 
 
 def _remember(
@@ -115,10 +130,11 @@ def _remember(
     output: Sequence[Tensor],
 ) -> list[Tensor]:
     """Saves the operands and the kept results, and returns those."""
-    results, kept = dict(zip(call.results, output)), call.kept()
-    ctx.rules, ctx.call, ctx.kept, ctx.moving = rules, call, kept, moving_results(call)
-    ctx.save_for_backward(*(saved := [*tensors, *map(results.__getitem__, kept)]))
-    ctx.mark_non_differentiable(*[x for name, x in results.items() if name not in ctx.moving])
+    ctx.kept, ctx.moving, kept_places, constant_places = roles_in(call)
+    ctx.rules, ctx.call = rules, call
+    ctx.save_for_backward(*(saved := [*tensors, *map(output.__getitem__, kept_places)]))
+    if constant_places:
+        ctx.mark_non_differentiable(*map(output.__getitem__, constant_places))
     ctx.set_materialize_grads(False)
     return saved
 

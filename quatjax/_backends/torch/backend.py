@@ -31,9 +31,12 @@ def _is_compiled(kernel: Kernel, operands: Results) -> bool:
     if compat.is_watched() and is_portable():
         return False
     # The searches have no form in tensor operations, and run on the host from any device.
-    if kernel in (SEARCH, ASSIGN) or on_cuda.covers(kernel, operands):
+    if kernel in (SEARCH, ASSIGN):
         return True
-    if not (first := next(iter(operands.values()))).is_cpu or on_cuda.can_read([first]):
+    first = next(iter(operands.values()))
+    if on_cuda.is_on_device(first) and on_cuda.can_read([first]):
+        return on_cuda.covers(kernel, operands)
+    if not first.is_cpu:
         return False
     if not _HAS_KERNELS:
         native_library.explain_absence()

@@ -40,6 +40,8 @@ def can_read(tensors: Iterable[Tensor]) -> bool:
 
 def covers(kernel: Kernel, operands: Results) -> bool:
     """The answer does not change when a device fails, since graphs that rely on it are kept."""
+    if not is_on_device(next(iter(operands.values()))):
+        return False
     numbers = operands.values() if kernel.even is None else _without_ids(operands)
     return kernel.has_cuda and can_read(numbers)
 

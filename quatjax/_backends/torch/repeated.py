@@ -27,10 +27,10 @@ class _Launches:
         self.rules, self.asked = rules, tuple(plan.wanted)
         request = Request(Operands(operands), plan.flags, plan.kernel.with_saved(self.asked))
         self.call = call = KernelCall.of(plan.kernel, request)
-        moving, place_of = autograd.moving_results(call), call.results.index
+        roles = autograd.roles_in(call)
         # These are places among the call's results.
-        self.returned, self.kept = list(map(place_of, self.asked)), list(map(place_of, call.kept()))
-        self.constant = [place_of(name) for name in self.asked if name not in moving]
+        self.returned, self.kept = list(map(call.results.index, self.asked)), roles.kept_places
+        self.constant = [place for place in self.returned if place in roles.constant_places]
         self.values: Launch | None = None
         self.forward: Launch | None = None
         # With each backward launch come the places of its operands among the given tensors.

@@ -130,9 +130,9 @@ def register_container(kind: type, fields: Sequence[str], name: str) -> None:
     torch.serialization.add_safe_globals([kind])
 
 
-def is_in_older_vmap(tensor: Tensor) -> bool:
-    """Tells whether it is a batch of `is_grads_batched`, for which our functions have no rule."""
-    return torch._C._functorch.is_legacy_batchedtensor(tensor)
+def are_in_older_vmap(tensors: Iterable[Tensor]) -> bool:
+    """Tells whether any is a batch of `is_grads_batched`, for which our functions have no rule."""
+    return any(map(torch._C._functorch.is_legacy_batchedtensor, tensors))
 
 
 def transform_counts() -> tuple[int, int, int]:
