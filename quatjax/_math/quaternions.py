@@ -173,25 +173,31 @@ def exp(v: Vector) -> Vector:
     return [cosine, *linalg.scaled(v, sinc)]
 
 
+def _is_antipode(q: Vector) -> Array:
+    return (linalg.dot(q[1:], q[1:]) == 0) & (q[0] < 0)
+
+
+def arc_over_sine(q: Vector) -> Array:
+    """Computes arctan2(|v|, w) / |v| for q = (w, v), which is smooth at the identity."""
+    w, v = q[0], q[1:]
+    square = linalg.dot(v, v)
+    if not may_have_derivatives(q):
+        sine = sqrt(square)
+        return where(square == 0, 1, namespace(w).arctan2(sine, w)) / where(square == 0, w, sine)
+    small = (square < _series_limit(square) * w * w) & (w > 0)
+    sine, cosine = sqrt(where(small | _is_antipode(q), 1, square)), where(small, w, 1)
+    tangent_square = where(small, square, 0) / (cosine * cosine)
+    near = _series(tangent_square, (1, -1 / 3, 1 / 5, -1 / 7, 1 / 9, -1 / 11)) / cosine
+    return where(small, near, namespace(w).arctan2(sine, w) / sine)
+
+
 def log(q: Vector) -> Vector:
-    """Computes log(w, v) = v arctan2(|v|, w) / |v|, which is smooth at the identity.
+    """Computes log(w, v) = v arctan2(|v|, w) / |v|.
 
     That is the vector part of the logarithm, and does not depend on the length of q.
     """
-    w, v = q[0], q[1:]
-    square = linalg.dot(v, v)
     # A negative real number has no axis of its own, so it gets the x axis.
-    antipode = (square == 0) & (w < 0)
-    if not may_have_derivatives(q):
-        sine = sqrt(square)
-        factor = where(square == 0, 1, namespace(w).arctan2(sine, w)) / where(square == 0, w, sine)
-        return linalg.select(antipode, [math.pi, 0, 0], linalg.scaled(v, factor))
-    small = (square < _series_limit(square) * w * w) & (w > 0)
-    sine, cosine = sqrt(where(small | antipode, 1, square)), where(small, w, 1)
-    tangent_square = where(small, square, 0) / (cosine * cosine)
-    near = _series(tangent_square, (1, -1 / 3, 1 / 5, -1 / 7, 1 / 9, -1 / 11)) / cosine
-    factor = where(small, near, namespace(w).arctan2(sine, w) / sine)
-    return linalg.select(antipode, [math.pi, 0, 0], linalg.scaled(v, factor))
+    return linalg.select(_is_antipode(q), [math.pi, 0, 0], linalg.scaled(q[1:], arc_over_sine(q)))
 
 
 def square_arc(q: Vector) -> Array:

@@ -19,7 +19,9 @@ SAME = 16
 
 def shortest_arc(turn: Vector) -> Vector:
     """Returns the rotation vector. A half turn has two, and the sign of `turn` must not choose."""
-    return linalg.scaled(quaternions.log(quaternions.without_sign(turn)), 2)
+    sign = linalg.sign(quaternions.leading(turn))
+    factor = quaternions.arc_over_sine(linalg.concatenated([sign * turn[0]], turn[1:]))
+    return linalg.scaled(turn[1:], 2 * sign * factor)
 
 
 def curvature(residual: Vector, arc: Vector) -> tuple[Array, Array]:

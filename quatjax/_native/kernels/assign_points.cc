@@ -263,8 +263,8 @@ const int64_t* labels_of(const Operand& labels, int64_t item, int64_t count, std
   return copy.data();
 }
 
-// Gives each of the target's blocks a mobile one. Those that the search has left open take what is
-// left: the ones that count first, and each if it can one with its labels that exists.
+// Gives each of the target's blocks a mobile one. Those that a partial search has left open take what
+// is left: the ones that count first, and each if it can one with its labels that exists.
 template <class T>
 std::vector<int> completed(const GivenBlocks<T>& given, const Blocks& blocks, const int* order, int count) {
   std::vector<int> partner(count, Blocks::kBlank), open;
@@ -282,10 +282,6 @@ std::vector<int> completed(const GivenBlocks<T>& given, const Blocks& blocks, co
     for (int64_t k = 0; k < length; ++k) exists[block] |= !std::isnan(given.mobile[3 * (block * length + k)]);
   }
   for (const int row : open) {
-    if (!blocks.is_partial) {
-      partner[row] = row;
-      continue;
-    }
     for (int column = 0, best = -1; column < count && best < 3; ++column) {
       // A block that counts must not get points of another kind.
       if (is_taken[column] || (counts[row] && exists[column])) continue;
@@ -321,9 +317,15 @@ void assign_each(const Call& call) {
       const bool is_good = search.blocks.read(given, size / length, length, call.options[kFit], call.options[kPartial]);
       const int* order = is_good ? search.run() : nullptr;
       if (!order) continue;
-      T* first = out;
-      for (const int block : completed(given, search.blocks, order, size / length)) {
-        std::iota(first, first + length, block * length), first += length;
+      const Blocks& blocks = search.blocks;
+      auto pair = [&](int64_t row, int64_t column) {
+        std::iota(out + row * length, out + (row + 1) * length, column * length);
+      };
+      if (blocks.is_partial) {
+        const std::vector<int> partners = completed(given, blocks, order, size / length);
+        for (size_t row = 0; row < partners.size(); ++row) pair(row, partners[row]);
+      } else {
+        for (int i = 0; i < blocks.count(); ++i) pair(blocks.given[1][i], blocks.given[0][order[i]]);
       }
     }
   });
