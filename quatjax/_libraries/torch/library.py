@@ -2,9 +2,9 @@
 
 import contextlib
 import contextvars
+import dataclasses
 import types
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -127,7 +127,9 @@ def is_known(tensor: Tensor) -> bool:
     return not (compat.is_watched() and (compat.is_transformed() or compat.is_recorded()))
 
 
-class _Exported(NamedTuple):
+# This must not be a tuple, which NumPy 2.0 would take apart.
+@dataclasses.dataclass(slots=True)
+class _Exported:
     """Offers a tensor to NumPy. Its own `__dlpack__` takes as long as a small fit."""
 
     tensor: Tensor
