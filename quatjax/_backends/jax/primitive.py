@@ -296,7 +296,8 @@ def _jvp(
     rules: JaxRules,
     **_: object,
 ) -> tuple[list[Array], list[Array]]:
-    given = dict(zip(call.operands, arrays))
+    # JAX 0.8 passes a constant in a wrapper that has no operators.
+    given = dict(zip(call.operands, map(jnp.asarray, arrays)))
     dots = {name: x for name, x in zip(call.operands, tangents) if not compat.is_zero(x)}
     by_calls = call.order != Order.VALUES or rules.has_derivative_calls(call.kernel)
     values, found = (_by_further_calls if by_calls else _by_autodiff)(rules, call, given, dots)

@@ -21,6 +21,8 @@ static XLA_FFI_Error* get_stream(XLA_FFI_Stream_Get_Args* arguments) {
 }
 
 XLA_FFI_Error* handler_on_cpu(XLA_FFI_CallFrame* given) {
+  // An older XLA asks for the handler's metadata without passing its interface.
+  if (!given->api) return handler_for_gpus(given);
   XLA_FFI_Api api = *given->api;
   XLA_FFI_CallFrame frame = *given;
   api.XLA_FFI_Stream_Get = get_stream, frame.api = &api;
