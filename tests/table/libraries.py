@@ -14,6 +14,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import quatjax as qj
 import quatjax.torch as qt
+from tests.table.entries import ENTRIES
 from tests.table.samples import OF_A_RUN
 
 
@@ -62,6 +63,10 @@ class Jax(NumPy):
     def mesh(self):
         """Points are sharded along an explicit axis. Items meet both kinds, by their type."""
         is_explicit = self.case.devices == "sharded points" or self.case.dtype == "float32"
+        # An older JAX cannot compile their loops over the batch with explicit axes.
+        function = ENTRIES[self.case.name].function
+        if function.startswith("scores") or function.endswith("pairwise_rmsd"):
+            is_explicit &= jax.__version_info__ >= (0, 10)
         return jax.make_mesh(
             (2,), ("half",), (AxisType.Explicit if is_explicit else AxisType.Auto,)
         )
