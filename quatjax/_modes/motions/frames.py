@@ -43,16 +43,16 @@ def _turned(dimension: int, backend: Backend, request: Request) -> Results:
     if are_matrices(frames, dimension):
         rotation = linalg.split_matrix(grouping.spread(finite_or_zero(fit["rotation"]), 2))
         turned = linalg.join_matrix(linalg.matmul(rotation, linalg.split_matrix(safe)))
+        rank = 2
     else:
         q = list(
             map(grouping.spread, quaternions.split(finite_or_zero(fit["quaternion"]), dimension))
         )
         halves = zip(quaternions.halves(q), quaternions.halves(quaternions.split(safe, dimension)))
         turned = quaternions.join([x for pair in halves for x in quaternions.multiply(*pair)])
-        usable = usable & ~fit["reflected"]
-    usable = grouping.spread(usable)
-    rank = frames.ndim - usable.ndim
-    turned = where_items(usable & is_finite(frames).all(tuple(range(-rank, 0))), turned, math.nan)
+        usable, rank = usable & ~fit["reflected"], len(QUATERNION_SHAPES[dimension])
+    usable = grouping.spread(usable) & is_finite(frames).all(tuple(range(-rank, 0)))
+    turned = where_items(usable, turned, math.nan)
     return {"moved": grouping.unless_padding(turned, frames, rank)}
 
 
