@@ -22,8 +22,10 @@ def hint(shape: Shape) -> str:
 
 
 def _first_matrices(array: Array) -> np.ndarray:
-    with library_of(array).eagerly():
-        sample = array[(0,) * (array.ndim - 3)][:_SAMPLE] if array.ndim > 2 else array[None]
+    library = library_of(array)
+    first = (*[0] * (array.ndim - 3), slice(_SAMPLE)) if array.ndim > 2 else (None,)
+    with library.eagerly():
+        sample = library.part(array, first)
     return np.asarray(values.known_numbers(sample), np.float64)
 
 

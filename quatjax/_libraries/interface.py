@@ -66,6 +66,8 @@ class Library(NamedTuple):
     astype: Callable[[Array, np.dtype], Array] = lambda array, dtype: array.astype(dtype)
     # This gives the values of a readable array on the host, without a copy if they are there.
     to_numpy: Callable[[Array], np.ndarray] = np.asarray
+    # This indexes a readable array, however it is split between devices.
+    part: Callable[[Array, tuple], Array] = operator.getitem
     # This widens a readable array, if there is any way to hold it in float64.
     in_float64: Callable[[Array], Array] = lambda array: array.astype(FLOAT64)
 

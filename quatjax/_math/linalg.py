@@ -6,6 +6,7 @@ is a matrix product of the library's, so none can run in TF32.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Iterable, Sequence
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from quatjax._math.arrays import (
     Array,
+    as_numbers,
     fence,
     library_of,
     maximum,
@@ -304,7 +306,8 @@ def determinant(matrix: Matrix) -> Array:
 
 def homogeneous(matrix: Matrix, translation: Vector) -> Array:
     """Joins [[matrix, translation], [0, 1]] into one array."""
-    zero = namespace(translation[0]).zeros_like(translation[0])
+    # Under `vmap` a constant would not be sharded as the batch is, and JAX could not stack it.
+    zero = as_numbers(translation[0] > math.inf, translation[0])
     rows = [[*row, shift] for row, shift in zip(matrix, translation)]
     return join_matrix([*rows, [zero] * len(rows) + [zero + 1]])
 

@@ -83,6 +83,20 @@ ONCE_WRONG = [
     Case("assign", "jax", "pure JAX", "bfloat16", devices="sharded items"),
     Case("assign", "numpy", "C++", form="empty"),
     Case("ragged, align", "numpy", "C++", form="beside NumPy"),
+    Case("apply_frames, matrices", "torch", "tensor operations", transform="vmap"),
+    Case("combined, superpose", "torch", "tensor operations", form="single"),
+    Case("qfa4d, matrices", "jax", "C++", "float32", devices="sharded items"),
+    Case("matrix of a fit", "jax", "C++", "float32", "dense", "vmap", "sharded items"),
+    Case("ragged, apply", "jax", "C++", "float32", "dense", "backward", "sharded items"),
+    Case(
+        "pairwise_rmsd, squared",
+        "jax",
+        "C++",
+        "float32",
+        "dense",
+        "functional grad",
+        "sharded items",
+    ),
 ]
 
 

@@ -20,6 +20,7 @@ from jax import Array, lax
 from quatjax._backends.jax import on_cuda, registration
 from quatjax._backends.jax.sharding import (
     batch_partitioned,
+    broadcast_over,
     device_request,
     has_sharded_items,
     on_one_shard,
@@ -72,8 +73,7 @@ class JaxRules(Rules):
         zeros, wide = typed_zeros(arrays, _batch_shape(arrays, rank)), working_dtype(*arrays)
 
         def for_each_item(x: Array) -> Array:
-            dtype = x.dtype if x.shape[:rank] == zeros.shape else wide
-            return x.astype(dtype) + jnp.expand_dims(zeros, range(rank, x.ndim)).astype(dtype)
+            return broadcast_over(zeros, x if x.shape[:rank] == zeros.shape else x.astype(wide))
 
         return for_each_item
 
@@ -104,7 +104,7 @@ def _zeros(*arrays: Array, call: KernelCall, **_: object) -> list[Array]:
             zeros = jnp.zeros_like(given[like], dtype)
         else:
             zeros = jnp.zeros((1,) * batch.ndim + shapes[stem], dtype)
-        results.append(jnp.expand_dims(batch, range(batch.ndim, zeros.ndim)).astype(dtype) + zeros)
+        results.append(broadcast_over(batch, zeros))
     return results
 
 
@@ -259,9 +259,11 @@ def _by_autodiff(
             return dict(zip(call.results, definition(*arrays)))
         # JAX cannot infer explicit shardings for a gather along the points, so XLA must find them.
         zeros = _zeros(*arrays, call=call)
-        return dict(
-            zip(call.results, batch_partitioned(definition, arrays, zeros, 0, False, False))
+        # Values that were kept for the backward pass would carry the inner mesh out of here.
+        inferred = jax.checkpoint(
+            lambda x: batch_partitioned(definition, x, zeros, 0, False, False)
         )
+        return dict(zip(call.results, inferred(arrays)))
 
     return jax.jvp(of_moving, ({name: given[name] for name in dots},), (dots,))
 

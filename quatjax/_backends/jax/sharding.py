@@ -32,6 +32,20 @@ def typed_zeros(arrays: Sequence[Array], batch: tuple[int, ...]) -> Array:
     return zeros
 
 
+def broadcast_over(batch: Array, array: Array) -> Array:
+    """Adds `batch`, which holds `typed_zeros`, to the leading axes of `array`.
+
+    A mesh axis can split only one axis of the result, and the batch has the first claim to it.
+    """
+    of_batch, sharding = jax.typeof(batch).sharding.spec, jax.typeof(array).sharding
+    taken, spec = set(jax.tree.leaves(tuple(of_batch))), tuple(sharding.spec)
+    rest = tuple(x if taken.isdisjoint(jax.tree.leaves(x)) else None for x in spec[batch.ndim :])
+    if rest != spec[batch.ndim :]:
+        free = PartitionSpec(*spec[: batch.ndim], *rest)
+        array = jax.sharding.reshard(array, NamedSharding(sharding.mesh, free))
+    return array + jnp.expand_dims(batch, range(batch.ndim, array.ndim)).astype(array.dtype)
+
+
 def _cpu_count() -> int:
     return jax.device_count("cpu") if compat.host_device() else 0
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
 
 from quatjax._libraries.interface import FLOAT64, Library
 from quatjax._libraries.jax import compat
@@ -18,6 +19,14 @@ def _scatter(values: Array, indices: Array, count: int, largest: bool) -> Array:
         return (places.max if largest else places.add)(values, mode="promise_in_bounds")
 
     return jnp.vectorize(along_one_axis, signature="(m),(m)->(s)")(values, indices)
+
+
+def _part(array: Array, index: tuple) -> Array:
+    """Along an explicit mesh axis, JAX has to be told where the result belongs."""
+    if not jax.typeof(array).sharding.mesh.explicit_axes:
+        return array[index]
+    assert isinstance(array.sharding, NamedSharding)
+    return array.at[index].get(out_sharding=NamedSharding(array.sharding.mesh, PartitionSpec()))
 
 
 def _in_float64(array: Array) -> Array | np.ndarray:
@@ -37,5 +46,6 @@ LIBRARY = Library(
     is_off_host=lambda array: next(iter(array.sharding.device_set)).platform != "cpu",
     scatter=_scatter,
     eagerly=compat.eagerly,
+    part=_part,
     in_float64=_in_float64,
 )
