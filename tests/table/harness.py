@@ -121,6 +121,8 @@ class Check:
         is_far = self.case.dtype == "int32" and self.arrays["x"].max(initial=0) > 2**24
         is_wide = self.case.dtype == "float64" or is_far
         is_moved = "superpose" in self.entry.function or "apply" in self.entry.function
+        # Frames that came as a NumPy array have no type of PyTorch's to keep.
+        is_moved &= not (name == "frames" and "p" in self.beside)
         stays_half = is_moved and self.case.library == "torch" and "16" in self.case.dtype
         expected = "float64" if is_wide else self.case.dtype if stays_half else "float32"
         assert found.dtype.name == expected, name
@@ -168,7 +170,10 @@ class Check:
                 frames = qj.numpy.align(
                     *(self.arrays.get(x, self.arrays.get("a")) for x in "pq"), "qfa"
                 )
-                error = found["rotation"][RIGID_COPY] - frames.rotation[RIGID_COPY]
+                right = (
+                    frames.rotation[..., None, :, :] if "ids" in self.arrays else frames.rotation
+                )
+                error = found["rotation"][RIGID_COPY] - right[RIGID_COPY]
                 assert np.abs(error).max() <= 16 * bound
 
     def _direction(self):
@@ -266,11 +271,14 @@ class Check:
         found = self.library.curvature(self.function, self.given, self._flipped(first), loss)
 
         def at(a, b):
-            steps = (a * _SECOND_STEP, first), (b * _SECOND_STEP, second)
-            return a * b * loss(reference(self.entry, _moved(self.arrays, *steps)), None)
+            return loss(reference(self.entry, _moved(self.arrays, (a, first), (b, second))), None)
 
-        mixed = sum(at(a, b) for a in (1, -1) for b in (1, -1)) / (4 * _SECOND_STEP**2)
-        self._assert_slope(found, second, mixed, factor=4)
+        def mixed(h):
+            return (at(h, h) - at(h, -h) - at(-h, h) + at(-h, -h)) / (4 * h**2)
+
+        # Richardson's extrapolation takes out the error of the step, which is large for a median.
+        slope = (4 * mixed(_SECOND_STEP) - mixed(2 * _SECOND_STEP)) / 3
+        self._assert_slope(found, second, slope, factor=4)
 
     def refuses_masked_arrays(self):
         first = self.entry.arrays[0]

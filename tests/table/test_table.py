@@ -4,8 +4,10 @@ import inspect
 import os
 import subprocess
 import sys
+from pathlib import Path
 from unittest import mock
 
+import jax
 import pytest
 
 import quatjax as qj
@@ -50,7 +52,16 @@ def take_route():
     leave()
 
 
+def _make_room_for_programs():
+    """XLA maps memory for each compiled program, and crashes at Linux's limit of 65,530 maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+
+
 def test_a_case(case, take_route, monkeypatch):
+    if case.library == "jax" or case.route == "pure JAX":
+        _make_room_for_programs()
     take_route("jax" if case.route == "pure JAX" else "direct")
     if case.route == "tensor operations":
         monkeypatch.setattr("quatjax._backends.torch.backend._HAS_KERNELS", False)
