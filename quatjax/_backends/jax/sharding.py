@@ -111,7 +111,6 @@ def _shardwise(
     rank: int,
 ) -> Callable[..., Sequence[Array]]:
     batch = like[0].shape[:rank]
-    has_float64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
     # This is a call of its own, since custom_partitioning refuses tables of constants.
     @jax.jit
@@ -119,10 +118,8 @@ def _shardwise(
         with on_one_shard():
             return list(function(*arrays))
 
-    def on_each_shard(*arrays: Array) -> list[Array]:
-        # XLA may trace this on a thread of its own, which lacks the caller's `jax.enable_x64`.
-        with jax.enable_x64(has_float64):
-            return as_a_call(*arrays)
+    # XLA traces and lowers this on a thread of its own, which lacks the caller's settings.
+    on_each_shard = compat.keeping_x64(as_a_call)
 
     def follows_batch(array: Array) -> np.ndarray:
         return np.equal(array.shape[:rank], batch)

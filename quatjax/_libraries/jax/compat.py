@@ -68,6 +68,32 @@ def define_lowering(
     mlir.register_lowering(primitive, rule, platform=platform)
 
 
+def keeping_x64(function: Callable[..., Sequence[Internal]]) -> Callable[..., list]:
+    """Makes `function` trace and lower with `jax.enable_x64` as it is now, on any thread."""
+    x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+    def call(*arrays: Internal) -> list:
+        with jax.enable_x64(x64):
+            return _with_x64_p.bind(*arrays, function=function, x64=x64)
+
+    return call
+
+
+def _lower_with_x64(
+    context: Internal, *operands: Internal, function: Callable, x64: bool
+) -> Internal:
+    with jax.enable_x64(x64):
+        return mlir.lower_fun(function)(context, *operands)
+
+
+_with_x64_p = Primitive("quatjax_with_x64")
+_with_x64_p.multiple_results = True
+_with_x64_p.def_abstract_eval(
+    lambda *types, function, x64: jax.make_jaxpr(function)(*types).out_avals
+)
+mlir.register_lowering(_with_x64_p, _lower_with_x64)
+
+
 def define_self_transposed(primitive: Primitive) -> None:
     """Gives a linear primitive of one operand the rule that it is its own transpose."""
     ad.deflinear2(primitive, lambda cotangent, _: [primitive.bind(cotangent)])
