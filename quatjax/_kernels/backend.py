@@ -300,6 +300,10 @@ class Backend(abc.ABC):
         runs = range(0, max(1, len(items)), step)
         return self.xp.concatenate([function(items[start : start + step]) for start in runs])
 
+    def on_every_device(self, array: Array) -> Array:
+        """Gives each device the whole of an array that may be split between them."""
+        return array
+
     def reordering(self, function: Callable[..., Result], sets: Operands, *others: Array) -> Result:
         """Computes function(sets, *others), which gathers or sorts points, or loops over items.
 

@@ -86,7 +86,7 @@ def pairwise_rmsd(backend: Backend, sets: Operands, squared: bool = False) -> Ar
         weights, _ = backend.normalized_weights(sets.weights, sets.mask, dtype, Grouping())
         sets = sets.replace(weights=weights)
     sets = backend.converted(sets, dtype)
-    rows, columns = sets.mobile, sets.mobile if symmetric else sets.target
+    rows, columns = sets.mobile, backend.on_every_device(sets.mobile if symmetric else sets.target)
     operands = Operands(rows=rows, columns=columns) | sets.replace(mobile=None, target=None)
     kernel = pairwise.PAIRWISE_SQUARES if squared else pairwise.PAIRWISE
     (result,) = kernel.signature.results

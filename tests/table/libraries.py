@@ -67,6 +67,12 @@ class Jax(NumPy):
         function = ENTRIES[self.case.name].function
         if function.startswith("scores") or function.endswith("pairwise_rmsd"):
             is_explicit &= jax.__version_info__ >= (0, 10)
+        # JAX forgets the mesh inside a checkpoint when it transposes a loop for the second time.
+        if (self.case.name, self.case.transform) == (
+            "pairwise_rmsd, in place",
+            "batched second order",
+        ):
+            is_explicit = False
         return jax.make_mesh(
             (2,), ("half",), (AxisType.Explicit if is_explicit else AxisType.Auto,)
         )

@@ -147,6 +147,12 @@ class JaxValues(Backend):
         # Each item is computed again on the way back, rather than stored.
         return lax.map(jax.checkpoint(lambda x: function(x[None])[0]), items, batch_size=step)
 
+    def on_every_device(self, array: Array) -> Array:
+        sharding = jax.typeof(array).sharding
+        if not any(sharding.spec):
+            return array
+        return jax.sharding.reshard(array, sharding.update(spec=PartitionSpec()))
+
     def reordering(self, function: Callable[..., Result], sets: Operands, *others: Array) -> Result:
         """XLA finds the shardings inside, and the results are sharded as the mobile batch is."""
         meshes = (jax.typeof(x).sharding.mesh for x in sets.values())
