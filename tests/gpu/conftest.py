@@ -22,6 +22,12 @@ def pytest_addoption(parser):
     parser.addoption("--every-gpu", action="store_true", help="compile each kernel for four GPUs")
 
 
+def pytest_configure(config):
+    if stand_in.is_active():
+        # A PyTorch for CUDA asks the stand-in for functions that only a real driver has.
+        config.addinivalue_line("filterwarnings", "ignore:CUDA initialization:UserWarning")
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("stand_in") and not stand_in.is_active():
         pytest.skip("it needs the stand-in driver")
