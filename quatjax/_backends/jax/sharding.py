@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from quatjax._libraries.jax import compat
 from quatjax._libraries.jax.compat import custom_partitioning
@@ -118,8 +118,13 @@ def _shardwise(
         with on_one_shard():
             return list(function(*arrays))
 
-    # XLA traces and lowers this on a thread of its own, which lacks the caller's settings.
-    on_each_shard = compat.keeping_x64(as_a_call)
+    # XLA may trace and lower this on a thread of its own, which lacks the caller's settings.
+    as_now = compat.keeping_x64(as_a_call)
+
+    def on_each_shard(*arrays: Array) -> list[Array]:
+        # On the caller's thread it would find the caller's mesh, and shard the shard again.
+        with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+            return as_now(*arrays)
 
     def follows_batch(array: Array) -> np.ndarray:
         return np.equal(array.shape[:rank], batch)
@@ -148,7 +153,7 @@ def _shardwise(
             for i, x in enumerate(arrays)
         )
 
-    partitioned = custom_partitioning(lambda *arrays: on_each_shard(*arrays))
+    partitioned = custom_partitioning(lambda *arrays: as_a_call(*arrays))
     rule = f"{factors('operand', operands)} -> {factors('result', like)}"
     partitioned.def_partition(partition, sharding_rule=rule)
     return partitioned
