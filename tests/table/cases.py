@@ -86,6 +86,7 @@ ONCE_WRONG = [
     Case("apply_frames, matrices", "torch", "tensor operations", transform="vmap"),
     Case("combined, superpose", "torch", "tensor operations", form="single"),
     Case("qfa4d, matrices", "jax", "C++", "float32", devices="sharded items"),
+    Case("tm_score", "jax", "pure JAX", devices="sharded points"),
     Case("matrix of a fit", "jax", "C++", "float32", "dense", "vmap", "sharded items"),
     Case("ragged, apply", "jax", "C++", "float32", "dense", "backward", "sharded items"),
     Case(
