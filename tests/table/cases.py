@@ -87,6 +87,15 @@ ONCE_WRONG = [
     Case("combined, superpose", "torch", "tensor operations", form="single"),
     Case("qfa4d, matrices", "jax", "C++", "float32", devices="sharded items"),
     Case("tm_score", "jax", "pure JAX", devices="sharded points"),
+    Case(
+        "fit=False, qfa",
+        "jax",
+        "pure JAX",
+        "bfloat16",
+        "strided",
+        "functional grad",
+        "sharded points",
+    ),
     Case("matrix of a fit", "jax", "C++", "float32", "dense", "vmap", "sharded items"),
     Case("ragged, apply", "jax", "C++", "float32", "dense", "backward", "sharded items"),
     Case(
