@@ -306,7 +306,8 @@ def determinant(matrix: Matrix) -> Array:
 
 def homogeneous(matrix: Matrix, translation: Vector) -> Array:
     """Joins [[matrix, translation], [0, 1]] into one array."""
-    # Under `vmap` a constant would not be sharded as the batch is, and JAX could not stack it.
+    # Nothing exceeds infinity, so this is 0. A constant would not be sharded as the batch is under
+    # `vmap`, and JAX could not stack it with the other entries.
     zero = as_numbers(translation[0] > math.inf, translation[0])
     rows = [[*row, shift] for row, shift in zip(matrix, translation)]
     return join_matrix([*rows, [zero] * len(rows) + [zero + 1]])

@@ -22,6 +22,7 @@ from quatjax._backends.jax import (
     weights,
 )
 from quatjax._backends.jax.primitive import JaxRules
+from quatjax._backends.jax.sharding import resharded
 from quatjax._backends.native import library
 from quatjax._backends.native.backend import NATIVE
 from quatjax._kernels.backend import (
@@ -49,11 +50,7 @@ _CUDA_TYPES = (jnp.float64, jnp.float32, jnp.float16, jnp.bfloat16, jnp.bool_)
 
 
 def _with_last_axis_whole(array: Array) -> Array:
-    sharding = jax.typeof(array).sharding
-    if not any(tuple(sharding.spec)[array.ndim - 1 :]):
-        return array
-    spec = PartitionSpec(*tuple(sharding.spec)[:-1], None)
-    return jax.sharding.reshard(array, jax.sharding.NamedSharding(sharding.mesh, spec))
+    return resharded(array, [*tuple(jax.typeof(array).sharding.spec)[:-1], None])
 
 
 class JaxValues(Backend):
@@ -148,10 +145,7 @@ class JaxValues(Backend):
         return lax.map(jax.checkpoint(lambda x: function(x[None])[0]), items, batch_size=step)
 
     def on_every_device(self, array: Array) -> Array:
-        sharding = jax.typeof(array).sharding
-        if not any(sharding.spec):
-            return array
-        return jax.sharding.reshard(array, sharding.update(spec=PartitionSpec()))
+        return resharded(array, [None] * array.ndim)
 
     def reordering(self, function: Callable[..., Result], sets: Operands, *others: Array) -> Result:
         """XLA finds the shardings inside, and the results are sharded as the mobile batch is."""

@@ -24,7 +24,6 @@ from quatjax._backends.jax.sharding import (
     device_request,
     has_sharded_items,
     on_one_shard,
-    result_types,
     typed_zeros,
 )
 from quatjax._backends.native.library import SMALL_ITEM
@@ -338,7 +337,7 @@ _kernel_p = compat.Primitive("quatjax_kernel")
 _kernel_p.multiple_results = True
 _compiled = jax.jit(_kernel_p.bind, static_argnames=("call", "rules", "devices"))
 _kernel_p.def_impl(_run_eagerly)
-_kernel_p.def_abstract_eval(result_types(_zeros))
+_kernel_p.def_abstract_eval(compat.result_types(_zeros))
 compat.define_batching(_kernel_p, _batch)
 compat.define_derivatives(_kernel_p, _jvp, _transpose)
 for _platform in (None, "cpu", "cuda"):

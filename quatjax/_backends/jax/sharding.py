@@ -15,13 +15,12 @@ from quatjax._libraries.jax import compat
 from quatjax._libraries.jax.compat import custom_partitioning
 
 
-def result_types(function: Callable[..., Sequence[Array]]) -> Callable[..., list]:
-    """Makes an abstract evaluation rule that leaves shardings and manual axes for JAX to infer."""
-
-    def rule(*types: object, **parameters: object) -> list:
-        return jax.make_jaxpr(functools.partial(function, **parameters))(*types).out_avals
-
-    return rule
+def resharded(array: Array, spec: Sequence[object]) -> Array:
+    """Splits each axis of the array along the explicit mesh axes that `spec` names for it."""
+    sharding = jax.typeof(array).sharding
+    if tuple(spec) == tuple(sharding.spec):
+        return array
+    return jax.sharding.reshard(array, NamedSharding(sharding.mesh, PartitionSpec(*spec)))
 
 
 def typed_zeros(arrays: Sequence[Array], batch: tuple[int, ...]) -> Array:
@@ -37,12 +36,10 @@ def broadcast_over(batch: Array, array: Array) -> Array:
 
     A mesh axis can split only one axis of the result, and the batch has the first claim to it.
     """
-    of_batch, sharding = jax.typeof(batch).sharding.spec, jax.typeof(array).sharding
-    taken, spec = set(jax.tree.leaves(tuple(of_batch))), tuple(sharding.spec)
-    rest = tuple(x if taken.isdisjoint(jax.tree.leaves(x)) else None for x in spec[batch.ndim :])
-    if rest != spec[batch.ndim :]:
-        free = PartitionSpec(*spec[: batch.ndim], *rest)
-        array = jax.sharding.reshard(array, NamedSharding(sharding.mesh, free))
+    taken = set(jax.tree.leaves(tuple(jax.typeof(batch).sharding.spec)))
+    spec = tuple(jax.typeof(array).sharding.spec)
+    of_item = [x if taken.isdisjoint(jax.tree.leaves(x)) else None for x in spec[batch.ndim :]]
+    array = resharded(array, [*spec[: batch.ndim], *of_item])
     return array + jnp.expand_dims(batch, range(batch.ndim, array.ndim)).astype(array.dtype)
 
 
@@ -118,13 +115,13 @@ def _shardwise(
         with on_one_shard():
             return list(function(*arrays))
 
-    # XLA may trace and lower this on a thread of its own, which lacks the caller's settings.
-    as_now = compat.keeping_x64(as_a_call)
+    # XLA may trace and lower a shard on a thread of its own, which lacks the caller's settings.
+    in_callers_precision = compat.keeping_x64(as_a_call)
 
     def on_each_shard(*arrays: Array) -> list[Array]:
-        # On the caller's thread it would find the caller's mesh, and shard the shard again.
+        # JAX 0.11 traces a shard inside the caller's `jax.set_mesh`, and would split it once more.
         with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
-            return as_now(*arrays)
+            return in_callers_precision(*arrays)
 
     def follows_batch(array: Array) -> np.ndarray:
         return np.equal(array.shape[:rank], batch)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from quatjax._backends.jax.sharding import batch_partitioned, result_types, typed_zeros
+from quatjax._backends.jax.sharding import batch_partitioned, typed_zeros
 from quatjax._libraries.jax import compat
 from quatjax._libraries.jax.fence import fence
 from quatjax._math import linalg
@@ -107,7 +107,7 @@ def _bilinear(
         return primitive.bind(*_same_batch(*moved)), [0]
 
     primitive.def_impl(jax.jit(lower))
-    primitive.def_abstract_eval(result_types(like))
+    primitive.def_abstract_eval(compat.result_types(like))
     compat.define_lowering(primitive, lower)
     compat.define_bilinear(primitive, transpose_first, transpose_second)
     compat.define_batching(primitive, batch)

@@ -33,6 +33,20 @@ def eagerly() -> contextlib.AbstractContextManager[None]:
     return eval_context()
 
 
+def has_float64() -> bool:
+    """Tells whether `jax_enable_x64` is on for this thread."""
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
+def result_types(function: Callable[..., Sequence[Internal]]) -> Callable[..., list]:
+    """Makes an abstract evaluation rule that leaves shardings and manual axes for JAX to infer."""
+
+    def rule(*types: object, **parameters: object) -> list:
+        return jax.make_jaxpr(functools.partial(function, **parameters))(*types).out_avals
+
+    return rule
+
+
 def define_batching(primitive: Primitive, rule: Callable[..., Internal]) -> None:
     """rule(operands, axes, **parameters) gives the results and their axes under `vmap`."""
     if not hasattr(batching, "fancy_primitive_batchers"):
@@ -70,7 +84,7 @@ def define_lowering(
 
 def keeping_x64(function: Callable[..., Sequence[Internal]]) -> Callable[..., list]:
     """Makes `function` trace and lower with `jax.enable_x64` as it is now, on any thread."""
-    x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+    x64 = has_float64()
 
     def call(*arrays: Internal) -> list:
         with jax.enable_x64(x64):
@@ -86,11 +100,10 @@ def _lower_with_x64(
         return mlir.lower_fun(function)(context, *operands)
 
 
+# JAX lowers a program after its trace has ended, so a primitive has to carry the setting there.
 _with_x64_p = Primitive("quatjax_with_x64")
 _with_x64_p.multiple_results = True
-_with_x64_p.def_abstract_eval(
-    lambda *types, function, x64: jax.make_jaxpr(function)(*types).out_avals
-)
+_with_x64_p.def_abstract_eval(result_types(lambda *arrays, function, x64: function(*arrays)))
 mlir.register_lowering(_with_x64_p, _lower_with_x64)
 
 

@@ -31,7 +31,7 @@ def _part(array: Array, index: tuple) -> Array:
 
 def _in_float64(array: Array) -> Array | np.ndarray:
     """Without `jax_enable_x64`, only NumPy can hold it."""
-    if jax.dtypes.canonicalize_dtype(FLOAT64) == FLOAT64:
+    if compat.has_float64():
         return array.astype(FLOAT64)
     return np.asarray(array).astype(FLOAT64) if array.is_fully_addressable else array
 
